@@ -26,17 +26,17 @@ installs: $(VENV)/.dev
 
 # Sharing, against a real Vault or OpenBao.
 fleet: $(VENV)/.dev
-	tests/fleet/install_vault.sh
-	$(BIN)/pytest -q -n 2 -m peer tests/fleet/test_vault.py
+	tests/credentials/sharing/install_vault.sh
+	$(BIN)/pytest -q -n 2 -m peer tests/credentials/sharing/test_vault.py
 
 # Ten daemons on a three-node cluster whose leader is killed.
 raft: $(VENV)/.dev
-	tests/fleet/install_vault.sh
-	$(BIN)/pytest -q -s -m peer --timeout 1200 tests/fleet/test_raft.py
+	tests/credentials/sharing/install_vault.sh
+	$(BIN)/pytest -q -s -m peer --timeout 1200 tests/credentials/sharing/test_raft.py
 
 # 1,000 machines that share a login for 30 days.
 simulation: $(VENV)/.dev
-	PYTHONPATH=tests $(BIN)/python -m fleet.simulation
+	PYTHONPATH=tests $(BIN)/python -m credentials.sharing.simulation
 
 # Against real tools that are too big for CI.
 peers: $(VENV)/.dev .peers/node/complete $(patsubst %,.peers/%/complete,aider llm sdks)
@@ -57,7 +57,7 @@ fuzz: $(VENV)/.dev
 
 # The product is installed as pipx leaves it: compiled, and with no .pth file to slow Python down.
 bench: $(VENV)/.dev .peers/bench/complete
-	tests/packages.sh tests/bench/packages.txt
+	tests/packages.sh bench/packages.txt
 	$(PYTHON) -m venv --clear --without-pip .peers/bench/product
 	$(UV) pip install --python .peers/bench/product --compile-bytecode --reinstall-package authctl \
 		-c locks/dev.txt -b locks/dev.txt .

@@ -9,7 +9,7 @@ import pytest
 
 from authctl.cli import parser
 from authctld.config.parse import parse
-from authctld.kinds.table import CONFIG_KEYS
+from authctld.credentials.kinds.table import CONFIG_KEYS
 from harness.isolation import ROOT
 from harness.tunnel import inspecting_proxy
 

@@ -11,22 +11,22 @@ import trio
 from authctl import __version__
 from authctl.common import places
 from authctl.common.messages.daemon import STOP_WAIT
+from authctld.activity.log import ActivityLog
 from authctld.base.handover import handover
 from authctld.base.log import log
 from authctld.base.tasks import Bell
 from authctld.base.watch import Watcher
-from authctld.broker import Broker
 from authctld.config.file import ConfigFile
+from authctld.credentials.broker import Broker
+from authctld.credentials.kinds.table import CONFIG_KEYS
+from authctld.credentials.profiles import Profiles
+from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.store.store import Store
 from authctld.ipc import recording, server
 from authctld.ipc.request import Parts
-from authctld.kinds.table import CONFIG_KEYS
 from authctld.process.alerts import Alerts
 from authctld.process.service_manager import Heartbeat
-from authctld.profiles import Profiles
-from authctld.profiles.reveal import RevealRules
 from authctld.proxy.service import Proxy
-from authctld.store.store import Store
-from authctld.usage.activity_log import ActivityLog
 from authctld.usage.admission import Traffic
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -128,7 +128,7 @@ def _cancel_restart(*_: object) -> None:
 
 def _share_if_needed(parts: Parts) -> None:
     if parts.profiles.needs_sharing():
-        from authctld.fleet import fleet_of  # most daemons never load it
+        from authctld.credentials.sharing import fleet_of  # most daemons never load it
 
         fleet_of(parts.profiles, parts.traffic, parts.nursery)
 

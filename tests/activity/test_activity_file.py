@@ -13,11 +13,12 @@ from hypothesis import strategies as st
 
 from authctl.cli.commands.log import Repeats, parse_since
 from authctl.errors import AuthctlError
+from authctld.activity import file as activity_file
+from authctld.activity import log as activity_log
+from authctld.activity.file import Query
+from authctld.activity.log import ActivityLog, Entry
 from authctld.config.file import ConfigFile
-from authctld.kinds.table import CONFIG_KEYS
-from authctld.usage import activity_file, activity_log
-from authctld.usage.activity_file import Query
-from authctld.usage.activity_log import ActivityLog, Entry
+from authctld.credentials.kinds.table import CONFIG_KEYS
 
 DAY = 86400
 

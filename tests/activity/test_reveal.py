@@ -16,8 +16,8 @@ from authctl.common import places, wire
 from authctl.errors import AuthctlError
 from authctld.base import peer
 from authctld.base.clock import Moment
-from authctld.broker import Caller
-from authctld.profiles import reveal
+from authctld.credentials.broker import Caller
+from authctld.credentials.profiles import reveal
 from harness import pty, rig
 from harness.home import AUTHCTL, wait_for
 from harness.proxied import Granted

@@ -7,7 +7,7 @@ from authctl.common.text import decode
 from authctld.config import schema
 from authctld.config.edit import edited
 from authctld.config.parse import parse
-from authctld.kinds.table import CONFIG_KEYS
+from authctld.credentials.kinds.table import CONFIG_KEYS
 
 CLEAN = """\
 # mine

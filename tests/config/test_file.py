@@ -10,7 +10,7 @@ import trio
 from authctl import AuthctlError
 from authctld.config import file as config_file
 from authctld.config.parse import parse
-from authctld.kinds.table import CONFIG_KEYS
+from authctld.credentials.kinds.table import CONFIG_KEYS
 from harness.login import log_in
 from harness.proxied import Granted
 from harness.rig import running

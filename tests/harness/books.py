@@ -9,7 +9,7 @@ from authctl.errors import AuthctlError
 from authctld.api.body import JsonBody
 from authctld.base.clock import Moment
 from authctld.config.file import ConfigFile
-from authctld.kinds.table import CONFIG_KEYS
+from authctld.credentials.kinds.table import CONFIG_KEYS
 from authctld.usage.admission import Traffic
 from authctld.usage.database import Tally
 from authctld.usage.policy import GrantLimits, Payer

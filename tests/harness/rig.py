@@ -9,13 +9,13 @@ from authctl.standin import Issuer
 from authctld.base.clock import Moment, system_clock
 from authctld.base.network import Network, Reply, Unreachable
 from authctld.base.watch import Watcher
-from authctld.broker import Broker, Caller, Outcome
 from authctld.config.file import ConfigFile
-from authctld.kinds.oauth import OAuth
-from authctld.kinds.table import CONFIG_KEYS
-from authctld.profiles import Profiles, edits
-from authctld.profiles.reveal import RevealRules
-from authctld.store.store import Store
+from authctld.credentials.broker import Broker, Caller, Outcome
+from authctld.credentials.kinds.oauth import OAuth
+from authctld.credentials.kinds.table import CONFIG_KEYS
+from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.store.store import Store
 
 URL = "http://127.0.0.1:1"
 

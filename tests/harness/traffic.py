@@ -6,7 +6,7 @@ import ssl
 import httpx
 
 from authctld.config.parse import parse
-from authctld.kinds.table import CONFIG_KEYS
+from authctld.credentials.kinds.table import CONFIG_KEYS
 
 HAIKU = "claude-haiku-4-5"
 SSE = {"content-type": "text/event-stream"}

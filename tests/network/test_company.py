@@ -11,8 +11,8 @@ import time
 import pytest
 
 from authctl import AuthctlError
-from clouds.accounts import add, service_account
-from clouds.sky import Sky
+from credentials.clouds.accounts import add, service_account
+from credentials.clouds.sky import Sky
 from harness import claude
 from harness.home import wait_for
 from harness.login import consent, visit

@@ -5,8 +5,8 @@ import contextlib
 import pytest
 
 from authctl.standin.messages import REPLY_TEXT
-from clouds.accounts import add_all
-from clouds.sky import PROJECT, Sky
+from credentials.clouds.accounts import add_all
+from credentials.clouds.sky import PROJECT, Sky
 from harness.isolation import ROOT
 
 pytestmark = pytest.mark.peer

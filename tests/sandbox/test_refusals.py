@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from authctl.doctor import tools
 from authctl.errors import AuthctlError
-from authctl.run.sandbox import bubblewrap, policy, variables, view
+from authctl.sandbox import bubblewrap, policy, variables, view
 from harness.home import AUTHCTL
 from harness.project import sandboxed
 

@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 import authctl
-from authctl.run.sandbox import policy
-from authctl.run.sandbox.syscalls import landlock_guards_sockets
-from authctl.run.sandbox.view import Access
+from authctl.sandbox import policy
+from authctl.sandbox.syscalls import landlock_guards_sockets
+from authctl.sandbox.view import Access
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import AUTHCTL, wait_for
 from harness.project import git, repository, sandboxed

@@ -10,7 +10,7 @@ import urllib.request
 
 from authctl.demo.crowd import run_crowd
 from authctl.errors import AuthctlError
-from authctl.run.sandbox import bubblewrap
+from authctl.sandbox import bubblewrap
 from authctl.standin import StandIn
 
 TOOLS = 20

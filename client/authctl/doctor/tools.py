@@ -14,7 +14,7 @@ from authctl.run import flags
 
 def sandbox() -> Iterator[Finding]:
     """A warning only if the config asks for a sandbox, since most users need none."""
-    from authctl.run.sandbox import bubblewrap
+    from authctl.sandbox import bubblewrap
 
     try:
         program = bubblewrap.try_out()

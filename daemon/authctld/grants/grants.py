@@ -9,10 +9,10 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.base.log import log
+from authctld.credentials.profiles import Profiles
 from authctld.grants.grant import Grant, digest, new_token
 from authctld.grants.leases import Leases
 from authctld.grants.orphans import Orphans
-from authctld.profiles import Profiles
 
 _SHORTEST_ID = 4
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from authctld.credentials.profiles import Profiles
 from authctld.grants.grant import Grant
-from authctld.profiles import Profiles
 
 _UNKNOWN = "unknown"
 

@@ -6,10 +6,10 @@ from typing import Any
 from authctl.common.codes import Code
 from authctl.common.messages.log import Event
 from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog, Entry
 from authctld.grants.grant import Grant
 from authctld.ipc import operations
 from authctld.ipc.request import Request
-from authctld.usage.activity_log import ActivityLog, Entry
 
 _CHANGES = (
     *("add", "agree", "configure", "logout", "refresh", "remove", "trust", "use", "wait"),

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.base.peer import Peer
-from authctld.broker import Caller
+from authctld.credentials.broker import Caller
+from authctld.credentials.kinds.kind import Credential
 from authctld.ipc.request import Parts
-from authctld.kinds.kind import Credential
 
 _KEPT_FOR = 1.0  # `expires_at` must follow the wall clock
 _MAX_KEPT = 64

@@ -9,19 +9,19 @@ import trio
 from authctl.common.messages import Problem
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
-from authctld.broker import Broker
 from authctld.config.file import ConfigFile
-from authctld.kinds.kind import Credential
-from authctld.profiles import Choice, Profiles
-from authctld.profiles.reveal import RevealRules
+from authctld.credentials.broker import Broker
+from authctld.credentials.kinds.kind import Credential
+from authctld.credentials.profiles import Choice, Profiles
+from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.store.store import Store
 from authctld.proxy.service import Proxy
-from authctld.store.store import Store
-from authctld.usage.activity_log import ActivityLog
 from authctld.usage.admission import Traffic
 
 if TYPE_CHECKING:
-    from authctld.oauth.login import Login
+    from authctld.credentials.oauth.login import Login
 
 
 @dataclass

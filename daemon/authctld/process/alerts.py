@@ -18,8 +18,8 @@ from authctld.base.files import parse_object, read_bytes, write_atomic
 from authctld.base.log import log, log_crash
 from authctld.base.network import Network
 from authctld.base.tasks import Bell
-from authctld.broker import Broker
-from authctld.profiles import Profiles
+from authctld.credentials.broker import Broker
+from authctld.credentials.profiles import Profiles
 from authctld.usage.admission import BudgetEvent, Traffic
 
 VERSION = 1

@@ -4,7 +4,7 @@ import html
 import subprocess
 import sys
 
-from authctld.store import account
+from authctld.base import account
 
 _TIMEOUT = 10.0
 # The text arrives as arguments, so it is never read as script.

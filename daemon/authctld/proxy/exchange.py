@@ -13,11 +13,11 @@ from authctl.errors import AuthctlError
 from authctld.api import paths
 from authctld.api.body import JsonBody
 from authctld.base.log import log
-from authctld.broker import Broker, Caller, Outcome
 from authctld.config.schema import Profile
+from authctld.credentials.broker import Broker, Caller, Outcome
+from authctld.credentials.kinds.kind import Credential
+from authctld.credentials.profiles import Profiles
 from authctld.grants.grant import Grant
-from authctld.kinds.kind import Credential
-from authctld.profiles import Profiles
 from authctld.proxy import rewrite
 from authctld.proxy.body import Allowance, Body
 from authctld.proxy.downstream import Downstream

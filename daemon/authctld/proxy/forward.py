@@ -14,7 +14,7 @@ from authctl.errors import AuthctlError
 from authctld.api.body import JsonBody, off_loop
 from authctld.api.dialect import Call, Dialect, Headers
 from authctld.base.log import log
-from authctld.kinds.kind import Credential
+from authctld.credentials.kinds.kind import Credential
 from authctld.proxy import guards, http1, masking, rewrite
 from authctld.proxy.body import SMALL, Body
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream

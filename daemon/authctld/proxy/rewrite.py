@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, unquote_plus, urlencode, urlsplit
 
 from authctl.common import api
 from authctld.api.dialect import Headers
-from authctld.kinds.kind import Credential
+from authctld.credentials.kinds.kind import Credential
 from authctld.proxy import masking
 from authctld.proxy.guards import CHAT, GRANT_HEADERS, Head
 

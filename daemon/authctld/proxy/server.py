@@ -15,10 +15,10 @@ from authctl.errors import AuthctlError
 from authctld.base.handover import handover, until
 from authctld.base.log import log, log_crash, report_bug
 from authctld.base.tasks import Bell
-from authctld.broker import Broker
+from authctld.credentials.broker import Broker
+from authctld.credentials.profiles import Profiles
 from authctld.grants.grant import Grant
 from authctld.grants.grants import Grants
-from authctld.profiles import Profiles
 from authctld.proxy import guards
 from authctld.proxy.body import Allowance
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream

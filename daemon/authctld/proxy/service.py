@@ -20,10 +20,10 @@ from authctld.base.listener import accept, unix_listener
 from authctld.base.log import log, log_crash
 from authctld.base.peer import peer_uid
 from authctld.base.tasks import Bell, alongside
-from authctld.broker import Broker
 from authctld.config.file import ConfigFile
+from authctld.credentials.broker import Broker
+from authctld.credentials.profiles import Profiles
 from authctld.grants.grants import Grants
-from authctld.profiles import Profiles
 from authctld.proxy.server import Server
 from authctld.usage.admission import Traffic
 

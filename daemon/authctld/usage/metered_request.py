@@ -127,7 +127,7 @@ class MeteredRequest:
             self._reader = ResultsReader(headers, self._books.batch_result)
         elif status < 300 and self._endpoint in _WITH_USAGE:
             if self._endpoint is Endpoint.CLOUD_MESSAGE:
-                from authctld.kinds.clouds.dialects.event_stream import translation
+                from authctld.api.dialects.event_stream import translation
 
                 self._frames = translation(headers)
             self._reader = self._meter = Meter(self._frames.headers if self._frames else headers)

@@ -202,7 +202,7 @@ def _bare(words: Iterable[str]) -> dict[str, str]:
 
 def _kinds() -> list[str]:
     """Only the daemon's code knows them, and pressing Tab must not start a daemon."""
-    code = "from authctld.profiles.edits import ADDABLE; print(*ADDABLE)"
+    code = "from authctld.credentials.profiles.edits import ADDABLE; print(*ADDABLE)"
     done = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
     return done.stdout.split()
 

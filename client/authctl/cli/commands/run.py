@@ -91,7 +91,7 @@ def _sandboxed(
     args: Namespace, command: list[str], name: str, settings: ToolSettings
 ) -> tuple[dict[str, str], contextlib.AbstractContextManager[child.Parent]]:
     """Refuses what it can before anything is made."""
-    from authctl.run.sandbox import bubblewrap, policy, variables
+    from authctl.sandbox import bubblewrap, policy, variables
 
     bubblewrap.check_system()
     in_config = re.findall(r"\$\{(\w+)", flags.config_text())

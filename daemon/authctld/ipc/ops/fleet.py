@@ -2,7 +2,7 @@
 
 from authctl.common.messages import Empty
 from authctl.common.messages import fleet as messages
-from authctld.fleet import Fleet, fleet_of
+from authctld.credentials.sharing import Fleet, fleet_of
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 

@@ -2,10 +2,10 @@
 
 from authctl.common.messages import Empty
 from authctl.common.messages import profiles as messages
+from authctld.credentials.kinds.records import Part
+from authctld.credentials.profiles import gateways
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.kinds.records import Part
-from authctld.profiles import gateways
 
 
 @handles(messages.gateway_plan)

@@ -12,13 +12,13 @@ import trio
 from authctl.common.messages import Empty
 from authctl.common.messages import grants as messages
 from authctl.errors import AuthctlError
-from authctld.broker import Caller
+from authctld.base.folders import project_of
 from authctld.config import fields
+from authctld.credentials.broker import Caller
+from authctld.credentials.kinds.table import KINDS
 from authctld.grants.grant import Grant
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.kinds.table import KINDS
-from authctld.profiles.folders import project_of
 from authctld.usage import budgets
 from authctld.usage.policy import GrantLimits
 

@@ -5,9 +5,9 @@ from itertools import accumulate
 from authctl.common import wire
 from authctl.common.messages import log as messages
 from authctl.errors import AuthctlError
+from authctld.activity.file import Query
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.usage.activity_file import Query
 
 _MAX_ROWS = 700  # about what fits in a frame
 _ROOM = wire.MAX_FRAME - 8192

@@ -9,11 +9,11 @@ from authctl.common.messages import Empty
 from authctl.common.messages import lookup as messages
 from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
-from authctld.broker import Caller, Outcome
 from authctld.config.schema import AUTO
+from authctld.credentials.broker import Caller, Outcome
+from authctld.credentials.kinds.kind import Credential
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Parts, Request, as_problem
-from authctld.kinds.kind import Credential
 
 
 async def _obtain(

@@ -10,13 +10,13 @@ from authctl.common.messages import profiles as messages
 from authctl.common.messages.lookup import Verdict
 from authctl.errors import AuthctlError
 from authctld.base.network import Network, Unreachable
-from authctld.broker import Caller, Outcome
 from authctld.config.schema import AUTO
+from authctld.credentials.broker import Caller, Outcome
+from authctld.credentials.kinds.kind import Credential
+from authctld.credentials.kinds.table import KINDS
+from authctld.credentials.profiles import edits
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.kinds.kind import Credential
-from authctld.kinds.table import KINDS
-from authctld.profiles import edits
 
 PROBE_TIMEOUT = 8.0
 

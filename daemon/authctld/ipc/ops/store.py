@@ -8,9 +8,9 @@ from authctl.common.messages import Empty
 from authctl.common.messages import store as messages
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
+from authctld.credentials.profiles import transfer
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request, as_problem
-from authctld.profiles import transfer
 
 
 @handles(messages.store_state)

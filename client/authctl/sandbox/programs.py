@@ -1,0 +1,96 @@
+"""Show a program's installation: under nvm, pyenv, pipx, uv or the like, and nothing beside it."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+
+from authctl.run.environment import WRAPPERS
+from authctl.sandbox.view import View, is_within, parents, read, resolve
+
+# Not `etc` or loose files, where package managers keep their tokens.
+_PARTS = ("bin", "lib", "lib64", "libexec", "include", "share", "ssl", "pyvenv.cfg")
+_HARMLESS = (".gitignore", ".lock", "CACHEDIR.TAG", "CHANGELOG.md", "LICENSE", "README.md")
+_INTERPRETER = re.compile(r"(python|pypy|node|ruby|perl|bun|deno|bash)[\d.]*t?(\.exe)?")
+_MAX_STEPS = 8
+
+
+def trusted(name: str, view: View) -> str | None:
+    """Where PATH has this program, leaving out the folders that the tool can write."""
+    for folder in filter(os.path.isabs, os.get_exec_path()):
+        if (path := shutil.which(name, path=folder)) and not view.may_be_planted(path):
+            return path
+    return None
+
+
+def show_for(command: Sequence[str], view: View) -> list[str]:
+    """Returns the source folders of editable installs, which may hold secrets."""
+    words = command[:8] if os.path.basename(command[0]) in WRAPPERS else command[:1]
+    venvs = [venv for word in words for venv in show(word, view)]
+    for usual in ("python3", "node", ".venv/bin/python"):  # what an agent is likely to run
+        show(usual, view)
+    sources = [folder for venv in venvs for folder in _editable_sources(venv)]
+    return [view.show(folder) for folder in sources if not view.may_be_planted(folder)]
+
+
+def show(program: str, view: View) -> list[str]:
+    """Show it and its interpreter. Returns the virtual environments that this took."""
+    venvs, ahead, seen = [], [(program, False)], set[str]()
+    while ahead and len(seen) < _MAX_STEPS:
+        name, tool_chose = ahead.pop()
+        if not (path := shutil.which(name)) or path in seen:
+            continue
+        seen.add(path)
+        real, links = resolve(path)
+        # In an earlier run the tool may have pointed a link or a `#!` line at a secret.
+        tool_chose |= view.may_be_planted(path)
+        if not tool_chose or _INTERPRETER.fullmatch(os.path.basename(real)):
+            for step in (real,) if tool_chose else (*links, real):
+                if prefix := _show_around(step, view):
+                    venvs += [prefix] * os.path.exists(f"{prefix}/pyvenv.cfg")
+            view.show(path)
+        for prefix in venvs:  # with `venv --copies`, no link leads to the real interpreter
+            ahead.append((f"{prefix}/bin/python", False))
+            if home := re.search(r"(?m)^home *= *(.+)", read(f"{prefix}/pyvenv.cfg")):
+                ahead.append((f"{home[1].strip()}/python3", False))
+        if line := re.match(r"#! *(?:\S*/env +(?:-\S+ +)*)?([^\s\0]+)", read(real, 256)):
+            # A name is looked up on the user's own PATH.
+            by_name = _INTERPRETER.fullmatch(line[1])
+            ahead.append((line[1], tool_chose and not by_name))
+    return list(dict.fromkeys(venvs))
+
+
+def _show_around(path: str, view: View) -> str | None:
+    """Returns the installation's prefix, if it has the usual `bin` and `lib`."""
+    if view.access(path):
+        return None
+    folder = os.path.dirname(path)
+    prefix, name = os.path.split(folder)
+    packages = [p for p in parents(path) if p.endswith("/node_modules")]
+    if packages:
+        view.show(packages[-1])
+    elif _is_shared(folder) or _is_shared(prefix):
+        pass
+    elif name == "shims":
+        view.show(prefix)
+    elif name == "bin" and os.path.isdir(f"{prefix}/lib"):
+        is_plain = set(os.listdir(prefix)) <= {*_PARTS, *_HARMLESS}  # then one mount will do
+        for part in ("",) if is_plain else _PARTS:
+            view.show(f"{prefix}/{part}")
+        return prefix
+    elif os.path.isdir(f"{folder}/node_modules"):  # a wrapper script beside its package
+        view.show(f"{folder}/node_modules")
+    return None
+
+
+def _is_shared(folder: str) -> bool:
+    return is_within(os.path.realpath(os.path.expanduser("~")) + "/.local/share", folder)
+
+
+def _editable_sources(venv: str) -> Iterator[str]:
+    for version in os.listdir(f"{venv}/lib"):
+        site = f"{venv}/lib/{version}/site-packages"
+        for name in os.listdir(site) if os.path.isdir(site) else ():
+            for line in read(f"{site}/{name}").splitlines() if name.endswith(".pth") else ():
+                if os.path.isabs(line) and os.path.isdir(line) and not _is_shared(line):
+                    yield line

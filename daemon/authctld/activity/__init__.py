@@ -1,0 +1,1 @@
+"""The activity log: who had which key, and when."""

@@ -1,0 +1,295 @@
+"""The activity log: who had which key, and when. No caller waits for it or fails because of it."""
+
+import dataclasses
+import json
+import math
+import os
+import re
+import time
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import trio
+
+from authctl.common.codes import Code
+from authctl.common.messages.log import Event
+from authctl.errors import AuthctlError
+from authctld.activity import file as activity_file
+from authctld.activity.file import Query, Values
+from authctld.base.log import log, log_crash
+from authctld.base.peer import Process
+from authctld.base.secret import Secret
+from authctld.base.tasks import Bell
+from authctld.config.file import ConfigFile
+from authctld.config.schema import Config
+from authctld.usage.admission import Finished
+
+T = TypeVar("T")
+
+FILE = "activity.db"
+PAUSE, PAUSE_AFTER_FAILURE = 0.5, 5.0  # seconds between writes
+NEW_ROW_AFTER = 3600.0  # a repeat after this much silence starts a row of its own
+MAX_WAITING = 20_000  # rows
+_MAX_COUNTED = 1024
+_EXPIRE_EVERY = 3600.0
+_MIN_BYTES = 64 * 1024
+_LOSS_SHOWN_FOR = 86400.0
+# The rest of a path is the tool's own text, and may be anything.
+_ENDPOINT = re.compile(r"/v1/[a-z_]{1,20}(?:/(?:count_tokens|batches|completions))?(?=/|$)")
+_Settings = dict[str, dict[str, int]]  # a checksum of each key; by profile, and "" for the rest
+
+
+class Entry(NamedTuple):
+    """Something that happened. Equal ones are counted in one row, if they are `repeated`."""
+
+    event: Event
+    profile: str | None
+    caller: Process | None = None
+    action: str | None = None
+    grant: str | None = None
+    tool: str | None = None
+    reason: Code | None = None
+    keys: tuple[str, ...] = ()
+
+
+class _Row:
+    __slots__ = ("count", "entry", "first_time", "saved_as", "time")
+
+    def __init__(self, entry: Entry | Finished, now: float) -> None:
+        self.entry, self.first_time, self.time, self.count = entry, now, now, 1
+        self.saved_as: int | None = None
+
+
+class ActivityLog:
+    def __init__(self, config: ConfigFile, folder: Path) -> None:
+        self._config, self._path = config, folder / FILE
+        self.enabled = config.current.log.enabled
+        self._waiting: dict[_Row, None] = {}
+        self._counted: dict[tuple[object, ...], _Row] = {}
+        self._settings = _checksums(config.current) if config.ever_good else None
+        self._at_start, self._started = self._settings, time.time()
+        self._caught_up = False
+        self._lost, self._lost_at = 0, 0.0
+        self._problem: AuthctlError | None = None
+        self._expire_at = 0.0
+        self._bell, self._disk = Bell(), trio.Lock()
+        config.on_change.append(self._follow_config)
+
+    def add(self, entry: Entry | Finished) -> None:
+        if self.enabled:
+            self._queue(_Row(entry, time.time()))
+
+    def repeated(self, *fields: Any) -> None:
+        """Count an Entry, given as its fields in order, since this is on every look-up's path."""
+        if not self.enabled:
+            return
+        row, now = self._counted.get(fields), time.time()
+        if row is None or not 0 <= now - row.time < NEW_ROW_AFTER:
+            if len(self._counted) >= _MAX_COUNTED:
+                recent = sorted(self._counted.items(), key=lambda item: item[1].time)
+                self._counted = dict(recent[_MAX_COUNTED // 2 :])
+            row = self._counted[fields] = _Row(Entry(*fields), now)
+        else:
+            row.time = now
+            row.count += 1
+        if row not in self._waiting:
+            self._queue(row)
+
+    def request_ended(self, finished: Finished) -> None:
+        if finished.refusal is None:  # the proxy tells of its refusals, with this one
+            self.add(finished)
+
+    def problems(self) -> list[AuthctlError]:
+        """For `status`."""
+        problem, rows = self._problem, "row was" if self._lost == 1 else "rows were"
+        if self._lost and time.time() - self._lost_at < _LOSS_SHOWN_FOR:
+            when = time.strftime("%Y-%m-%d %H:%M", time.localtime(self._lost_at))
+            message = f"{self._lost:,} {rows} lost from the activity log, the last at {when}"
+            if problem:
+                return [problem.about(message)]
+            return [AuthctlError("log_unavailable", f"{message}. It works again", "authctl log")]
+        return [problem.about("the activity log is not being written")] if problem else []
+
+    async def read(self, query: Query, limit: int) -> list[tuple[int, str]]:
+        """Ids and lines of JSON, oldest first."""
+        await self.save()
+        query = query._replace(since=max(query.since, self._oldest()))
+        async with self._disk:
+            rows = await self._in_thread(activity_file.read, query, limit)
+        return [(number, _line(*values)) for number, *values in rows]
+
+    async def run(self) -> None:
+        while True:
+            await trio.sleep(PAUSE_AFTER_FAILURE if self._problem else PAUSE)
+            await self.save()
+            if not (self._waiting or self._problem):
+                await self._bell.wait(_EXPIRE_EVERY)
+
+    async def save(self) -> None:
+        with trio.CancelScope(shield=True):
+            async with self._disk:
+                try:
+                    await self._catch_up()
+                    is_due = time.time() >= self._expire_at and os.path.lexists(self._path)
+                    if self._waiting or self._problem or is_due:
+                        await self._write()
+                except AuthctlError as error:
+                    if self._problem is None:
+                        log.warning("the activity log is losing rows: %s", error.message)
+                    self._problem = error
+                    self._lose(self._take())
+
+    async def _write(self) -> None:
+        rows, now, notes = self._take(), time.time(), {}
+        if self._settings is not None:
+            notes["settings"] = json.dumps(self._settings)
+        if self._lost:
+            notes["lost"] = json.dumps([self._lost, self._lost_at])
+        # A row whose count has grown moves to the end, where `--follow` finds it.
+        replaced = [(row.saved_as, row.first_time) for row in rows if row.saved_as]
+        expired = self._oldest() if now >= self._expire_at else None
+        room = max(self._config.current.log.max_mb * 1_000_000, _MIN_BYTES)
+        if not self._config.ever_good:
+            room = math.inf
+        try:
+            values = list(map(_values, rows))
+            ids = await self._in_thread(activity_file.write, values, replaced, notes, room, expired)
+        except AuthctlError:
+            self._lose(rows)
+            raise
+        for row, number in zip(rows, ids, strict=True):
+            row.saved_as = number
+        self._problem = None
+        if expired is not None:
+            self._expire_at = now + _EXPIRE_EVERY
+
+    async def _catch_up(self) -> None:
+        """Before the first write: what an earlier daemon lost, and edits made since it stopped."""
+        if not self._caught_up and os.path.lexists(self._path):
+            notes = await self._in_thread(activity_file.read_notes)
+            try:
+                lost, when = json.loads(notes.get("lost", "[0, 0]"))
+                if time.time() - when < _LOSS_SHOWN_FOR:
+                    self._lost, self._lost_at = self._lost + lost, max(self._lost_at, when)
+                if "settings" in notes and self._at_start and self.enabled:
+                    for entry in _changes(json.loads(notes["settings"]), self._at_start):
+                        self._queue(_Row(entry, self._started))
+            except (ValueError, TypeError, AttributeError):
+                log.warning("%s has notes that cannot be read", self._path)
+        self._caught_up = True
+
+    def _queue(self, row: _Row) -> None:
+        if not self._waiting:
+            self._bell.ring()
+        if len(self._waiting) < MAX_WAITING:
+            self._waiting[row] = None
+        else:
+            self._lose([row])
+
+    def _take(self) -> list[_Row]:
+        rows, self._waiting = self._waiting, {}
+        return sorted(rows, key=lambda row: row.time)
+
+    def _lose(self, rows: list[_Row]) -> None:
+        if rows:
+            self._lost, self._lost_at = self._lost + len(rows), time.time()
+
+    def _oldest(self) -> float:
+        if not self._config.ever_good:  # the user's limits may be above the defaults
+            return 0.0
+        return max(time.time() - self._config.current.log.max_days * 86400, 0.0)
+
+    def _follow_config(self) -> None:
+        config = self._config.current
+        before, self._settings = self._settings, _checksums(config)
+        self._at_start = self._at_start or self._settings
+        self.enabled |= config.log.enabled  # turning it off is the last thing recorded
+        for entry in _changes(before or self._settings, self._settings):
+            self.add(entry)
+        self.enabled, self._expire_at = config.log.enabled, 0.0
+        self._bell.ring()
+
+    async def _in_thread(self, job: Callable[..., T], *arguments: object) -> T:
+        try:
+            return await trio.to_thread.run_sync(job, self._path, *arguments)
+        except AuthctlError:
+            raise
+        except Exception as error:  # the log must not take the daemon down
+            log_crash("using the activity log", error)
+            raise AuthctlError("internal", f"cannot use {self._path}", "authctl doctor") from None
+
+
+def _values(row: _Row) -> Values:
+    entry = row.entry
+    if isinstance(entry, Entry):
+        return row.time, row.first_time, row.count, entry.event, entry.profile, _fields(entry)
+    limits, tokens = entry.limits, entry.tokens
+    text = _request_start(limits.id, limits.tool, entry.path, entry.model)
+    # By hand, which takes a third of the time. `request_id` has no character to escape.
+    text += (
+        f', "status": {entry.status or "null"}, "input_tokens": {tokens.input}'
+        f', "output_tokens": {tokens.output}, "cache_read_tokens": {tokens.cache_read}'
+        f', "cache_write_tokens": {tokens.cache_write}'
+        f""", "cost": {"null" if entry.cost is None else f"{entry.cost:.8g}"}"""
+        f""", "request_id": {f'"{entry.request_id}"' if entry.request_id else "null"}"""
+    )
+    text += ', "estimated": true}' if entry.estimated else "}"
+    return row.time, row.time, 1, "request", entry.profile, text
+
+
+@lru_cache(maxsize=256)
+def _request_start(grant: str, tool: str, path: str, model: str | None) -> str:
+    known = _ENDPOINT.match(path)
+    fields = {"grant": grant[:8], "tool": tool, "path": known and known[0], "model": model}
+    return json.dumps(fields)[:-1]
+
+
+def _fields(entry: Entry) -> str:
+    fields = entry._asdict() | (entry.caller._asdict() if entry.caller else {})
+    apart = ("event", "profile", "caller", "started")
+    return json.dumps({key: value for key, value in fields.items() if value and key not in apart})
+
+
+def _line(
+    when: float, first: float, count: int, event: str, profile: str | None, fields: str
+) -> str:
+    # A profile's name and an event have no character to escape.
+    name = f'"{profile}"' if profile else "null"
+    start = f'{{"time": {when:.3f}, "event": "{event}", "profile": {name}, "count": {count}'
+    if count > 1:
+        start += f', "first_time": {first:.3f}'
+    return f"{start}, {fields[1:]}"
+
+
+def _checksums(config: Config) -> _Settings:
+    """Too short to give away a value. Keys that are at their default are left out."""
+
+    def plain(value: Any) -> object:
+        if isinstance(value, Secret):
+            return value.fingerprint()
+        return vars(value) if dataclasses.is_dataclass(value) else str(value)
+
+    def of(table: Any, *apart: str) -> dict[str, int]:
+        values = {
+            field.name: value
+            for field in dataclasses.fields(table)
+            if (value := getattr(table, field.name)) not in (field.default, {})
+            and field.name not in apart
+        }
+        values |= values.pop("options", {})
+        texts = {key: json.dumps(v, sort_keys=True, default=plain) for key, v in values.items()}
+        return {key: zlib.crc32(text.encode()) & 0xFFFFF for key, text in texts.items()}
+
+    profiles = {name: of(p, "name", "depends_on", "unset") for name, p in config.profiles.items()}
+    return {"": of(config, "profiles", "version"), **profiles}
+
+
+def _changes(before: Mapping[str, Mapping[str, int]], after: _Settings) -> Iterable[Entry]:
+    for name in sorted(before.keys() | after.keys()):
+        old, new = before.get(name, {}), after.get(name, {})
+        if keys := tuple(sorted(key for key in {*old, *new} if old.get(key) != new.get(key))):
+            action = "edit" if not name or (old and new) else "add" if new else "remove"
+            yield Entry("change", name or None, action=f"config.{action}", keys=keys)

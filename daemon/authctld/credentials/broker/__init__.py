@@ -1,0 +1,240 @@
+"""The one way to a credential: `obtain`, `report` and `status`. Its modules are private."""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple
+
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.api.dialect import Headers
+from authctld.base.peer import NOBODY, Peer
+from authctld.base.watch import Watcher
+from authctld.config.schema import Profile
+from authctld.credentials.broker import state as rules
+from authctld.credentials.broker.renewer import Renewer
+from authctld.credentials.broker.state import Answered, Configured, Reason, State
+from authctld.credentials.broker.status import Status, cooling, describe
+from authctld.credentials.kinds.kind import Credential, Description
+from authctld.credentials.profiles import Profiles
+from authctld.credentials.profiles.reveal import RevealRules
+
+__all__ = ["Broker", "Caller", "Outcome", "Status"]
+
+_LOAD_PATIENCE = 2.0
+
+
+class Caller(NamedTuple):
+    """Who asks for a credential, and what the API has already told it."""
+
+    # socket: is shown the secret, if `reveal` allows, and picks the address itself.
+    # proxy: sends it on for a tool.
+    # check, refresh: the daemon, about this very profile, so no fallback is used.
+    role: Literal["socket", "proxy", "check", "refresh"]
+    # The generations that drew a 401 or a 429 during this request, with that status.
+    refused: Mapping[str, int] = {}
+    # The request's model under a profile's policy. Asked only while some model is cooling down.
+    model: Callable[[Profile], Awaitable[str | None]] | None = None
+    can_repeat: bool = True  # or a 401 would end the request
+    peer: Peer = NOBODY  # on the socket
+    command: str = "headers"  # or token; the user is told which
+
+
+class Outcome(NamedTuple):
+    """How the API answered."""
+
+    status: int
+    retry_after: float | None = None
+    model: str | None = None  # that a 429 is about; None for the whole profile
+    headers: Headers | None = None
+
+
+class Broker:
+    def __init__(
+        self,
+        profiles: Profiles,
+        reveal: RevealRules,
+        watcher: Watcher,
+        nursery: trio.Nursery,
+        changed: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`changed` is called when `status` may have news."""
+        self._profiles, self._watcher, self._nursery = profiles, watcher, nursery
+        self._clock, self._changed = profiles.clock, changed
+        self._reveal = reveal
+        self._renewers: dict[str, Renewer] = {}
+        self._by_tag: dict[str, Renewer] = {}
+        self._network = profiles.config.current.network
+        profiles.on_edit.append(self._edited)
+        profiles.config.on_change.append(self._follow_config)
+        profiles.store.on_change.append(lambda: self._edited(self._renewers))
+        self._follow_config()
+
+    async def obtain(self, profile: str, caller: Caller) -> Credential:
+        """The credential of `profile`, or of the first usable one in its `fallback` list."""
+        first = self._renewer(profile)
+        if caller.role in ("check", "refresh"):
+            with _naming(profile):
+                if caller.role == "refresh":
+                    return await first.renew("requested")
+                return await first.get(caller.refused)
+        if not caller.refused and (caller.role == "proxy" or profile in self._reveal.unrestricted):
+            ready = rules.at_hand(first.state, self._clock())
+            if ready and ready.about.base_url:
+                return ready
+        try:
+            return await self._allowed(first, caller, choosy=True)
+        except AuthctlError as error:
+            if error.code == "not_revealed":  # a no must not move the bill to a fallback
+                raise
+            problem = error
+        for other in filter(None, map(self._renewers.get, first.profile.fallback)):
+            try:
+                await other.loaded()
+                if _may_replace(first.state.about, other.state.about, caller):
+                    credential = await self._allowed(other, caller, choosy=True)
+                    # Some kinds learn only from the secret that it is a subscription's.
+                    if _may_replace(first.state.about, credential.about, caller):
+                        return credential
+            except AuthctlError:
+                continue
+        if problem.code == "cooling_down" and caller.role == "socket":
+            return await self._allowed(first, caller, choosy=False)
+        if not caller.can_repeat and not caller.refused and first.state.rejected:
+            return await self._allowed(first, caller._replace(can_repeat=True), choosy=True)
+        raise problem
+
+    def report(self, generation: str, outcome: Outcome) -> None:
+        """One about a credential that has since been replaced is ignored."""
+        if renewer := self._by_tag.get(generation.partition(".")[0]):
+            status, retry_after, model, headers = outcome
+            renewer.hear(Answered(generation, status, retry_after, model), headers)
+
+    async def status(self, *names: str) -> dict[str, Status]:
+        """Of these profiles, or of all."""
+        renewers = list(map(self._renewer, names or self._renewers))
+        with trio.move_on_after(_LOAD_PATIENCE):
+            for renewer in renewers:
+                with contextlib.suppress(AuthctlError):  # it has just been removed
+                    await renewer.loaded()
+        now = self._clock()
+        return {r.state.name: describe(r, self._fallbacks(r), now) for r in renewers}
+
+    def _renewer(self, name: str) -> Renewer:
+        return self._renewers.get(name) or self._renewers[self._profiles.get(name).name]
+
+    def _fallbacks(self, first: Renewer) -> list[str]:
+        others = (self._renewers[name] for name in first.profile.fallback if name in self._renewers)
+        about, proxy = first.state.about, Caller("proxy")
+        return [o.state.name for o in others if _may_replace(about, o.state.about, proxy)]
+
+    async def _allowed(self, renewer: Renewer, caller: Caller, *, choosy: bool) -> Credential:
+        """`reveal` is checked last, since it may have changed during a renewal."""
+        name, is_shown = renewer.state.name, caller.role == "socket"
+        if is_shown:
+            self._reveal.check(name)  # nothing is renewed in vain
+        credential = await self._usable(renewer, caller, choosy=choosy)
+        # While the user was thinking, it may have expired or been locked away.
+        while is_shown and await self._reveal.permit(name, caller.peer, caller.command):
+            credential = await self._usable(renewer, caller, choosy=choosy)
+        return credential
+
+    async def _usable(self, renewer: Renewer, caller: Caller, *, choosy: bool) -> Credential:
+        """Unless `choosy`, one that is cooling down will do."""
+        with _naming(renewer.state.name):
+            await renewer.loaded()
+            prefix = f"{renewer.state.tag}."
+            own = {g: status for g, status in caller.refused.items() if g.startswith(prefix)}
+            rejected = [generation for generation, status in own.items() if status == 401]
+            if choosy:
+                await self._check_not_cooling(renewer, caller, 429 in own.values())
+            state = renewer.state
+            if len(rejected) > 1:
+                message = "the API refused this login (401), on a second try"
+                raise AuthctlError("rejected", message, state.about.fix)
+            # A key that drew a 401 gets another chance, but only from a caller who can spare one.
+            if state.rejected and state.credential and (caller.refused or not caller.can_repeat):
+                rejected.append(state.credential.generation)
+            credential = await renewer.get(rejected)
+            if credential.base_url is None:
+                raise AuthctlError(
+                    "no_api",
+                    "this token is from another issuer, so it goes to no API. Give the profile a "
+                    "base_url, or name it as another profile's identity_profile",
+                )
+            return credential
+
+    async def _check_not_cooling(self, renewer: Renewer, caller: Caller, limited: bool) -> None:
+        model, now = None, self._clock()
+        if caller.model and any(m and end > now.steady for m, end in renewer.state.cooling.items()):
+            model = await caller.model(renewer.profile)
+        if problem := cooling(renewer.state, self._clock(), model):
+            raise problem
+        if limited:  # however short the wait, one request does not go round in circles
+            raise AuthctlError("cooling_down", "the API is rate limiting it (429)", None, 0.0)
+
+    async def _borrow(self, reason: Reason, name: str, spent: str | None) -> Credential:
+        lender = self._renewer(name)
+        with _naming(name):
+            return await (lender.renew(reason, spent) if spent else lender.get())
+
+    def _edited(self, names: Iterable[str]) -> None:
+        for renewer in filter(None, map(self._renewers.get, list(names))):
+            renewer.edit()
+
+    def _follow_config(self) -> None:
+        config = self._profiles.config.current
+        network_changed, self._network = config.network != self._network, config.network
+        for name in self._renewers.keys() - config.profiles.keys():
+            self._by_tag.pop(self._renewers.pop(name).state.tag).retire()
+        for name, profile in config.profiles.items():
+            if (renewer := self._renewers.get(name)) is None:
+                renewer = Renewer(profile, self._profiles, self._watcher, self._borrow, self._note)
+                self._renewers[name] = self._by_tag[renewer.state.tag] = renewer
+                self._nursery.start_soon(renewer.run)
+            old, renewer.profile = renewer.profile, profile
+            if _essence(old) != _essence(profile) or (network_changed and renewer.state.failure):
+                renewer.edit()
+            renewer.apply(Configured(config.allow_subscription, name == config.default_profile))
+        # The watcher must see a file that we have just made, or it could miss its deletion.
+        self._watcher.check()
+        self._changed()
+
+    def _note(self, before: State, state: State) -> None:
+        if _news(before) == _news(state):
+            return
+        if (before.problem or before.failure) and not (state.problem or state.failure):
+            for other in self._renewers.values():
+                if other.state.failure and state.name in other.profile.depends_on:
+                    other.edit()  # its failure was this one's
+        self._changed()
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """A state's error is raised many times, so each caller gets a copy, with the profile's name."""
+    try:
+        yield
+    except AuthctlError as error:
+        raise error.with_traceback(None).about(name) from None
+
+
+def _news(state: State) -> object:
+    return state.loaded, state.attempts, state.rejected
+
+
+def _essence(profile: Profile) -> object:
+    """The settings that a credential is made from. An edit to the others holds up nobody."""
+    return (
+        (profile.kind, profile.base_url, profile.headers, profile.params),
+        (profile.options, profile.unset),
+    )
+
+
+def _may_replace(first: Description, other: Description, caller: Caller) -> bool:
+    if first.subscription and other.subscription:
+        return False  # that would be a way around a subscription's limits
+    if caller.role == "proxy":
+        return True
+    looks = [(about.origins.get("base_url"), about.header) for about in (first, other)]
+    return first.base_url is not None and looks[0] == looks[1]

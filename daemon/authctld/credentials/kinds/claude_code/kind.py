@@ -1,0 +1,119 @@
+"""Claude Code's login, borrowed. Its refresh token never enters our store."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+from authctl.errors import AuthctlError
+from authctld.base import urls
+from authctld.config import fields
+from authctld.config.schema import Profile
+from authctld.credentials.kinds.claude_code import keychain
+from authctld.credentials.kinds.claude_code.command import clean_environment, find_claude
+from authctld.credentials.kinds.claude_code.credentials import config_dir, folder_of
+from authctld.credentials.kinds.claude_code.login import FIX, ClaudeLogin
+from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
+from authctld.credentials.kinds.rotation import Rotation
+from authctld.credentials.oauth.endpoint import Endpoint
+from authctld.credentials.oauth.providers import PROVIDERS
+from authctld.credentials.oauth.tokens import Tokens
+
+# Claude Code refreshes 300 s ahead. Asked any sooner, it would do nothing.
+_DELEGATE_MARGIN = 295.0
+_KEYS = {
+    "refresh": fields.one_of("direct", "delegate", "follow"),
+    "client_id": fields.text,
+    "token_url": urls.secure_url,
+    "config_dir": fields.path,
+}
+
+
+def _complete(**options: Any) -> dict[str, Any]:
+    if options.get("refresh") == "direct" and "client_id" not in options:
+        raise ValueError('needs client_id for refresh = "direct"')
+    return options
+
+
+class ClaudeCode(Kind):
+    spec = Spec(fields.Table(_KEYS, _complete), auto_rank=2)
+
+    def __init__(self, profile: Profile, context: Context) -> None:
+        super().__init__(profile, context)
+        told = config_dir(profile.options.get("config_dir"))
+        self._login = context.kept(
+            (ClaudeCode, folder_of(told)), lambda: ClaudeLogin(told, context)
+        )
+        self._login.config_dir = told  # an edit may have changed only its spelling
+        self._token_url = profile.options.get("token_url", PROVIDERS["claude"].token_url)
+
+    def describe(self) -> Description:
+        usual, mode = super().describe(), self._mode()
+        return usual._replace(
+            fix=FIX,
+            scheme="oauth",
+            subscription=True,
+            margin=_DELEGATE_MARGIN if mode == "delegate" else usual.margin,
+            details={"refresh": mode, "config_dir": str(self._login.file.folder)},
+        )
+
+    async def load(self) -> Credential:
+        return self._from(await self._login.read())
+
+    async def renew(self, renewal: Renewal) -> Credential:
+        login, old = self._login, renewal.old
+        if login.unsaved:
+            raise AuthctlError("retrying", login.unsaved.message, login.unsaved.fix)
+        if self._mode() == "direct":
+            tokens = await login.rotate(
+                lambda found: old is None or found.access == old.secret,
+                lambda found: self._rotation(found).spend(renewal, needs_store=False),
+                self._forget_note,
+            )
+            return self._from(tokens)
+        tokens = await login.read()
+        # After a 401 too: it renews only what is due.
+        if tokens.expiry.remaining(self.context.clock()) > _DELEGATE_MARGIN + 1:
+            return self._from(tokens)
+        environment = await clean_environment(login.config_dir, self.context.config.current.network)
+        renewal.no_way_back()  # a service manager would kill the program that we left behind
+        await login.delegate.refresh(environment)
+        if (fresh := await login.read()).access == tokens.access:
+            raise AuthctlError("retrying", "`claude auth status` did not renew the login", FIX)
+        return self._from(fresh)
+
+    def watched(self) -> list[Path]:
+        return [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
+
+    def trouble(self) -> AuthctlError | None:
+        login = self._login
+        if known := login.unsaved or login.unreadable:
+            return known
+        if login.tokens and login.tokens.refresh and self._mode() == "direct":
+            return self._rotation(login.tokens).trouble()
+        return None
+
+    def _mode(self) -> str:
+        options = self.profile.options
+        mode = options.get("refresh", "direct" if "client_id" in options else None)
+        # A pair that we could not write back would be lost, and we never write to the Keychain.
+        if mode is None or (mode == "direct" and self._login.in_keychain):
+            return "delegate" if find_claude() else "follow"
+        return str(mode)
+
+    def _from(self, tokens: Tokens) -> Credential:
+        renews = self._mode() != "follow" and tokens.refresh is not None
+        # With a refresh token, starting Claude Code renews it: no new login is needed.
+        fix = "claude" if tokens.refresh and not renews else FIX
+        about = self.describe()._replace(renews=renews, fix=fix)
+        return self._credential(tokens.access, tokens.expiry, about)
+
+    def _rotation(self, tokens: Tokens) -> Rotation:
+        context, client_id = self.context, self.profile.options["client_id"]
+        network = context.config.current.network
+        endpoint = Endpoint(self._token_url, client_id, "claude", network, context.clock)
+        return Rotation(self, endpoint, tokens)
+
+    async def _forget_note(self) -> None:
+        with contextlib.suppress(AuthctlError):
+            await self.context.records.rotations.keep({self.profile.name: None})

@@ -1,0 +1,105 @@
+"""Microsoft Foundry, on azure-identity's credential chain or with an API key."""
+
+import re
+import shlex
+from typing import Any, ClassVar
+
+from authctl.errors import AuthctlError
+from authctld.api.dialects.foundry import FoundryDialect, address
+from authctld.base.network import Network
+from authctld.base.secret import Secret
+from authctld.config import fields
+from authctld.credentials.kinds.clouds import cloud, vendor_network
+from authctld.credentials.kinds.kind import Credential
+
+SCOPE = "https://ai.azure.com/.default"
+
+
+def _options(**options: Any) -> dict[str, Any]:
+    for key in ("certificate_file", "identity_token_file"):
+        if key in options and not {"tenant_id", "client_id"} <= options.keys():
+            raise ValueError(f"needs tenant_id and client_id with {key}")
+    return options
+
+
+class Foundry(cloud.CloudKind):
+    spec = cloud.spec(
+        fields.Table(
+            {
+                **cloud.KEYS,
+                "resource": cloud.label,
+                "tenant_id": fields.text,
+                "client_id": fields.text,
+                "certificate_file": fields.path,
+                "identity_token_file": fields.path,
+            },
+            _options,
+        ),
+        ANTHROPIC_FOUNDRY_API_KEY="{token}",
+        ANTHROPIC_FOUNDRY_BASE_URL="{url}",
+    )
+    vendor = "Azure"
+    packages: ClassVar = {"azure.identity": "azure-identity"}
+    definite = re.compile(r"CredentialUnavailable")
+
+    @property
+    def address(self) -> str:
+        return address(self.profile.options.get("resource", "RESOURCE"))
+
+    @property
+    def sign_in(self) -> str:
+        tenant = self.profile.options.get("tenant_id")
+        return "az login" + (f" --tenant {shlex.quote(tenant)}" if tenant else "")
+
+    async def load(self) -> Credential | None:
+        if not (self.profile.base_url or "resource" in self.profile.options):
+            fix = f"authctl add {self.profile.name} --kind foundry --set resource=NAME"
+            raise AuthctlError("bad_input", "Foundry needs a resource or a base_url", fix)
+        return await super().load()
+
+    @classmethod
+    def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
+        """As `az ad sp create-for-rbac` prints it."""
+        return cloud.text_fields(pasted, "tenant", "appId", "password")
+
+    def with_key(self, key: Secret) -> Credential:
+        auth = dict.fromkeys(("x-api-key", "api-key"), key.reveal())
+        return self.spoken_in(FoundryDialect, key, auth, renews=False)
+
+    def fetch(self, identity: dict[str, Any] | None, network: Network) -> Credential:
+        import azure.identity as azure
+        from azure.core.exceptions import ClientAuthenticationError
+        from azure.core.pipeline.transport import RequestsTransport
+
+        options = self.profile.options
+        tenant, client = options.get("tenant_id", ""), options.get("client_id", "")
+        chain: Any
+        with vendor_network.http_session(network) as session:
+            shared: dict[str, Any] = {
+                "transport": RequestsTransport(session=session, session_owner=False),
+                "retry_total": 0,  # the broker does the retrying
+            }
+            if "token_url" in options:
+                shared |= {"authority": options["token_url"], "disable_instance_discovery": True}
+            # A new credential each time, since an old one would hand back the refused token.
+            if identity:
+                principal = identity["tenant"], identity["appId"], identity["password"]
+                chain, tenant = azure.ClientSecretCredential(*principal, **shared), ""
+            elif path := self.file("certificate_file"):
+                chain = azure.CertificateCredential(tenant, client, path, **shared)
+            elif path := self.file("identity_token_file"):
+                chain = azure.WorkloadIdentityCredential(
+                    tenant_id=tenant, client_id=client, token_file_path=path, **shared
+                )
+            else:
+                shared |= {"managed_identity_client_id": client} if client else {}
+                chain = azure.DefaultAzureCredential(**shared)
+            try:
+                token = chain.get_token(SCOPE, tenant_id=tenant or None)
+            except ClientAuthenticationError as error:
+                # The chain reports having nothing to try just as it does a failure.
+                if isinstance(chain, azure.DefaultAzureCredential):
+                    raise azure.CredentialUnavailableError(error.message) from None
+                raise
+        auth = {"authorization": f"Bearer {token.token}"}
+        return self.spoken_in(FoundryDialect, Secret(token.token), auth, token.expires_on)

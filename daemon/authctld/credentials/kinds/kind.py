@@ -1,0 +1,242 @@
+"""What a kind of credential provides. A kind obtains; the broker caches, locks and schedules."""
+
+import shlex
+from collections.abc import Awaitable, Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+
+import trio
+
+from authctl.common import api
+from authctl.common.text import clean_secret
+from authctl.errors import AuthctlError
+from authctld.api.dialect import Dialect
+from authctld.base.clock import Clock, Expiry, Moment
+from authctld.base.secret import Secret
+from authctld.config.fields import Table
+from authctld.config.file import ConfigFile
+from authctld.config.schema import Profile
+from authctld.credentials.kinds.records import (
+    PARTS,
+    STORED,
+    Origins,
+    Part,
+    Records,
+    StoredSecret,
+    check_origins,
+)
+
+T = TypeVar("T")
+SUBSCRIPTION_PREFIX = "sk-ant-oat"
+
+
+class Shareable(NamedTuple):
+    """What of a kind goes to other machines. Nothing else is taken from them."""
+
+    settings: tuple[str, ...]  # config keys. None may name a program or a file
+    secret: tuple[str, ...] = ("secret",)  # fields of the stored secret; the first is required
+
+
+class Spec(NamedTuple):
+    """What is true of every profile of a kind."""
+
+    # What it adds to a profile's table. A `fields.other_profile` names one that it depends on.
+    keys: Table = Table({})
+    prompt: str | None = None  # what `add` calls the secret; None if it takes none
+    secret_is_optional: bool = False  # then `add` asks only with --with-key
+    advice: str | None = None  # what `add` says afterwards
+    auto_rank: int | None = None  # `auto` takes the lowest, and never one without
+    shareable: Shareable | None = None
+    # For a tool that speaks the upstream's own API: variables, with {token} and {url} of the proxy.
+    tool_variables: Mapping[str, str] = {}
+
+
+class Description(NamedTuple):
+    """How one profile's credential is used and renewed."""
+
+    base_url: str | None  # None: it goes to no API, and only feeds another profile
+    fix: str  # the command that brings a new credential
+    token_url: str | None = None
+    scheme: Literal["key", "bearer", "oauth"] = "key"
+    subscription: bool = False
+    renews: bool = False
+    renews_when_idle: bool = False
+    margin: float = 300.0  # seconds before expiry at which to renew
+    details: Mapping[str, str] = {}  # more fields for `status`
+
+    @property
+    def header(self) -> str:
+        return "x-api-key" if self.scheme == "key" else "authorization"
+
+    @property
+    def origins(self) -> Origins:
+        urls = {"base_url": self.base_url, "token_url": self.token_url}
+        return {key: api.origin(url) for key, url in urls.items() if url}
+
+
+@dataclass(frozen=True)
+class Credential:
+    profile: str
+    secret: Secret  # the bare key or access token
+    about: Description  # with what only the secret could tell
+    headers: Mapping[str, str] = field(repr=False)  # lower-case names
+    params: Mapping[str, str] = field(repr=False)
+    expiry: Expiry | None = None
+    identity: Secret | None = None  # an OpenID Connect id token that came with it
+    # What no reply may quote: the secret, and the values that a gateway is sent.
+    secrets: tuple[Secret, ...] = field(default=(), compare=False)
+    # Set where the upstream does not speak the plain API, so that tools need the proxy.
+    dialect: Dialect | None = field(default=None, repr=False, compare=False)
+    generation: str = field(default="", compare=False)  # the broker sets it
+
+    @property
+    def base_url(self) -> str | None:
+        return self.about.base_url
+
+    @property
+    def subscription(self) -> bool:
+        return self.about.subscription
+
+
+class Renewal(NamedTuple):
+    """One attempt. It runs in the broker's task, so no caller can cancel it."""
+
+    old: Credential | None
+    urgent: bool  # a caller is waiting, with no token that works
+    requested: bool  # by `authctl refresh`
+    # Call it before spending what works only once. From then on, a stopping daemon waits.
+    no_way_back: Callable[[], None]
+    # Another profile's credential: as it is or, given a generation that is spent, a newer one.
+    borrow: Callable[[str, str | None], Awaitable[Credential]]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What kinds may use."""
+
+    config: ConfigFile
+    records: Records
+    clock: Clock
+    nursery: trio.Nursery  # for work that outlives a renewal
+    unstored: StoredSecret | None = field(default=None, repr=False)  # used in place of the store's
+    _kept: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """An object that outlives edits to the config, which replace the `Kind` object."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        kept: T = self._kept[key]
+        return kept
+
+
+class Kind:
+    """One profile, as the config has it. By default, a stored key that is never renewed.
+
+    A failure is an AuthctlError whose code is the state to show. Only `retrying` is tried again
+    unasked. A `bad_input` from `load` also makes `add` refuse the profile.
+    """
+
+    spec: ClassVar[Spec]
+
+    def __init__(self, profile: Profile, context: Context) -> None:
+        self.profile = profile
+        self.context = context
+
+    def describe(self) -> Description:
+        """What is known without the secret. It does not raise."""
+        return Description(
+            base_url=self.profile.base_url or api.BASE_URL,
+            fix=f"authctl add {self.profile.name} --replace",
+            token_url=self.profile.options.get("token_url"),
+        )
+
+    @classmethod
+    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+        """For `add`: what to store of the user's input, and the settings that it implies."""
+        return {"secret": clean_secret(pasted)}, {}
+
+    async def load(self) -> Credential | None:
+        """What is at hand, with no network or program. None if only `renew` can get one."""
+        return self._credential(Secret(self._stored()["secret"]))
+
+    async def renew(self, renewal: Renewal) -> Credential:
+        """A newer credential than `renewal.old`. Needed only where the description `renews`."""
+        raise NotImplementedError
+
+    async def rotate(self, record: StoredSecret) -> StoredSecret:
+        """Spend a shared login's refresh token, and store nothing. Raises Refused or Failed."""
+        raise NotImplementedError
+
+    def recheck(self) -> trio.Event | None:
+        """With no secret, or a 401 that no renewal can fix: look for one. The event says "done"."""
+        return None
+
+    def watched(self) -> list[Path]:
+        """The files after whose change `load` is called again."""
+        return []
+
+    def trouble(self) -> AuthctlError | None:
+        """What `status` must show, although a credential may still be served."""
+        return None
+
+    def _stored(self) -> StoredSecret:
+        """The stored secret, if it may go where the config now sends it."""
+        if self.context.unstored is not None:
+            return self.context.unstored
+        name, kind, about = self.profile.name, self.profile.kind, self.describe()
+        if (record := self.context.records.secrets.get(name)) is None:
+            raise AuthctlError("missing", "no secret is stored", about.fix)
+        if record["kind"] != kind:
+            message = f"the stored secret is of kind {record['kind']}, but the config says {kind}"
+            raise AuthctlError("missing", message, about.fix)
+        check_origins(name, about.origins, record["origins"])
+        return record
+
+    def _extras(self, part: Part) -> dict[str, str]:
+        """The profile's `headers` or `params`, with a gateway's stored secrets filled in."""
+        name, values = self.profile.name, dict(getattr(self.profile, part))
+        for key in [key for key, value in values.items() if value == STORED]:
+            del values[key]
+            if origin := self.describe().origins.get("base_url"):
+                record = self.context.records.gateways.get(name)
+                if record is None or key not in record.get(part, {}):
+                    fix = f"authctl gateway set {name} --{PARTS[part]} {shlex.quote(key)}"
+                    message = f"no value is stored for its {PARTS[part]} {key}"
+                    raise AuthctlError("missing", message, fix)
+                check_origins(name, {"base_url": origin}, record["origins"], "the gateway's secret")
+                values[key] = record[part][key]
+        return values
+
+    def _check_extras(self) -> None:
+        """For a `load` that finds no credential, so that `status` tells of a missing secret."""
+        for part in PARTS:
+            self._extras(part)
+
+    def _credential(
+        self,
+        secret: Secret,
+        expiry: Expiry | None = None,
+        about: Description | None = None,
+        *,
+        auth: Mapping[str, str] | None = None,
+        identity: Secret | None = None,
+    ) -> Credential:
+        """`auth` gives the headers that carry the secret, where they are not the API's own."""
+        about = about or self.describe()
+        if auth is None:
+            auth = {about.header: ("" if about.scheme == "key" else "Bearer ") + secret.reveal()}
+            auth |= {"anthropic-beta": api.OAUTH_BETA} if about.scheme == "oauth" else {}
+        extra, params = self._extras("headers"), self._extras("params")
+        headers = {"anthropic-version": api.VERSION, **extra}
+        headers |= api.overlay(auth, headers)
+        hidden = [v for k, v in (*extra.items(), *params.items()) if not k.startswith("anthropic-")]
+        name, secrets = self.profile.name, (secret, *map(Secret, hidden))
+        return Credential(name, secret, about, headers, params, expiry, identity, secrets)
+
+
+def about_key(about: Description, key: Secret) -> Description:
+    """A subscription's token is recognised whatever kind the user declared."""
+    if not (about.subscription or key.reveal().startswith(SUBSCRIPTION_PREFIX)):
+        return about
+    return about._replace(subscription=True, scheme="key" if about.scheme == "key" else "oauth")

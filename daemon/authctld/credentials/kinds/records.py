@@ -1,0 +1,79 @@
+"""What is stored about a profile. `profiles/` decides where in the store each record lives."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+
+from authctl.errors import AuthctlError
+from authctld.credentials.store.store import Section
+
+Origins = dict[str, str]  # where a secret may be sent, by config key
+Part = Literal["headers", "params"]
+PARTS: dict[Part, str] = {"headers": "header", "params": "param"}
+# Stands in the config for a gateway's secret. So even while the store is locked it is known which
+# profiles need it, and none goes to its gateway with a part missing.
+STORED = "<stored>"
+
+
+class StoredSecret(TypedDict, total=False):
+    kind: str
+    origins: Origins
+    shared: str  # the id of its share, whose link alone holds the refresh token
+    secret: str  # a key or a long-lived token
+    identity: str  # a cloud's JSON key
+    # A login:
+    access_token: str
+    refresh_token: str | None
+    id_token: str | None
+    expiry: list[Any]
+    first: str  # the hash of the refresh token that it was added with
+    client: str  # whose `client_secret` it is
+    client_secret: str
+    issuer: str
+    token_url: str  # as `issuer` published it
+    revocation: dict[str, str]
+
+
+class GatewaySecrets(TypedDict):
+    origins: Origins
+    headers: NotRequired[dict[str, str]]
+    params: NotRequired[dict[str, str]]
+
+
+class RotationNote(TypedDict):
+    of: str  # a hash of the refresh token, the client id and the token URL
+    doubt: str | None  # why the token may already be spent
+    refused: NotRequired[str | None]  # the server's OAuth error
+
+
+class ExchangedToken(TypedDict):
+    """Kept because, after a restart, the only identity token at hand may be the spent one."""
+
+    of: str  # a hash of the settings
+    origins: Origins
+    access_token: str
+    expiry: list[Any]
+
+
+class AssertionNote(TypedDict):
+    until: float  # when it can be forgotten
+    refused: NotRequired[str]
+
+
+class Records(NamedTuple):
+    """By profile, apart from `assertions`: single-use identity tokens that were sent, by hash."""
+
+    secrets: Section[StoredSecret]
+    gateways: Section[GatewaySecrets]
+    rotations: Section[RotationNote]
+    exchanged: Section[ExchangedToken]
+    assertions: Section[AssertionNote]
+
+
+def check_origins(
+    name: str, now: Mapping[str, str], approved: Mapping[str, str], what: str = "the secret"
+) -> None:
+    """Stops an edit to the config, by a script or a slip, from sending a secret elsewhere."""
+    for key, origin in now.items():
+        if origin != approved.get(key):
+            message = f"{key} is now {origin}, but {what} was added for {approved.get(key, 'none')}"
+            raise AuthctlError("needs_approval", message, f"authctl trust {name}")

@@ -1,0 +1,209 @@
+"""The login in a browser (RFC 7636, 8252): the request, the loopback page, and the answer."""
+
+import contextlib
+import errno
+import hmac
+import html
+import re
+import secrets
+import socket
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from urllib.parse import parse_qsl, quote, unquote, urlencode
+
+import h11
+import trio
+
+from authctl.common.text import clean_secret
+from authctl.errors import AuthctlError
+from authctld.base.secret import Secret
+from authctld.credentials.oauth.endpoint import Endpoint
+from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
+from authctld.credentials.oauth.providers import AuthServer
+from authctld.credentials.oauth.tokens import Failed, Refused, entra_code
+
+PATH = "/callback"
+_MAX_REQUEST = 64 * 1024  # browsers send all of localhost's cookies
+_READ_TIMEOUT = 10.0
+_PAGE = (
+    '<!doctype html><html lang="en"><meta charset="utf-8"><title>authctl</title>'
+    '<body style="font: 1.2rem system-ui; margin: 20vh auto; max-width: 32rem"><p>{}</p>'
+)
+
+# From the request's query to the status and the words of the page.
+Answer = Callable[[str], Awaitable[tuple[int, str]]]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    server: AuthServer
+    redirect_uri: str
+    verifier: Secret = field(default_factory=new_verifier)
+    state: str = field(default_factory=lambda: secrets.token_urlsafe(32))
+
+    def url(self, client_id: str, **extra: str) -> str:
+        query = {
+            **extra,
+            "response_type": "code",
+            "client_id": client_id,
+            "redirect_uri": self.redirect_uri,
+            **challenge(self.verifier),
+            "state": self.state,
+        }
+        if self.server.scope:
+            query["scope"] = self.server.scope
+        if "openid" in self.server.scope.split():
+            # Some issuers insist on one. PKCE already does its job (RFC 9700, 2.1.1).
+            query["nonce"] = secrets.token_urlsafe(16)
+        if self.server.offline_by_parameter:
+            # Google gives a refresh token only with these. Others ignore the first.
+            query |= {"access_type": "offline", "prompt": "consent"}
+        base = self.server.authorize_url
+        assert base is not None
+        return f"{base}{'&' if '?' in base else '?'}{urlencode(query, quote_via=quote)}"
+
+    def code_in_query(self, query: str) -> Secret:
+        """Raises `bad_input` if this is not our answer, and `login_failed` if it is a no."""
+        fields = dict(parse_qsl(query, keep_blank_values=True))
+        self._check_state(fields.get("state", ""))
+        # RFC 9207, mix-up: the answer must come from the server that we asked.
+        if "iss" in fields and not self.server.is_named(fields["iss"]):
+            raise AuthctlError("login_failed", "the answer came from another issuer")
+        if "iss" not in fields and self.server.names_itself:
+            raise AuthctlError("login_failed", "the answer lacks the `iss` that this issuer sends")
+        if "error" in fields:
+            reason = (
+                fields["error"] if re.fullmatch(r"[a-z_]{1,40}", fields["error"]) else "an error"
+            )
+            reason += entra_code(fields.get("error_description"))
+            raise AuthctlError("login_failed", f"the issuer refused the login ({reason})")
+        if not fields.get("code"):
+            raise AuthctlError("bad_input", "that address holds no code")
+        return Secret(fields["code"])
+
+    def code_in_paste(self, pasted: str) -> Secret:
+        """From the address that the browser ended on, `code#state`, or a bare code."""
+        text = clean_secret("".join(pasted.split()))
+        if "?" in text or "state=" in text:
+            return self.code_in_query(text.split("?", 1)[-1].partition("#")[0])
+        code, marked, state = text.partition("#")
+        if marked:
+            self._check_state(state)
+        # It may have been cut out of the address bar.
+        if not (code := unquote(code.removeprefix("code="))):
+            raise AuthctlError("bad_input", "that holds no code")
+        return Secret(code)  # a bare code is still useless without the verifier
+
+    def _check_state(self, state: str) -> None:
+        # Stops a web page from logging the user in to the page owner's account.
+        if not hmac.compare_digest(state.encode(errors="replace"), self.state.encode()):
+            raise AuthctlError("bad_input", "that is not the answer to this login (wrong state)")
+
+
+class BrowserLogin(Login):
+    """The code comes to a loopback port, or is pasted."""
+
+    def __init__(self, server: AuthServer, endpoint: Endpoint, port: int, save: Save) -> None:
+        super().__init__(save)
+        if server.authorize_url is None:
+            raise AuthctlError("login_failed", "this issuer has no browser login; pass --device")
+        self._listeners = listen(port)
+        port = self._listeners[0].socket.getsockname()[1]
+        self._attempt = Attempt(server, f"http://localhost:{port}{PATH}")
+        extra = {"code": "true"} if endpoint.provider == "claude" else {}
+        self.url = self._attempt.url(endpoint.client_id, **extra)
+        self._endpoint = endpoint
+
+    async def paste(self, pasted: str) -> None:
+        await self._redeem(self._attempt.code_in_paste, pasted, pasted=True)
+
+    async def _conduct(self) -> None:
+        await trio.serve_listeners(self._serve, self._listeners)
+
+    async def _serve(self, stream: trio.SocketStream) -> None:
+        with contextlib.closing(stream.socket):
+            await serve(stream, self._answer)
+
+    async def _answer(self, query: str) -> tuple[int, str]:
+        try:
+            await self._redeem(self._attempt.code_in_query, query, pasted=False)
+        except AuthctlError as stray:
+            return 400, f"authctl: {stray.message}."
+        if isinstance(self._outcome, AuthctlError):
+            return 400, f"authctl: {self._outcome.message}."
+        return 200, "You are logged in to authctl. You can close this tab."
+
+    async def _redeem(self, read: Callable[[str], Secret], text: str, *, pasted: bool) -> None:
+        attempt = self._attempt
+        async with self._redeeming:
+            try:
+                code = read(text)
+                if self._outcome is None:
+                    with trio.CancelScope(shield=True):
+                        tokens = await self._endpoint.redeem(
+                            code, attempt.verifier, attempt.redirect_uri, attempt.state
+                        )
+                        await self._succeed(tokens)
+            except (Refused, Failed) as error:
+                problem = explain(error, "the code")
+                if pasted and isinstance(error, Refused) and error.code == "invalid_grant":
+                    raise AuthctlError("bad_input", problem.message) from None
+                self._end(problem)
+            except AuthctlError as error:
+                if error.code == "bad_input":
+                    raise
+                self._end(error)
+
+
+def listen(port: int) -> list[trio.SocketListener]:
+    """One port on both loopback addresses, since a browser may take `localhost` for either."""
+    for _ in range(20):
+        with contextlib.ExitStack() as opened:
+            try:
+                sockets = [opened.enter_context(socket.create_server(("127.0.0.1", port)))]
+                address = ("::1", sockets[0].getsockname()[1])
+                try:
+                    six = socket.create_server(address, family=socket.AF_INET6)
+                    sockets.append(opened.enter_context(six))
+                except OSError as error:
+                    # No IPv6 is fine. A stranger on that port would be handed the code.
+                    if error.errno == errno.EADDRINUSE:
+                        raise
+            except OSError:
+                continue
+            opened.pop_all()
+            return [trio.SocketListener(trio.socket.from_stdlib_socket(s)) for s in sockets]
+    raise AuthctlError(
+        "login_failed", f"cannot listen on port {port}; free it, or pass another --redirect-port"
+    )
+
+
+async def serve(stream: trio.abc.Stream, answer: Answer) -> None:
+    connection = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_REQUEST)
+    with contextlib.suppress(h11.ProtocolError, trio.BrokenResourceError, trio.TooSlowError):
+        # Browsers open spare connections and send nothing on them.
+        with trio.fail_after(_READ_TIMEOUT):
+            while (request := connection.next_event()) is h11.NEED_DATA:
+                connection.receive_data(bytes(await stream.receive_some()))
+        if not isinstance(request, h11.Request):
+            return
+        path, _, query = request.target.decode("latin-1").partition("?")
+        ours = request.method == b"GET" and path == PATH
+        # The answer ends the login, and so this server. The browser still gets its page.
+        with trio.CancelScope(shield=True):
+            status, words = await answer(query) if ours else (404, "Nothing is here.")
+            with trio.fail_after(_READ_TIMEOUT):
+                await stream.send_all(_page(connection, status, words, request.method != b"HEAD"))
+
+
+def _page(connection: h11.Connection, status: int, words: str, with_body: bool) -> bytes:
+    page = _PAGE.format(html.escape(words)).encode()
+    headers = {
+        "content-type": "text/html; charset=utf-8",
+        "content-length": str(len(page)),
+        "cache-control": "no-store",
+        "referrer-policy": "no-referrer",
+        "connection": "close",
+    }
+    head = connection.send(h11.Response(status_code=status, headers=list(headers.items())))
+    return head + connection.send(h11.Data(data=page)) if with_body else head

@@ -1,0 +1,120 @@
+"""Requests to a token endpoint."""
+
+import base64
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+from urllib.parse import quote_plus
+
+import trio
+
+from authctl.common import api
+from authctld.base.clock import Clock, system_clock
+from authctld.base.network import Network, Reply, Unreachable
+from authctld.base.secret import Secret
+from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_fields
+
+_REVOKE_TIMEOUT = 10.0
+_CLIENT_REFUSED = ("invalid_client", "unauthorized_client", "invalid_request")
+
+# By address and client id: the way of sending the client's secret that last worked.
+_accepted_way: dict[tuple[str, str], int] = {}
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Its methods raise Refused or Failed. Anthropic's servers want JSON, and others a form."""
+
+    url: str
+    client_id: str
+    provider: str | None
+    network: Network
+    clock: Clock
+    client_secret: Secret | None = None  # some issuers give one even to a desktop client
+    headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # for a gateway
+    params: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def with_secret_of(self, record: Mapping[str, Any]) -> "Endpoint":
+        """With the client secret that a stored login was made with, if any."""
+        secret = record.get("client_secret")
+        return replace(self, client_secret=Secret(secret)) if secret else self
+
+    async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
+        fields = {
+            "grant_type": "authorization_code",
+            "code": code.reveal(),
+            "code_verifier": verifier.reveal(),
+            "redirect_uri": redirect_uri,
+        }
+        if self.provider:
+            fields["state"] = state
+        return await self.grant(fields, as_json=self.provider == "claude")
+
+    async def refresh(self, old: Tokens) -> Tokens:
+        assert old.refresh is not None
+        fields = {"grant_type": "refresh_token", "refresh_token": old.refresh.reveal()}
+        beta = api.OAUTH_BETA if self.provider == "console" else None
+        return await self.grant(fields, old, as_json=self.provider is not None, beta=beta)
+
+    async def grant(
+        self,
+        fields: dict[str, str],
+        old: Tokens | None = None,
+        *,
+        as_json: bool = False,
+        beta: str | None = None,
+    ) -> Tokens:
+        asked = self.clock()
+        return read_reply(await self.post(fields, as_json=as_json, beta=beta), asked, old)
+
+    async def post(
+        self,
+        fields: dict[str, str],
+        *,
+        url: str | None = None,
+        as_json: bool = False,
+        beta: str | None = None,
+    ) -> Reply:
+        """As this client, to the token endpoint or to another `url` of its issuer."""
+        headers = {**self.headers, **({"anthropic-beta": beta} if beta else {})}
+
+        async def send(form: dict[str, str], more: dict[str, str]) -> Reply:
+            body: dict[str, Any] = {"json" if as_json else "data": form}
+            try:
+                return await self.network.request(
+                    "POST", url or self.url, headers=headers | more, params=self.params, **body
+                )
+            except Unreachable as error:
+                raise Failed(str(error), unsure=error.sent) from None
+
+        named = {"client_id": self.client_id} if self.client_id else {}
+        if not self.client_secret:
+            return await send(fields | named, {})
+        # Issuers disagree on where a secret goes, often by client, and no metadata says. One that
+        # refuses the client has spent no code or token, so the next way can be tried.
+        secret = self.client_secret.reveal()
+        pair = f"{quote_plus(self.client_id)}:{quote_plus(secret)}"
+        basic = {"authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}
+        ways = [({}, basic), (named | {"client_secret": secret}, {}), (named, basic)]
+        place, refusals = (url or self.url, self.client_id), []
+        for way in sorted(range(len(ways)), key=lambda way: way != _accepted_way.get(place)):
+            reply = await send(fields | ways[way][0], ways[way][1])
+            error = reply_fields(reply).get("error")
+            if error not in _CLIENT_REFUSED and (error or reply.status != 401):
+                if reply.status < 429:
+                    _accepted_way[place] = way
+                return reply
+            refusals.append(reply)
+        return refusals[0]
+
+
+async def revoke(record: Mapping[str, Any], network: Network) -> bool:
+    """RFC 7009, at the address that the stored login came with. True if the issuer confirms it."""
+    kind = "refresh_token" if record["refresh_token"] else "access_token"
+    url, client_id = record["revocation"]["url"], record["revocation"]["client_id"]
+    endpoint = Endpoint(url, client_id, None, network, system_clock).with_secret_of(record)
+    with trio.move_on_after(_REVOKE_TIMEOUT), contextlib.suppress(Failed):
+        reply = await endpoint.post({"token": record[kind], "token_type_hint": kind})
+        return 200 <= reply.status < 300
+    return False

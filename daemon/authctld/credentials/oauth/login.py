@@ -1,0 +1,98 @@
+"""A login in progress, whatever its flow: from showing the address to saving the tokens."""
+
+import base64
+import hashlib
+import secrets
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.base.log import report_bug
+from authctld.base.secret import Secret
+from authctld.base.tasks import alongside
+from authctld.credentials.oauth.tokens import Failed, Refused, Tokens
+
+TIMEOUT = 600.0
+
+Save = Callable[[Tokens], Awaitable[dict[str, Any]]]
+
+
+class Login:
+    """What the flows share. Each gives `_conduct`, which runs until it is cancelled or done."""
+
+    url: str  # for the user to open
+    user_code: str | None = None  # and to enter or confirm there
+
+    def __init__(self, save: Save) -> None:
+        self._save = save
+        # One at a time: an issuer that sees a code twice revokes what it gave for it.
+        self._redeeming = trio.Lock()
+        self._outcome: dict[str, Any] | AuthctlError | None = None
+        self._ended = trio.Event()
+        self._closed = trio.Event()
+
+    async def run(self) -> None:
+        try:
+            async with alongside(self._conduct):
+                with trio.move_on_after(TIMEOUT):
+                    await self._ended.wait()
+                await self._fail(f"nobody finished the login within {TIMEOUT / 60:.0f} minutes")
+        except Exception as error:
+            self._end(report_bug("logging in", error))
+        self._closed.set()
+
+    async def result(self) -> dict[str, Any]:
+        await self._closed.wait()
+        assert self._outcome is not None
+        if isinstance(self._outcome, AuthctlError):
+            raise self._outcome
+        return self._outcome
+
+    async def cancel(self) -> None:
+        await self._fail("the login was cancelled")
+        await self._closed.wait()
+
+    async def paste(self, pasted: str) -> None:
+        """A mistake raises `bad_input`, and the login goes on."""
+        raise AuthctlError("bad_input", "this login takes its code in the browser")
+
+    async def _conduct(self) -> None:
+        raise NotImplementedError
+
+    async def _succeed(self, tokens: Tokens) -> None:
+        try:
+            self._end(await self._save(tokens))
+        except AuthctlError as error:
+            self._end(error)
+
+    async def _fail(self, message: str) -> None:
+        async with self._redeeming:
+            self._end(AuthctlError("login_failed", message))
+
+    def _end(self, outcome: dict[str, Any] | AuthctlError) -> None:
+        if self._outcome is None:
+            self._outcome = outcome
+            self._ended.set()
+
+
+def explain(error: Refused | Failed, what: str) -> AuthctlError:
+    if isinstance(error, Failed):
+        return AuthctlError("login_failed", str(error), "authctl doctor")
+    message = f"the issuer refused {what} ({error})"
+    if "AADSTS7000218" in message:
+        message += '; turn on "Allow public client flows", or pass --client-secret'
+    elif error.code in ("invalid_client", "unauthorized_client"):
+        message += "; check --client-id, and pass --client-secret if that client has one"
+    return AuthctlError("login_failed", message)
+
+
+def new_verifier() -> Secret:
+    return Secret(secrets.token_urlsafe(48))
+
+
+def challenge(verifier: Secret) -> dict[str, str]:
+    digest = hashlib.sha256(verifier.reveal().encode()).digest()
+    encoded = base64.urlsafe_b64encode(digest).rstrip(b"=").decode()
+    return {"code_challenge": encoded, "code_challenge_method": "S256"}

@@ -1,0 +1,86 @@
+"""Store and delete a gateway's secret headers and parameters, and mark them in the config."""
+
+from authctl.common.text import MAX_SECRET, clean_secret
+from authctl.errors import AuthctlError
+from authctld.base.log import log
+from authctld.config import fields
+from authctld.credentials.kinds.records import PARTS, STORED, GatewaySecrets, Part, check_origins
+from authctld.credentials.profiles import Profiles
+from authctld.credentials.profiles.edits import ConfigChanges, save_both
+
+
+def clean_name(part: Part, given: str) -> str:
+    """The error does not repeat `given`, which may be a name and its secret."""
+    try:
+        name = fields.header_name(given) if part == "headers" else fields.text(given)
+        if len(name) > 128 or {"=", ":", " "} & set(name) or "sk-ant-" in name:
+            raise ValueError("is not a plain name")
+    except ValueError as error:
+        message = f"that {PARTS[part]} {error}. Give the name alone; the value is asked for"
+        raise AuthctlError("bad_input", message) from None
+    return name
+
+
+def clean_value(pasted: str) -> str:
+    # Several words, as in `Bearer TOKEN`, are all part of the value.
+    if len(pasted.split()) < 2 or len(pasted) > MAX_SECRET:
+        return clean_secret(pasted)
+    try:
+        return fields.header_value(pasted)
+    except ValueError:
+        raise AuthctlError("bad_input", "the value must be one line of ASCII text") from None
+
+
+def other_secrets(profiles: Profiles, name: str, part: Part, key: str) -> GatewaySecrets:
+    """The record to which `key` is added. Raises unless a value for it can be stored."""
+    profile = profiles.get(name)
+    about = profiles.kind(profile).describe()
+    if about.base_url is None or profile.unset:
+        raise AuthctlError("bad_input", f"{name} goes to no API yet", "authctl status")
+    if part == "headers" and key == about.header:
+        raise AuthctlError("bad_input", f"{key} already carries the credential of {name}")
+    if (record := _without(profiles.records.gateways.get(name), part, key)) is None:
+        return {"origins": about.origins}
+    # A new value must not approve the others.
+    origin = {"base_url": about.origins["base_url"]}
+    check_origins(name, origin, record["origins"], "the gateway's secret")
+    return {**record, "origins": about.origins}
+
+
+async def set_value(profiles: Profiles, name: str, part: Part, key: str, value: str) -> str:
+    """Returns the origin that the value is bound to."""
+    async with profiles.editing(name):
+        record = other_secrets(profiles, name, part, key)
+        record[part] = {**record.get(part, {}), key: value}
+        changes: ConfigChanges = dict.fromkeys(_spellings(profiles, name, part, key), STORED)
+        await save_both(profiles, profiles.records.gateways.changes({name: record}), changes)
+    log.info("%s: stored a gateway secret", name)
+    return record["origins"]["base_url"]
+
+
+async def unset(profiles: Profiles, name: str, part: Part, key: str) -> None:
+    gateways = profiles.records.gateways
+    async with profiles.editing(name):
+        record = gateways.get(name)
+        marked = getattr(profiles.get(name), part).get(key) == STORED
+        if not marked and not (record and key in record.get(part, {})):
+            raise AuthctlError("missing", f"{name} has no stored {PARTS[part]} {key}")
+        places = _spellings(profiles, name, part, key) if marked else []
+        stored = gateways.changes({name: _without(record, part, key)})
+        await save_both(profiles, stored, dict.fromkeys(places))
+
+
+def _without(record: GatewaySecrets | None, part: Part, key: str) -> GatewaySecrets | None:
+    """None if no secret is left."""
+    if record is None:
+        return None
+    rest = record.copy()
+    rest[part] = {other: value for other, value in record.get(part, {}).items() if other != key}
+    return rest if any(rest.get(each) for each in PARTS) else None
+
+
+def _spellings(profiles: Profiles, name: str, part: Part, key: str) -> list[tuple[str, ...]]:
+    """Where `key` is in the config, or would be. A header may be written there in any case."""
+    table = profiles.config.spelled().get("profiles", {}).get(name, {}).get(part, {})
+    found = [each for each in table if part == "headers" and each.strip().lower() == key]
+    return [("profiles", name, part, each) for each in found or [key]]

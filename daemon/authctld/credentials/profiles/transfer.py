@@ -1,0 +1,254 @@
+"""Take profiles to another machine. A login that rotates is moved: two copies would end both."""
+
+import contextlib
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from secrets import token_hex
+from typing import Any, cast
+
+import trio
+
+from authctl.common.messages.store import Imported, Transfer
+from authctl.errors import AuthctlError
+from authctld.base.clock import Expiry
+from authctld.base.files import read_bytes, write_atomic
+from authctld.base.log import log
+from authctld.base.peer import NOBODY, Peer
+from authctld.base.secret import Secret
+from authctld.config.schema import BUILT_IN
+from authctld.credentials.kinds.kind import Description
+from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.profiles import DEFAULT, Profiles, edits, find
+from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.store import archive, passphrase
+from authctld.credentials.store.archive import Archive
+from authctld.credentials.store.envelope import EXPORT, Envelope
+from authctld.credentials.store.holder import damaged
+from authctld.credentials.store.store import Changes
+
+
+def plan(profiles: Profiles, reveal: RevealRules, path: Path, only: Sequence[str]) -> Transfer:
+    """Which profiles an export would hold, and which of them it would take from this machine."""
+    config = profiles.config
+    if config.problem:
+        raise config.problem.with_traceback(None)
+    if os.path.lexists(path):
+        message = f"{path} exists, and an earlier export may hold a login's only copy"
+        raise AuthctlError("exists", f"{message}. Pick another name")
+    if not path.parent.is_dir():
+        raise AuthctlError("bad_input", f"there is no folder {path.parent}")
+    for name in only:
+        if profiles.get(name).name in BUILT_IN:
+            raise AuthctlError("bad_input", f"{name} is built in, and belongs to this machine")
+    names = [
+        name for name in dict.fromkeys(only or config.current.profiles) if name not in BUILT_IN
+    ]
+    if not names:
+        raise AuthctlError("missing", "there is no profile to export", "authctl add PROFILE")
+    for profile in map(config.current.profiles.__getitem__, names):
+        for other in (*profile.fallback, *profile.depends_on):
+            if other not in names and other not in BUILT_IN:
+                raise AuthctlError("bad_input", f"{profile.name} needs {other}; export both")
+    for name in names:
+        try:
+            reveal.check(name)
+        except AuthctlError as error:
+            message = f"nothing was exported: {error.message}. Choose other profiles with --only"
+            raise AuthctlError(error.code, message) from None
+    moved = [name for name in names if _rotates(profiles.records.secrets.get(name))]
+    return {"profiles": names, "moved": moved, "shared": list(filter(profiles.shared, names))}
+
+
+async def export(
+    profiles: Profiles,
+    path: Path,
+    phrase: Secret,
+    only: Sequence[str],
+    agreed_to_move: Sequence[str],
+    reveal: RevealRules,
+    peer: Peer = NOBODY,
+) -> Transfer:
+    store = profiles.store
+    names = plan(profiles, reveal, path, only)["profiles"]
+    key = await passphrase.new_key(phrase)
+    levels = {name: reveal.level(name) for name in names}
+    for name in names:  # not inside `editing`, where a question would hold up other edits
+        await reveal.permit(name, peer, "export")
+    async with profiles.editing(*names):
+        planned = plan(profiles, reveal, path, names)
+        if levels != {name: reveal.level(name) for name in names}:
+            raise AuthctlError("changed", "reveal was changed meanwhile; run the export again")
+        if not set(planned["moved"]) <= set(agreed_to_move):
+            raise AuthctlError("changed", "a login was added meanwhile; run the export again")
+        data = _gather(profiles, levels).seal(key)
+        moved, records = dict.fromkeys(planned["moved"]), profiles.records
+        removal = records.secrets.changes(moved) | records.rotations.changes(moved)
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(_write, path, data)
+            try:
+                if removal:
+                    await store.commit(removal)
+            except AuthctlError as error:
+                if not store.unsaved:
+                    raise _withdrawn(path, error.message) from None
+                # Nobody knows what the store's file holds, so the archive has to stay.
+                await store.keep(removal)
+    log.info("exported %s; moved away: %s", ", ".join(names), ", ".join(planned["moved"]) or "none")
+    return planned
+
+
+async def read(path: Path) -> bytes:
+    """The archive's bytes, checked as far as they can be without the passphrase."""
+    try:
+        if (data := await trio.to_thread.run_sync(read_bytes, path, archive.MAX_BYTES)) is None:
+            raise AuthctlError("missing", "there is no such file")
+        Envelope.from_bytes(data, EXPORT)
+    except AuthctlError as error:
+        raise error.about(str(path)) from None
+    return data
+
+
+async def bring_in(
+    profiles: Profiles, path: Path, phrase: Secret, *, agreed: bool, replace: bool
+) -> Imported:
+    records, data = profiles.records, await read(path)
+    try:
+        found = await Archive.open(data, phrase)
+        names = list(found.profiles)
+        for name in names:
+            edits.check_new_name(name)
+        changes: edits.ConfigChanges = {("profiles", n): t for n, t in found.profiles.items()}
+        secrets = _secrets(profiles, found)
+        abouts = await _describe(profiles, changes, names, secrets)
+    except AuthctlError as error:
+        raise error.about(str(path)) from None
+    async with profiles.editing(*profiles.with_dependents(*names)):
+        # Once it has been renewed here, the archive's copy of a login is spent.
+        spent = profiles.imports.get(found.id) or []
+        secrets = {name: secret for name, secret in secrets.items() if name not in spent}
+        # A secret of ours stays where the archive has none in its place.
+        extras = found.records.get(records.gateways.name, {})
+        stored = records.secrets.changes(secrets)
+        stored |= records.gateways.changes({n: extras[n] for n in names if extras.get(n)})
+        if not replace and (taken := _conflicts(profiles, found, stored)):
+            message = f"nothing was imported, because it would replace {', '.join(taken)}"
+            fix = f"authctl import {shlex.quote(str(path))} --replace"
+            raise AuthctlError("exists", message, fix)
+        for name in names:
+            changes |= edits.consent(profiles, name, abouts[name], agreed)
+        for name, secret in secrets.items():
+            profiles.check_not_shared(name)
+            edits.check_login_is_new(profiles, name, {"refresh_token": secret.get("refresh_token")})
+        notes = found.records.get(records.rotations.name, {})
+        stored |= records.rotations.changes({name: notes.get(name) for name in secrets})
+        # Tokens that a replaced identity obtained must not go on being used.
+        stored |= records.exchanged.changes(dict.fromkeys(profiles.with_dependents(*secrets)))
+        if moved := [name for name in names if _rotates(secrets.get(name))]:
+            stored |= profiles.imports.changes({found.id: moved})
+        default, optional = found.default_profile, edits.ConfigChanges()
+        if default and default in names and edits.becomes_default(profiles, default):
+            optional["default_profile",] = default
+            stored |= profiles.choices.changes({DEFAULT: default})
+        await edits.save_both(profiles, stored, changes, optional)
+    log.info("imported %s", ", ".join(names))
+    return {"profiles": names, "moved": moved, "shared": [], "spent": spent}
+
+
+def _rotates(secret: StoredSecret | None) -> bool:
+    return bool(secret and secret.get("refresh_token"))
+
+
+def _tables(profiles: Profiles) -> dict[str, Any]:
+    """As the file spells them, so that no variable's value is exported in place of its name."""
+    return dict(profiles.config.spelled().get("profiles", {}))
+
+
+def _gather(profiles: Profiles, levels: Mapping[str, str]) -> Archive:
+    """`levels` has each profile's `reveal`, which may be stricter than its table says."""
+    names = list(levels)
+    records, tables, default = profiles.records, _tables(profiles), profiles.chosen()
+    if not tables.keys() >= set(names):
+        raise AuthctlError("changed", "the config changed meanwhile; run the export again")
+    for name in names:
+        if levels[name] != profiles.all[name].reveal:
+            tables[name]["reveal"] = levels[name]
+    # Of a shared profile only the settings go: `join` brings its secret.
+    own = [name for name in names if not profiles.shared(name)]
+    return Archive(
+        token_hex(16),
+        default if default in names else None,
+        {name: tables[name] for name in names},
+        {
+            section.name: {name: record for name in each if (record := section.get(name))}
+            for section, each in (
+                (records.secrets, own),
+                (records.rotations, own),
+                (records.gateways, names),
+            )
+        },
+    )
+
+
+def _write(path: Path, data: bytes) -> None:
+    if len(data) > archive.MAX_BYTES:
+        raise AuthctlError("too_large", "that is too much for one archive; pick some with --only")
+    try:
+        write_atomic(path, data)
+        if read_bytes(path, archive.MAX_BYTES) != data:
+            raise AuthctlError("not_saved", "it does not read back as it was written")
+    except OSError as error:
+        raise _withdrawn(path, f"cannot write {path} ({error.strerror})") from None
+    except AuthctlError as error:
+        raise _withdrawn(path, error.about(str(path)).message) from None
+
+
+def _withdrawn(path: Path, cause: str) -> AuthctlError:
+    """Take back an archive whose logins are staying here."""
+    with contextlib.suppress(OSError):
+        os.unlink(path)
+    leftover = f". Delete {path}" if os.path.lexists(path) else ""
+    return AuthctlError("not_saved", f"nothing was exported: {cause}{leftover}")
+
+
+def _secrets(profiles: Profiles, found: Archive) -> dict[str, StoredSecret]:
+    secrets = {}
+    for name, record in found.records.get(profiles.records.secrets.name, {}).items():
+        match record:
+            case {"kind": str(), "origins": dict(), "expiry": [int() | float() as wall, _, life]}:
+                # The steady clock of another machine means nothing here.
+                expiry = Expiry.at(wall, profiles.clock())._replace(lifetime=life)
+                record = {**record, "expiry": list(expiry)}
+            case {"kind": str(), "origins": dict()}:
+                pass
+            case _:
+                raise damaged()
+        if name in found.profiles:
+            secrets[name] = cast(StoredSecret, record)
+    return secrets
+
+
+async def _describe(
+    profiles: Profiles,
+    changes: edits.ConfigChanges,
+    names: Sequence[str],
+    secrets: Mapping[str, StoredSecret],
+) -> dict[str, Description]:
+    new, abouts = profiles.config.preview(changes).profiles, {}
+    for name in names:
+        secret = secrets.get(name)
+        is_its_own = secret and secret["kind"] == new[name].kind
+        kind = edits.trial(profiles, new[name], secret if is_its_own else None)
+        try:
+            abouts[name] = (await find(kind)).about if is_its_own else kind.describe()
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise damaged() from None
+    return abouts
+
+
+def _conflicts(profiles: Profiles, found: Archive, stored: Changes) -> list[str]:
+    store, tables = profiles.store, _tables(profiles)
+    differing = {name for name, table in found.profiles.items() if tables.get(name, table) != table}
+    differing |= {key[1] for key, record in stored.items() if store.get(*key) not in (None, record)}
+    return sorted(differing)

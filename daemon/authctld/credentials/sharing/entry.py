@@ -1,0 +1,183 @@
+"""A shared profile as the vault holds it. What is read is checked: others can write there."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
+
+from authctl.common.text import MAX_SECRET
+from authctl.errors import AuthctlError
+from authctld.base import urls
+from authctld.base.clock import Expiry, Moment
+from authctld.config import fields, schema
+from authctld.config.schema import Profile
+from authctld.credentials.kinds.kind import Shareable
+from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.kinds.table import KINDS
+
+T = TypeVar("T")
+
+VERSION = 1
+BUDGET = ("budget", "budget_per")
+LIMITS = (*BUDGET, "reveal")
+# The lease on an entry that may be out of date, because the vault was put back to an older state.
+RESTORED = "restored"
+_LOGIN = {"issuer": urls.base_url, "token_url": urls.secure_url}
+
+
+class Terms(NamedTuple):
+    """Where the secret goes, and how. A machine uses only terms that its user has approved."""
+
+    kind: str
+    settings: dict[str, Any]  # config keys
+    login: dict[str, Any]  # the addresses that a login itself remembers
+
+
+class Content(NamedTuple):
+    generation: tuple[int, int]  # how often a user has replaced it, and the refreshes since
+    terms: Terms
+    limits: dict[str, Any]  # the config keys in LIMITS
+    secret: dict[str, Any] | None  # None after a logout
+
+
+class Entry(NamedTuple):
+    id: str  # tells a share from an earlier one of the same name
+    content: Content
+    members: tuple[str, ...] = ()
+    edits: tuple[str, ...] = ()  # the ids of the latest, so that none is applied twice
+    # The access token's seconds left when this was written, and its whole lifetime.
+    seconds: tuple[float, float] | None = None
+    lease: str | None = None  # the id of the one attempt that may spend the refresh token
+    holder: str | None = None  # the name of its machine
+    doubt: str | None = None  # a machine that may already have spent the refresh token
+    refused: str | None = None  # the issuer's error
+    heir: str | None = None  # the attempt by which the last machine took the secret back
+
+    def expiry(self, age: float, asked: Moment) -> Expiry | None:
+        """On this machine's clocks, if a read that began at `asked` found it `age` seconds old."""
+        if self.seconds is None:
+            return None
+        left, lifetime = self.seconds
+        return Expiry.after(left - age, asked)._replace(lifetime=lifetime)
+
+
+def shareable(kind: str) -> Shareable | None:
+    return KINDS[kind].spec.shareable if kind in KINDS else None
+
+
+def setting_keys(kind: str) -> tuple[str, ...]:
+    return ("base_url", *cast(Shareable, shareable(kind)).settings)
+
+
+def terms_of(profile: Profile, record: StoredSecret) -> Terms:
+    values = {"base_url": profile.base_url, **profile.options}
+    settings = {key: values[key] for key in setting_keys(profile.kind) if values.get(key)}
+    login = {key: value for key, value in record.items() if key in (*_LOGIN, "revocation")}
+    return Terms(profile.kind, settings, login)
+
+
+def budget_of(profile: Profile) -> dict[str, Any]:
+    usual = Profile(profile.name, profile.kind)
+    return {k: getattr(profile, k) for k in BUDGET if getattr(profile, k) != getattr(usual, k)}
+
+
+def secret_of(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: record[key] for key in cast(Shareable, shareable(kind)).secret if record.get(key)}
+
+
+def addresses(terms: Terms) -> list[str]:
+    """Each URL that the terms name."""
+    named = [*terms.settings.items(), *terms.login.items()]
+    named += terms.login.get("revocation", {}).items()
+    return [value for key, value in named if key.endswith("url") or key == "issuer"]
+
+
+def encode(entry: Entry, replaces: int) -> dict[str, Any]:
+    """`replaces` is the vault's version that this is written over."""
+    data = {"version": VERSION, "replaces": replaces, **entry._asdict(), **entry.content._asdict()}
+    del data["content"]
+    return data | {"terms": entry.content.terms._asdict()}
+
+
+def decode(data: dict[str, Any], version: int) -> Entry:
+    with checking(data, "its entry"):
+        terms = _terms(data["terms"])
+        edits, refreshes = map(count, data["generation"])
+        limits = _checked(data["limits"], {key: schema.PROFILE[key] for key in LIMITS})
+        secret = _optional(lambda value: _secret(terms.kind, value), data["secret"])
+        seconds = _optional(_seconds, data["seconds"])
+        if secret and ("access_token" in secret) != (seconds is not None):
+            raise ValueError
+        entry = Entry(
+            fields.name(data["id"]),
+            Content((edits, refreshes), terms, limits, secret),
+            fields.names(data["members"]),
+            fields.names(data["edits"]),
+            seconds,
+            *(_optional(fields.name, data[key]) for key in Entry._fields[5:]),
+        )
+        if data["replaces"] != version - 1:  # an old one, written again by something else
+            seconds = seconds and (0.0, seconds[1])
+            entry = entry._replace(seconds=seconds, lease=RESTORED, holder=None)
+        return entry
+
+
+@contextlib.contextmanager
+def checking(data: Mapping[str, Any], what: str) -> Iterator[None]:
+    """Around code that reads `data` from the vault. No error quotes it."""
+    if isinstance(version := data.get("version"), int) and version > VERSION:
+        message = f"{what} in the vault is from a newer authctl, and is left untouched"
+        raise AuthctlError("newer_format", message, "pip install --upgrade authctl")
+    try:
+        if version != VERSION:
+            raise ValueError
+        yield
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError):
+        message = f"{what} in the vault is damaged, or holds what is never shared"
+        raise AuthctlError("damaged", f"{message}. Delete it there") from None
+
+
+def count(value: object) -> int:
+    if type(value) is not int or not 0 <= value < 2**53:
+        raise ValueError
+    return value
+
+
+def _terms(data: dict[str, Any]) -> Terms:
+    if shareable(kind := data["kind"]) is None:
+        raise ValueError
+    own = KINDS[kind].spec.keys
+    known = {**schema.PROFILE, **own.fields}
+    settings = _checked(data["settings"], {key: known[key] for key in setting_keys(kind)})
+    own.build(**{key: value for key, value in settings.items() if key in own.fields})
+    return Terms(kind, settings, _checked(data["login"], {**_LOGIN, "revocation": _revocation}))
+
+
+def _revocation(data: dict[str, Any]) -> dict[str, str]:
+    return {"url": urls.secure_url(data["url"]), "client_id": fields.text(data["client_id"])}
+
+
+def _secret(kind: str, data: dict[str, Any]) -> dict[str, Any]:
+    keys = cast(Shareable, shareable(kind)).secret
+    if keys[0] not in data:
+        raise ValueError
+    return _checked(data, dict.fromkeys(keys, _token))
+
+
+def _token(value: str) -> str:
+    if len(value) > MAX_SECRET or not re.fullmatch("[ -~]+", value):
+        raise ValueError
+    return value
+
+
+def _seconds(value: list[object]) -> tuple[float, float]:
+    left, lifetime = map(fields.amount, value)
+    return min(left, lifetime), lifetime
+
+
+def _checked(data: dict[str, Any], checks: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: checks[key](value) for key, value in data.items()}
+
+
+def _optional(check: Callable[[Any], T], value: object) -> T | None:
+    return None if value is None else check(value)

@@ -1,0 +1,345 @@
+"""One shared profile on this machine: its link in the store, its task, and the broker's view."""
+
+import hashlib
+import random
+import re
+import socket
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import trio
+
+from authctl.common import api
+from authctl.errors import AuthctlError
+from authctld.base.clock import Expiry, Moment
+from authctld.base.log import log, log_crash
+from authctld.base.tasks import Bell
+from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal
+from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.kinds.rotation import postponed
+from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.sharing import entry, protocol
+from authctld.credentials.sharing.entry import Content, Terms
+from authctld.credentials.sharing.protocol import (
+    PATIENCE,
+    POLL,
+    Busy,
+    Link,
+    Member,
+    Unlinked,
+    unapproved,
+)
+from authctld.credentials.sharing.vault import Stored, Vault
+from authctld.credentials.store.envelope import too_new
+
+_LINK_VERSION = 1
+_FIRST_RETRY = 1.0
+_SHORTEST_PAUSE = 0.25  # however many 401s come
+
+
+def machine_name(vault: Vault) -> str:
+    host = re.sub(r"[^A-Za-z0-9_-]", "", socket.gethostname().partition(".")[0]).lstrip("_-")
+    return vault.settings.machine or host[:40] or "machine"
+
+
+def path_of(profile: str) -> str:
+    return f"profiles/{profile}"
+
+
+def expiry_of(record: StoredSecret, now: Moment) -> Expiry | None:
+    if "expiry" not in record:
+        return None
+    expiry = Expiry(*record["expiry"])
+    return expiry._replace(lifetime=expiry.lifetime or max(expiry.remaining(now), 0))
+
+
+def whole_record(link: Link) -> StoredSecret | None:
+    """The secret as a profile that is not shared stores it. None while it must not be used."""
+    terms, secret = link.content.terms, link.content.secret
+    if secret is None or terms != link.approved:
+        return None
+    record = {**secret, **terms.login, "kind": terms.kind, "origins": link.origins}
+    if link.expiry:
+        record = {"refresh_token": None, **record, "expiry": list(link.expiry)}
+    return cast(StoredSecret, record)
+
+
+def origins_of(terms: Terms) -> list[str]:
+    return list(dict.fromkeys(map(api.origin, entry.addresses(terms))))
+
+
+class SharedProfile:
+    """The protocol's `Machine`. Whoever uses `member` holds the profile's renewal lock."""
+
+    def __init__(self, profile: str, profiles: Profiles, vault: Vault) -> None:
+        self.profile, self.member = profile, Member(profile, self)
+        self.problem: AuthctlError | None = None  # why the last `sync` failed
+        self._has_tried = False
+        self.chance = random.random()
+        self.host = _host(profiles.store.path)
+        self._profiles, self._vault = profiles, vault
+        self._bell, self._synced = Bell(), trio.Event()
+
+    @property
+    def name(self) -> str:
+        return machine_name(self._vault)
+
+    @property
+    def link(self) -> Link:
+        if not self._profiles.shared(self.profile):
+            raise Unlinked("missing", "it is no longer shared")
+        data = self._profiles.links.all()[self.profile]
+        if data["version"] != _LINK_VERSION:
+            raise too_new("its link to the vault")
+        link = Link(**{key: data[key] for key in Link._fields})
+        generation, terms, limits, secret = link.content
+        return link._replace(
+            content=Content((generation[0], generation[1]), Terms(*terms), limits, secret),
+            expiry=link.expiry and Expiry(*link.expiry),
+            approved=Terms(*link.approved),
+            attempts=tuple(link.attempts),
+        )
+
+    @property
+    def is_ahead(self) -> bool:
+        with suppress(AuthctlError):
+            return self.link.is_ahead
+        return False
+
+    def clock(self) -> Moment:
+        return self._profiles.clock()
+
+    def changes(self, link: Link) -> dict[tuple[str, str], Any]:
+        """Only the link has the refresh token, so code that knows no lease cannot spend it."""
+        if record := whole_record(link):
+            record["shared"] = link.id
+            if "refresh_token" in record:
+                record["refresh_token"] = None
+        data = {**link._asdict(), "version": _LINK_VERSION, "has_record": record is not None}
+        changes = self._profiles.links.changes({self.profile: data})
+        return changes | self._profiles.records.secrets.changes({self.profile: record})
+
+    async def save(self, link: Link, *, or_raise: bool = False) -> None:
+        old, store = self.link, self._profiles.store
+        before, after = old.content, link.content
+        changes = self.changes(link)
+        is_replaced = whole_record(link) != whole_record(old) and (
+            before.generation[0] != after.generation[0] or before.terms != after.terms
+        )
+        if is_replaced:
+            changes |= self.derived_tokens()
+        try:
+            await (store.commit if or_raise else store.keep)(changes)
+        except AuthctlError as error:
+            raise postponed(error) from None
+        if is_replaced:
+            log.info("%s: another machine has changed it", self.profile)
+            self._announce()
+        elif before.secret != after.secret and self.profile in self._profiles.reload:
+            self._profiles.reload[self.profile]()
+
+    async def unlink(self, *, keep: bool) -> None:
+        profiles, name = self._profiles, self.profile
+        changes = profiles.records.secrets.changes(
+            {name: whole_record(self.link) if keep else None}
+        )
+        changes |= profiles.links.changes({name: None}) | ({} if keep else self.derived_tokens())
+        await profiles.store.keep(changes)
+        self.member, self.problem = Member(name, self), None
+        log.info("%s: no longer shared", name)
+        self._announce()
+
+    async def read(self) -> Stored:
+        # Or an edit to the config could have the secret published to another server.
+        if self._vault.place != (approved := self.link.vault):
+            change = (
+                f"the vault is now {self._vault.place}, but it was shared through {approved}. "
+                "Change it back, unless every machine that uses it moves too"
+            )
+            raise unapproved(self.profile, change)
+        return await self._vault.read(path_of(self.profile))
+
+    async def write(self, data: dict[str, Any], version: int) -> bool:
+        if self._vault.place != self.link.vault:
+            return False
+        return await self._vault.write(path_of(self.profile), data, version)
+
+    async def sync(self) -> AuthctlError | None:
+        async with self._profiles.renewal_locks[self.profile]:
+            try:
+                await self.member.sync()
+                problem = None
+            except AuthctlError as error:
+                problem = error.with_traceback(None)
+        if problem and (self.problem is None or self.problem.message != problem.message):
+            log.warning("%s: %s", self.profile, problem.message)
+        self.problem = None if isinstance(problem, Unlinked | Busy) else problem
+        self._has_tried = True
+        if self.problem is None:
+            with suppress(AuthctlError):  # `trouble` says that they differ
+                await self._apply_limits()
+        return problem
+
+    def sync_soon(self) -> trio.Event:
+        self._bell.ring()
+        return self._synced
+
+    async def run(self) -> None:
+        retry = _FIRST_RETRY
+        while True:
+            synced, self._synced = self._synced, trio.Event()
+            pause = POLL * random.uniform(0.8, 0.9)
+            try:
+                if self._profiles.shared(self.profile):
+                    failed = await self.sync()
+                    pause, retry = (
+                        (min(retry, pause), 2 * retry) if failed else (pause, _FIRST_RETRY)
+                    )
+                    retry = min(retry, POLL)
+                elif not (links := self._profiles.links).locked and links.get(self.profile):
+                    await links.keep({self.profile: None})  # release 0.1.0 has ended the share
+            except Exception as error:
+                log_crash(f"sharing {self.profile}", error)
+            synced.set()
+            await trio.sleep(_SHORTEST_PAUSE)
+            await self._bell.wait(pause)
+
+    def trouble(self) -> AuthctlError | None:
+        """Its message names the profile, unless it is about the whole vault."""
+        name = self.profile
+        try:
+            link = self.link
+        except AuthctlError as error:
+            return None if isinstance(error, Unlinked) else error.about(name)
+        problem = self.problem
+        if link.is_ahead and not self._has_tried:
+            problem = AuthctlError("vault", "the vault has not answered yet")
+        if problem and link.is_ahead:
+            what = "its change" if link.edit else "its new login"
+            message = f"{name}: {what} has not reached the other machines: {problem.message}"
+            return AuthctlError("vault", message, problem.fix)
+        if problem:
+            is_general = problem.message.startswith(("the vault http", "the config"))
+            message = problem.message if is_general else f"{name}: {problem.message}"
+            return AuthctlError("vault", message, problem.fix)
+        if profile := self._profiles.all.get(name):
+            here, there = entry.budget_of(profile), link.content.limits
+            if any(here.get(key) != there.get(key) for key in entry.BUDGET):
+                message = f"{name}: its budget here is not the one that the other machines follow"
+                return AuthctlError("vault", message, f"authctl share {name}")
+        return None
+
+    def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> edits.ConfigChanges:
+        """The vault may make `reveal` stricter, and never looser."""
+        keys = [key for key in entry.LIMITS if limits.get(key) != before.get(key)]
+        here = self._profiles.all.get(self.profile)
+        if "reveal" in keys and (
+            limits.get("reveal") != "ask" or (here and here.reveal != "always")
+        ):
+            keys.remove("reveal")
+        return {("profiles", self.profile, key): limits.get(key) for key in keys}
+
+    async def _apply_limits(self) -> None:
+        link = self.link
+        if (limits := link.content.limits) != link.applied and self.profile in self._profiles.all:
+            await edits.configure(self._profiles, self.limit_changes(limits, link.applied))
+            async with self._profiles.renewal_locks[self.profile]:
+                await self.save(self.link._replace(applied=limits))
+
+    def derived_tokens(self) -> dict[tuple[str, str], Any]:
+        names = self._profiles.with_dependents(self.profile)
+        return self._profiles.records.exchanged.changes(dict.fromkeys(names))
+
+    def _announce(self) -> None:
+        for listener in self._profiles.on_edit:
+            listener(self._profiles.with_dependents(self.profile))
+
+
+class SharedKind(Kind):
+    """A kind whose secret comes from the link, and is renewed only under a lease."""
+
+    def __init__(self, kind: Kind, shared: SharedProfile) -> None:
+        super().__init__(kind.profile, kind.context)
+        self._kind, self._shared = kind, shared
+
+    def describe(self) -> Description:
+        return self._marked(self._kind.describe())
+
+    async def load(self) -> Credential:
+        link = self._shared.link
+        terms, secret = link.content.terms, link.content.secret
+        if terms != link.approved:
+            where = " and ".join(origins_of(terms)) or api.BASE_URL
+            change = f"its settings in the vault have changed, and now send the secret to {where}"
+            raise unapproved(self.profile.name, change)
+        if secret is None:
+            raise AuthctlError("missing", "it has been logged out", self.describe().fix)
+        credential = await self._kind.load()
+        assert credential is not None
+        about = self._marked(credential.about)
+        if link.expiry and "refresh_token" in secret:
+            about = about._replace(
+                renews=True, margin=protocol.margin(link.expiry, self._shared.chance)
+            )
+        return replace(credential, about=about)
+
+    async def renew(self, renewal: Renewal) -> Credential:
+        shared = self._shared
+        seen, urgent, requested = shared.link.content.generation, renewal.urgent, renewal.requested
+        pauses = iter(PATIENCE if urgent or requested else ())
+        try:
+            while True:
+                try:
+                    await shared.member.renew(
+                        seen, self._spend, renewal.no_way_back, urgent=urgent, requested=requested
+                    )
+                    return await self.load()
+                except Busy:
+                    if (pause := next(pauses, None)) is None:
+                        raise
+                await trio.sleep(pause)
+        except AuthctlError as error:
+            if error.code == "needs_login":
+                raise AuthctlError(error.code, error.message, self.describe().fix) from None
+            if error.has_code("retrying", "missing"):
+                raise
+            shared.sync_soon()
+            message = f"it cannot be renewed without the vault: {error.message}"
+            raise AuthctlError("retrying", message, error.fix) from None
+        finally:
+            with suppress(AuthctlError):
+                if shared.link.is_ahead or shared.link.attempts:
+                    shared.sync_soon()
+
+    def recheck(self) -> trio.Event | None:
+        done = self._shared.sync_soon()
+        return None if self._shared.problem else done
+
+    def trouble(self) -> AuthctlError | None:
+        member = self._shared.member
+        with suppress(AuthctlError):
+            if (found := member.entry) and found.refused and not self._shared.link.is_ahead:
+                return AuthctlError(
+                    "needs_login", member.refusal(found).message, self.describe().fix
+                )
+        return self._shared.trouble()
+
+    def _marked(self, about: Description) -> Description:
+        with suppress(AuthctlError):
+            return about._replace(details={"shared": api.origin(self._shared.link.vault)})
+        return about
+
+    async def _spend(self, secret: dict[str, Any]) -> tuple[dict[str, Any], Expiry]:
+        record = cast(StoredSecret, {**self._stored(), **secret})
+        record = {**record, **await self._kind.rotate(record)}
+        return entry.secret_of(self.profile.kind, record), Expiry(*record["expiry"])
+
+
+def _host(store: Path) -> str:
+    """Differs for most copies of a store."""
+    facts = [socket.gethostname(), str(store)]
+    with suppress(OSError, ValueError):
+        facts.append(Path("/etc/machine-id").read_text())
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

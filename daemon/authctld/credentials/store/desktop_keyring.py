@@ -1,0 +1,96 @@
+"""The key as an item in the desktop's keyring: the Secret Service, or the macOS Keychain."""
+
+import json
+import os
+import sys
+from typing import Any
+
+from authctl.common.text import printable
+from authctl.errors import AuthctlError
+from authctld.base import account
+from authctld.base.files import parse_object
+from authctld.base.secret import Secret
+from authctld.credentials.store.holder import (
+    KEY_BYTES,
+    Holder,
+    Key,
+    Locator,
+    Occasion,
+    damaged,
+    lost,
+    run_program,
+)
+
+_PROMPTLY = 2.0
+_TO_WRITE = 5.0
+_TO_START = 20.0  # for the process itself, on a busy machine
+# `patience` is for one answer. For `wait` seconds, a locked or absent keyring is asked again.
+_OCCASIONS: dict[Occasion, dict[str, Any]] = {
+    "start": {"patience": _PROMPTLY},
+    "retry": {"patience": 15.0, "wait": 60.0},
+    "user": {"patience": 90.0, "dialog": True},
+}
+_PROBLEMS = {
+    "absent": "no desktop keyring is running",
+    "locked": "the desktop keyring is locked",
+    "silent": "the desktop keyring does not answer",
+    "failed": "the desktop keyring failed",
+}
+
+
+class DesktopKeyring(Holder):
+    kind = "keyring"
+    protects = "a copy of your home folder, if the keyring has a password"
+    unattended = False
+
+    async def obstacle(self) -> str | None:
+        try:
+            await _ask("check", patience=_PROMPTLY)
+        except AuthctlError as error:
+            return error.message
+        return None
+
+    async def create(self, passphrase: Secret | None) -> Key:
+        # A name of its own, so that it replaces no key of another store or of an earlier one.
+        name, material = f"store-{os.urandom(8).hex()}", os.urandom(KEY_BYTES)
+        label = f"authctl store key for {printable(str(self.folder))}"
+        kept = await _ask("put", name=name, label=label, key=material.hex(), patience=_TO_WRITE)
+        if kept != material.hex():
+            raise AuthctlError("unavailable", "the desktop keyring did not keep the key")
+        return Key(material, {"kind": self.kind, "item": name})
+
+    async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
+        if not isinstance(name := locator.get("item"), str):
+            raise damaged()
+        try:
+            text = await _ask("get", name=name, **_OCCASIONS[occasion])
+        except AuthctlError as error:
+            message = f"{error.message}. The store opens by itself once the keyring does"
+            raise AuthctlError("locked", message, "authctl unlock") from None
+        if text is None:
+            raise lost(f"its key, {printable(name[:64])}, is not in the desktop keyring")
+        try:
+            return bytes.fromhex(text)
+        except ValueError:
+            raise lost("its item in the desktop keyring is not a key") from None
+
+    async def discard(self, locator: Locator) -> None:
+        await _ask("delete", name=locator["item"], patience=_TO_WRITE)
+
+
+async def _ask(action: str, **request: Any) -> str | None:
+    buses = account.session_buses()
+    reply: dict[str, Any] = {"problem": "absent"}
+    if account.at_home() if sys.platform == "darwin" else buses:
+        done = await run_program(
+            [sys.executable, "-P", "-m", "authctld.credentials.store.keyring_process"],
+            json.dumps({"action": action, "buses": buses, **request}).encode(),
+            _TO_START + request["patience"] + request.get("wait", 0),
+        )
+        answered = done is not None and done.returncode == 0
+        reply = parse_object(done.stdout) if done and answered else {"problem": "silent"}
+    if "problem" in reply:
+        detail = f" ({reply['error']})" if "error" in reply else ""
+        raise AuthctlError("unavailable", _PROBLEMS[reply["problem"]] + detail)
+    key: str | None = reply["key"]
+    return key

@@ -1,0 +1,76 @@
+"""Read and write the store's file, and tell how far a write got."""
+
+import contextlib
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.base.files import PartlyWritten, read_bytes, write_atomic
+from authctld.credentials.store.envelope import Envelope
+from authctld.credentials.store.holder import CREDENTIAL_FILE, KEY_FILE, lost
+
+NAME = "store.json"
+MAX_BYTES = 64 * 1024 * 1024
+
+
+class Unflushed(AuthctlError):
+    """The file is the new one, but a power cut could still undo that."""
+
+
+class Uncertain(AuthctlError):
+    """The file may be the old one or the new."""
+
+
+async def read(path: Path) -> Envelope | None:
+    """None if there is no store yet."""
+    if (data := await trio.to_thread.run_sync(read_bytes, path, MAX_BYTES)) is not None:
+        return Envelope.from_bytes(data)
+    if os.path.islink(path):  # to a volume that is not mounted yet, perhaps
+        raise lost("it is a link to a file that is missing")
+    return None
+
+
+async def write(path: Path, envelope: Envelope) -> None:
+    """After any error but Unflushed and Uncertain, the file is as it was."""
+    data = envelope.to_bytes()
+    if len(data) > MAX_BYTES:  # it could never be read again
+        raise AuthctlError("not_saved", f"the store would be over {MAX_BYTES // 2**20} MiB")
+    try:
+        await trio.to_thread.run_sync(write_atomic, path, data)
+    except PartlyWritten as error:
+        raise cannot_write(path, error, Uncertain) from None
+    except OSError as error:
+        try:
+            replaced = await trio.to_thread.run_sync(read_bytes, path, MAX_BYTES) == data
+        except AuthctlError:
+            raise cannot_write(path, error, Uncertain) from None
+        raise cannot_write(path, error, Unflushed if replaced else AuthctlError) from None
+
+
+def cannot_write(
+    path: Path, error: OSError, kind: type[AuthctlError] = AuthctlError
+) -> AuthctlError:
+    return kind("not_saved", f"cannot write the store {path} ({error.strerror})", "authctl doctor")
+
+
+def set_aside(folder: Path) -> Path:
+    """Move a store that does not open, with its key, into a new folder. It blocks."""
+    aside = Path(tempfile.mkdtemp(prefix=time.strftime("set-aside-%Y%m%d-"), dir=folder))
+    moved = []
+    try:
+        # The store last, or a crash would leave its key for a new store to take over.
+        for name in (KEY_FILE, CREDENTIAL_FILE, NAME):
+            if os.path.lexists(folder / name):
+                os.rename(folder / name, aside / name)
+                moved.append(name)
+    except OSError:
+        with contextlib.suppress(OSError):
+            for name in moved:
+                os.rename(aside / name, folder / name)
+            aside.rmdir()
+        raise
+    return aside

@@ -1,0 +1,371 @@
+"""One bill: this machine's daily sums go to the vault, and the other machines' come from it.
+
+machines/ID      a machine's name, this month's sums, and a digest of each earlier month
+months/ID-MONTH  an earlier month's sums
+spending/P       what each machine has spent with the shared profile P, for its budget
+"""
+
+import hashlib
+import random
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date, timedelta
+from functools import partial
+from operator import add, sub
+from typing import Any, NamedTuple
+
+import trio
+
+from authctl.common.messages.fleet import MachineSeen
+from authctl.common.text import printable
+from authctl.errors import AuthctlError
+from authctld.base.log import log_crash
+from authctld.base.tasks import Bell
+from authctld.config import fields
+from authctld.credentials.profiles import Profiles
+from authctld.credentials.sharing.entry import VERSION, checking, count
+from authctld.credentials.sharing.protocol import POLL, new_id
+from authctld.credentials.sharing.shared_profile import machine_name
+from authctld.credentials.sharing.vault import Stored, Vault
+from authctld.usage.admission import Traffic
+from authctld.usage.database import COST, Tally
+
+COLUMNS = ("day", "tool", "profile", "model", "project")  # not `run`, which is close to a request
+HEARTBEAT = 600.0  # seconds between writes when nothing has changed
+OUT_OF_DATE = 1800.0
+MAX_ROWS = 2000  # of one month. Past this or MAX_BYTES, they lose the project, then tool and model
+MAX_BYTES = 400_000
+_DETAIL = (COLUMNS, COLUMNS[:-1], ("day", "profile"))
+_ALL_TIME = ("0001-01-01", "9999-12-31")
+_TRIES = 3
+_STAMPS = 8
+_READERS = 8
+LAST_SECONDS = 3.0
+
+Row = Sequence[Any]  # COLUMNS, then a Tally's fields
+_KEY = len(COLUMNS)
+
+
+class Identity(NamedTuple):
+    """This machine, as the vault knows it. A copy of the store has the same, until it notices."""
+
+    id: str
+    writes: int = 0
+    stamps: Sequence[str] = ()  # of our latest writes
+    last: Sequence[Row] = ()  # the latest day's sums, as of our latest write
+    inherited: Sequence[Row] = ()  # a copy's `last`: up to there, the sums are the original's
+
+
+class Sums(NamedTuple):
+    """Every machine's rows, each led by the machine's name."""
+
+    rows: list[Row]
+    machines: list[MachineSeen]
+
+    def report(
+        self, by: Sequence[str], only: Mapping[str, str], after: Sequence[str], limit: int
+    ) -> list[Any]:
+        """As the ledger's."""
+        index = {name: place for place, name in enumerate(("machine", *COLUMNS))}
+        if not by or not {*by, *only} <= index.keys():
+            message = f"machines publish no single runs. Their usage is kept by {', '.join(index)}"
+            raise AuthctlError("bad_input", message)
+        groups: dict[tuple[str, ...], Row] = {}
+        for row in self.rows:
+            if all(row[index[name]] == value for name, value in only.items()):
+                key, tally = tuple(row[index[name]] for name in by), row[len(index) :]
+                groups[key] = tuple(map(add, groups[key], tally)) if key in groups else tally
+        return [(*key, *groups[key]) for key in sorted(groups) if key > tuple(after)][:limit]
+
+
+class Bill:
+    def __init__(self, profiles: Profiles, traffic: Traffic, vault: Vault) -> None:
+        self.problem: AuthctlError | None = None
+        self._calls = self._calls_published = 0  # since the daemon started
+        self._profiles, self._traffic, self._vault = profiles, traffic, vault
+        self._bell, self._turn = Bell(), trio.Lock()
+        self._first = Identity(new_id())  # until one is stored
+        self._changed = True
+        self._published = 0.0  # when, on the steady clock
+        self._checked = ""  # the day on which earlier months were last compared
+        self._reported: dict[str, dict[str, float]] = {}  # by profile: what the vault has of ours
+        self._sums: Sums | None = None  # for a report's later pages
+        traffic.on_finished.append(self._note_change)
+        traffic.budgets.elsewhere = self._elsewhere
+
+    @property
+    def is_ahead(self) -> bool:
+        return self._calls != self._calls_published
+
+    def soon(self) -> None:
+        self._changed, self._checked, self._reported = True, "", {}
+        self._bell.ring()
+
+    async def run(self) -> None:
+        try:
+            while True:
+                await self.exchange()
+                await self._bell.wait(POLL * random.uniform(0.8, 0.9))
+                self._sums = None
+        finally:
+            if self._changed:  # a CI job's last requests
+                with trio.move_on_after(LAST_SECONDS, shield=True):
+                    await self.exchange()
+
+    async def exchange(self) -> None:
+        """One round. How many calls it makes does not depend on the number of machines."""
+        profiles = self._profiles
+        if profiles.links.locked or profiles.config.current.vault is None:
+            return
+        async with self._turn:
+            changed, self._changed, problems = self._changed, False, []
+            is_done, calls = False, self._calls
+            try:
+                is_due = profiles.clock().steady - self._published >= HEARTBEAT
+                names = filter(profiles.shared, profiles.links.all())
+                jobs = [partial(self._exchange_spending, name) for name in names]
+                for job in [partial(self._publish), *jobs] if changed or is_due else jobs:
+                    try:
+                        await job()
+                    except AuthctlError as error:
+                        problems.append(error.with_traceback(None))
+                if is_done := not problems:
+                    self._calls_published = calls
+            except Exception as error:
+                log_crash("publishing usage", error)
+            finally:
+                self._changed |= changed and not is_done
+            self.problem = next(iter(problems), None)
+
+    async def everyone(self, span: tuple[str, str], *, again: bool) -> Sums:
+        """`again` asks for the sums that an earlier page was made from."""
+        if again and self._sums:
+            return self._sums
+        self._vault.settings  # noqa: B018 (it raises if there is no vault)
+        await self.exchange()
+        me, limiter = self._identity(), trio.CapacityLimiter(_READERS)
+        months = [month for month in await self._months() if span[0][:7] <= month <= span[1][:7]]
+        own = [row for month in months for row in _without(await self._rows(month), me.inherited)]
+        found = {
+            me.id: _Machine(machine_name(self._vault), bool(self._vault.settings.machine), 0, own)
+        }
+
+        async def fetch(machine: str) -> None:
+            async with limiter:
+                found[machine] = await self._fetch(machine, span)
+
+        others = [each for each in await self._vault.names("machines") if each != me.id]
+        async with trio.open_nursery() as nursery:
+            for machine in others:
+                if re.fullmatch("[0-9a-f]{16}", machine):
+                    nursery.start_soon(fetch, machine)
+        names, now = Counter(each.name for each in found.values()), self._profiles.clock().wall
+        self._sums = sums = Sums([], [])
+        for machine, (name, is_chosen, age, rows, problem) in sorted(found.items()):
+            name = name if is_chosen or names[name] == 1 else f"{name}-{machine[:4]}"
+            sums.rows.extend((name, *row) for row in rows if span[0] <= row[0] <= span[1])
+            sums.machines.append(
+                {
+                    "name": name,
+                    "published_at": None if age is None else int(now - age),
+                    "out_of_date": age is None or age > OUT_OF_DATE,
+                    "problem": problem,
+                }
+            )
+        return sums
+
+    async def _fetch(self, machine: str, span: tuple[str, str]) -> "_Machine":
+        name = machine
+        try:
+            head = await self._vault.read(f"machines/{machine}")
+            with checking(data := head.data or {}, "its usage"):
+                name, rows = fields.name(data["name"]), _checked_rows(data["rows"])
+                months = [m for m in data["months"] if re.fullmatch(r"\d{4}-\d\d", m, re.ASCII)]
+            for month in months:
+                if span[0][:7] <= month <= span[1][:7]:
+                    earlier = (await self._vault.read(f"months/{machine}-{month}")).data or {}
+                    with checking(earlier, "its usage"):
+                        rows += _checked_rows(earlier["rows"])
+            return _Machine(name, data.get("named") is True, head.age, rows)
+        except AuthctlError as error:
+            return _Machine(name, False, None, [], error.message)
+
+    async def _publish(self) -> None:
+        await self._check_books()
+        today, me = self._traffic.today(), self._identity()
+        head = await self._vault.read(f"machines/{me.id}")
+        digests: dict[str, str] = {}
+        if head.data is not None:
+            with checking(head.data, "this machine's usage"):
+                is_foreign = (
+                    head.data["stamp"] not in me.stamps and count(head.data["writes"]) >= me.writes
+                )
+                digests = dict(head.data["months"])
+            if is_foreign:  # this store was copied, or put back from a backup
+                me, head, digests = (
+                    Identity(new_id(), inherited=me.last or me.inherited),
+                    Stored(),
+                    {},
+                )
+                self._reported = {}
+        if self._checked != today or head.data is None:
+            digests = await self._publish_months(me, today[:7], digests)
+        whole = await self._rows(today[:7])
+        rows = _without(whole, me.inherited)
+        if head.data is None or (head.data.get("rows"), head.data["months"]) != (rows, digests):
+            last = [row for row in whole if row[0] == whole[-1][0]] or me.last
+            me = me._replace(
+                writes=me.writes + 1, stamps=[*me.stamps, new_id()][-_STAMPS:], last=last
+            )
+            await self._profiles.machine.commit({"identity": me._asdict()})
+        data = {
+            "version": VERSION,
+            "name": machine_name(self._vault),
+            "named": bool(self._vault.settings.machine),
+            "stamp": me.stamps[-1],
+            "writes": me.writes,
+            "months": digests,
+            "rows": rows,
+        }
+        await self._put(f"machines/{me.id}", data, head.version)
+        self._published, self._checked = self._profiles.clock().steady, today
+
+    async def _check_books(self) -> None:
+        """If usage.db was deleted or put back, go on as a new machine, and leave the old sums."""
+        if not (last := self._identity().last):
+            return
+        rows = [row for row in await self._rows(last[0][0][:7]) if row[0] == last[0][0]]
+        if sum(row[_KEY] for row in rows) < sum(row[_KEY] for row in last):
+            counted = rows or [[*last[0][:_KEY], *Tally(0)]]  # it names the day, at least
+            me = Identity(new_id(), inherited=counted)
+            await self._profiles.machine.commit({"identity": me._asdict()})
+            self._reported = {}
+
+    async def _publish_months(
+        self, me: Identity, current: str, old: dict[str, str]
+    ) -> dict[str, str]:
+        """A batch's cost may be added to its day weeks later."""
+        digests = {}
+        for month in await self._months():
+            if month != current and (rows := _without(await self._rows(month), me.inherited)):
+                digests[month] = hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
+                if digests[month] != old.get(month):
+                    stored = await self._vault.read(path := f"months/{me.id}-{month}")
+                    await self._put(path, {"version": VERSION, "rows": rows}, stored.version)
+        return digests
+
+    async def _put(self, path: str, data: dict[str, Any], version: int) -> None:
+        if not await self._vault.write(path, data, version):
+            raise AuthctlError("vault", "this machine's latest usage is not in the vault yet")
+
+    async def _exchange_spending(self, name: str) -> None:
+        me, profile = self._identity(), self._profiles.all.get(name)
+        if not me.stamps:
+            return  # an id that is not stored yet could count our spending twice
+        today = date.fromisoformat(self._traffic.today())
+        # Another machine's today may be our yesterday.
+        days = [str(today - timedelta(back)) for back in range(3)]
+        periods = dict.fromkeys(("", *(day[:7] for day in days), *days))
+        rows = await self._traffic.ledger.report(["day"], _ALL_TIME, {"profile": name}, None, -1)
+        daily = {row[0]: row[1 + COST] for row in rows}
+        here = _by_period(daily, periods)
+        if me.inherited:
+            last = me.inherited[0][0]
+            daily = {day: dollars for day, dollars in daily.items() if day >= last}
+            inherited = sum(row[_KEY + COST] for row in me.inherited if row[2] == name)
+            daily[last] = max(daily.get(last, 0) - inherited, 0)
+        ours = _by_period(daily, periods)
+        if not (profile and profile.budget is not None) and ours == self._reported.get(name):
+            return
+        for _ in range(_TRIES):
+            stored = await self._vault.read(f"spending/{name}")
+            with checking(
+                data := stored.data or {"version": VERSION, "machines": {}},
+                f"the spending of {name}",
+            ):
+                oldest = str(today - timedelta(4))
+                machines = {
+                    machine: {p: fields.amount(d) for p, d in each.items() if p >= oldest[: len(p)]}
+                    for machine, each in data["machines"].items()
+                }
+            is_current, machines[me.id] = machines.get(me.id, {}) == ours, ours
+            whole: defaultdict[str, float] = defaultdict(float)
+            for each in machines.values():
+                for period, dollars in each.items():
+                    whole[period] += dollars
+            # Stored, so that a restart with the vault away does not hand out the budget again.
+            others = {p: d for p in whole if (d := round(whole[p] - here.get(p, 0), 9)) > 0}
+            if others != self._profiles.machine.all().get(f"others:{name}", {}):
+                await self._profiles.machine.keep({f"others:{name}": others})
+            data = {"version": VERSION, "machines": machines}
+            if is_current or await self._vault.write(f"spending/{name}", data, stored.version):
+                self._reported[name] = ours
+                return
+
+    def _elsewhere(self, profile: str, period: str) -> float:
+        if not self._profiles.shared(profile):
+            return 0.0
+        return float((self._profiles.machine.get(f"others:{profile}") or {}).get(period, 0.0))
+
+    def _identity(self) -> Identity:
+        stored = self._profiles.machine.get("identity")
+        return Identity(**stored) if stored else self._first
+
+    async def _months(self) -> list[str]:
+        days = await self._traffic.ledger.report(["day"], _ALL_TIME, {}, None, -1)
+        return sorted({row[0][:7] for row in days})
+
+    async def _rows(self, month: str) -> list[Row]:
+        for by in _DETAIL:
+            limit = -1 if by is _DETAIL[-1] else MAX_ROWS + 1
+            found = await self._traffic.ledger.report(
+                by, (f"{month}-01", f"{month}-31"), {}, None, limit
+            )
+            if len(found) <= MAX_ROWS and len(ascii(found)) <= MAX_BYTES:
+                break
+        return [
+            [*(row[by.index(c)] if c in by else "" for c in COLUMNS), *row[len(by) :]]
+            for row in found
+        ]
+
+    def _note_change(self, _: object) -> None:
+        self._changed, self._calls = True, self._calls + 1
+
+
+class _Machine(NamedTuple):
+    name: str
+    is_chosen: bool  # by its user, so that others of the same name are meant to count with it
+    age: float | None  # None if its sums cannot be read
+    rows: list[Row]
+    problem: str | None = None
+
+
+def _without(rows: list[Row], inherited: Sequence[Row]) -> list[Row]:
+    if not inherited:
+        return rows
+    before, kept = {tuple(row[:_KEY]): row[_KEY:] for row in inherited}, list[Row]()
+    for row in rows:
+        tally = row[_KEY:]
+        if old := before.get(tuple(row[:_KEY])):
+            tally = [max(each, 0) for each in map(sub, tally, old)]
+        if row[0] >= inherited[0][0] and any(tally):
+            kept.append([*row[:_KEY], *tally])
+    return kept
+
+
+def _by_period(daily: Mapping[str, float], periods: Iterable[str]) -> dict[str, float]:
+    sums = {p: sum(dollars for day, dollars in daily.items() if day.startswith(p)) for p in periods}
+    return {period: round(dollars, 9) for period, dollars in sums.items() if dollars > 1e-9}
+
+
+def _checked_rows(rows: list[Row]) -> list[Row]:
+    checked: list[Row] = []
+    for row in rows:
+        key, tally = [printable(text[:1024]) for text in row[:_KEY]], row[_KEY:]
+        if len(tally) != len(Tally._fields) or str(date.fromisoformat(key[0])) != key[0]:
+            raise ValueError
+        for number in tally:
+            fields.amount(abs(number))
+        checked.append([*key, *tally])
+    return checked

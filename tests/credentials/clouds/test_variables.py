@@ -1,0 +1,148 @@
+"""The vendors' variables, for `import` and for the built-in profile `env`."""
+
+import json
+import tomllib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from authctl.common.cloud_variables import cloud_in
+from authctl.errors import AuthctlError
+from credentials.clouds.accounts import HELLO, aws_file, plain_client, service_account
+from credentials.clouds.sky import PROJECT
+
+BEDROCK = {"CLAUDE_CODE_USE_BEDROCK": "1", "AWS_REGION": "eu-west-1"}
+VERTEX = {"CLAUDE_CODE_USE_VERTEX": "true", "CLOUD_ML_REGION": "global"}
+FOUNDRY = {"CLAUDE_CODE_USE_FOUNDRY": " 1\r", "ANTHROPIC_FOUNDRY_RESOURCE": "acme"}
+INVOKE = {"region": "eu-west-1", "endpoint": "invoke"}
+KEYED = {"AWS_BEARER_TOKEN_BEDROCK": "fake-key", "AWS_REGION": "eu-west-1"}
+AZURE = {"AZURE_TENANT_ID": "t", "AZURE_CLIENT_ID": "c"}
+CASES = [
+    ({"AWS_REGION": "eu-west-1", "AWS_ACCESS_KEY_ID": "AKID"}, None),
+    (BEDROCK | {"CLAUDE_CODE_USE_BEDROCK": "0"}, None),
+    (BEDROCK | {"AWS_PROFILE": "team"}, ("bedrock", INVOKE | {"aws_profile": "team"}, None)),
+    (BEDROCK | {"ANTHROPIC_API_KEY": "fake-key"}, ("bedrock", INVOKE, None)),
+    (BEDROCK | {"CLAUDE_CODE_USE_MANTLE": "1"}, ("bedrock", {"region": "eu-west-1"}, None)),
+    (
+        BEDROCK | {"AWS_ROLE_ARN": "r", "AWS_WEB_IDENTITY_TOKEN_FILE": "/jwt"},
+        ("bedrock", INVOKE | {"role_arn": "r", "identity_token_file": "/jwt"}, None),
+    ),
+    (KEYED, ("bedrock", INVOKE, "fake-key")),
+    (KEYED | {"ANTHROPIC_API_KEY": "fake-direct"}, None),
+    (KEYED | {"CLAUDE_CODE_USE_BEDROCK": "0"}, None),
+    (BEDROCK | {"AWS_BEARER_TOKEN_BEDROCK": "authctl-grant-x"}, None),
+    (VERTEX | {"ANTHROPIC_AUTH_TOKEN": "authctl-grant-x"}, None),
+    (
+        {"ANTHROPIC_VERTEX_PROJECT_ID": "p", "GOOGLE_CLOUD_PROJECT": "q", "CLOUD_ML_REGION": "eu"},
+        ("vertex", {"region": "eu", "project_id": "p"}, None),
+    ),
+    (
+        FOUNDRY | AZURE | {"AZURE_CLIENT_SECRET": "s", "AZURE_AUTHORITY_HOST": "id.example"},
+        (
+            "foundry",
+            {"resource": "acme", "token_url": "https://id.example"},
+            '{"tenant": "t", "appId": "c", "password": "s"}',
+        ),
+    ),
+    (FOUNDRY | AZURE, ("foundry", {"resource": "acme", "tenant_id": "t", "client_id": "c"}, None)),
+]
+MISTAKES = [
+    (BEDROCK | VERTEX, "keep one cloud"),
+    ({"CLAUDE_CODE_USE_BEDROCK": "1"}, "needs AWS_REGION"),
+    ({"CLAUDE_CODE_USE_VERTEX": "1"}, "needs CLOUD_ML_REGION"),
+    ({"CLAUDE_CODE_USE_FOUNDRY": "1"}, "needs ANTHROPIC_FOUNDRY_RESOURCE"),
+    (BEDROCK | {"AWS_ACCESS_KEY_ID": "AKID"}, "needs AWS_SECRET_ACCESS_KEY"),
+    (BEDROCK | {"CLAUDE_CODE_SKIP_BEDROCK_AUTH": "1"}, "a gateway"),
+    (FOUNDRY | {"ANTHROPIC_FOUNDRY_AUTH_TOKEN": "fake-token"}, "cannot be renewed"),
+]
+NAMES = sorted({name for variables, _ in CASES + MISTAKES for name in variables})
+
+
+@pytest.mark.parametrize(("variables", "expected"), CASES)
+def test_what_the_variables_select(variables, expected):
+    if cloud := cloud_in(variables):
+        cloud = cloud._replace(settings={k: v for k, v in cloud.settings.items() if v is not None})
+    assert cloud == expected
+
+
+@pytest.mark.parametrize(("variables", "words"), MISTAKES)
+def test_incomplete_variables_are_named(variables, words):
+    with pytest.raises(AuthctlError, match=words):
+        cloud_in(variables)
+
+
+def test_the_region_may_be_the_aws_profiles(tmp_path):
+    (file := tmp_path / "config").write_bytes(b"\xef\xbb\xbf[profile a]\r\nregion = us-west-2 \r\n")
+    variables = {"CLAUDE_CODE_USE_BEDROCK": "1", "AWS_PROFILE": "a", "AWS_CONFIG_FILE": str(file)}
+    assert cloud_in(variables).settings["region"] == "us-west-2"
+
+
+@given(st.dictionaries(st.sampled_from(NAMES), st.sampled_from(["1", "", "x"])))
+def test_no_secret_lands_among_the_settings(variables):
+    for name in variables:
+        if name.endswith(("_KEY", "_SECRET", "_TOKEN", "_TOKEN_BEDROCK")):
+            variables[name] = "fake-secret"
+    try:
+        cloud = cloud_in(variables)
+    except AuthctlError as error:
+        assert "fake-" not in str(error)
+    else:
+        assert cloud is None or "fake-" not in f"{cloud} {cloud.settings}"
+
+
+def shells(home, sky):
+    keys = sky.aws_keys(temporary=True)
+    key_file = home.write("key.json", json.dumps(service_account(sky)))
+    return {
+        "bedrock": BEDROCK
+        | {
+            "ANTHROPIC_BEDROCK_BASE_URL": sky.url,
+            "AWS_ACCESS_KEY_ID": keys["AccessKeyId"],
+            "AWS_SECRET_ACCESS_KEY": keys["SecretAccessKey"],
+            "AWS_SESSION_TOKEN": keys["SessionToken"],
+        },
+        "vertex": VERTEX
+        | {"ANTHROPIC_VERTEX_BASE_URL": sky.url, "GOOGLE_APPLICATION_CREDENTIALS": str(key_file)},
+        "foundry": {
+            "ANTHROPIC_FOUNDRY_BASE_URL": f"{sky.url}/anthropic/",
+            "ANTHROPIC_FOUNDRY_API_KEY": sky.token(),
+        },
+    }
+
+
+def test_import_writes_the_settings_so_that_the_daemon_needs_no_variable(home, sky):
+    for kind, shell in shells(home, sky).items():
+        home.run("import", env=shell)
+        assert plain_client(home, kind).messages.create(**HELLO).content
+    profiles = tomllib.loads(home.config.read_text())["profiles"]
+    assert profiles["vertex"] == {
+        "kind": "vertex",
+        "region": "global",
+        "base_url": sky.url,
+        "credentials_file": str(home.path / "key.json"),
+    }
+    assert f"/projects/{PROJECT}/locations/global/" in sky.calls[1].path
+
+    # From stored keys to a profile of the AWS CLI.
+    keys = sky.aws_keys()
+    home.write(".aws/credentials", aws_file(keys, "team"))
+    shell = BEDROCK | {"AWS_PROFILE": "team", "ANTHROPIC_BEDROCK_BASE_URL": sky.url}
+    home.run("import", "--replace", env=shell)
+    home.call("grant.revoke", name="bedrock-tool")
+    plain_client(home, "bedrock").messages.create(**HELLO)
+    assert sky.signer(sky.calls[-1]).key_id == keys["AccessKeyId"]
+
+
+@pytest.mark.parametrize("kind", ["bedrock", "vertex", "foundry"])
+def test_env_serves_the_cloud_of_a_daemon_started_by_hand(home, sky, kind):
+    home.start_daemon(shells(home, sky)[kind])
+    assert home.call("headers")["profile"] == "env"
+    assert plain_client(home, "env").messages.create(**HELLO).content
+
+
+def test_env_names_a_bad_variable_and_does_not_pay_with_another(home, standin):
+    direct = {"ANTHROPIC_API_KEY": standin.add_key(), "ANTHROPIC_BASE_URL": standin.url}
+    home.start_daemon(direct | BEDROCK | {"AWS_REGION": "example.com/"})
+    profile = home.profile("env")
+    assert profile["state"] == "missing" and "region must be a bare name" in profile["reason"]

@@ -1,0 +1,114 @@
+"""A real vault on loopback, and real daemons in homes of their own."""
+
+import contextlib
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import httpx
+
+from authctl.common import wire
+from authctl.errors import AuthctlError
+from bench import frames
+from harness.home import Home, wait_for
+from harness.isolation import ROOT
+
+SERVER = ROOT / ".peers/vault/server"
+POLICY = re.search(r"(?s)```hcl\n(.*?)```", (ROOT / "docs/sharing.md").read_text())[1]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
+class Server(httpx.Client):
+    """One process, and its administrator."""
+
+    def __init__(self, port, *words):
+        assert SERVER.exists(), "run tests/credentials/sharing/install_vault.sh"
+        self.port, self.url, self._words = port, f"http://127.0.0.1:{port}", words
+        super().__init__(base_url=f"{self.url}/v1/", verify=False, timeout=90)
+        self.start()
+
+    def start(self):
+        quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        self.process = subprocess.Popen([SERVER, "server", *self._words], **quiet)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def health(self):
+        assert self.process.poll() is None
+        with contextlib.suppress(httpx.TransportError):
+            return self.get("sys/health").status_code
+
+    def do(self, path, **content):
+        reply = self.post(path, json=content).raise_for_status()
+        return reply.json() if reply.content else None
+
+    def token(self, path, **options):
+        """With the policy in the docs, and no other."""
+        name = path.replace("/", "-")
+        self.do(f"sys/policies/acl/{name}", policy=POLICY.replace("authctl/ada", path))
+        options = {"policies": [name], "no_default_policy": True, "period": "1h", **options}
+        return self.do("auth/token/create", **options)["auth"]["client_token"]
+
+
+class Machine(Home):
+    """Unlike a plain Home, it does not depend on this process's HOME."""
+
+    def __init__(self, stack, url, path, token, name, more=""):
+        super().__init__(Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))))
+        stack.callback(self.close)
+        self.env = {"HOME": str(self.path)}
+        self.write(".vault-token", token + "\n")
+        vault = f'[vault]\nurl = "{url}"\npath = "{path}"\nmachine = "{name}"\n{more}'
+        self.write_config(f"[notify]\ndesktop = false\n{vault}")
+        self.start()
+
+    def start(self):
+        self.daemon = self.spawn(sys.executable, "-m", "authctld", env=self.env)
+
+    def run(self, *words, **options):
+        wait_for(self._connect, 120).close()
+        return super().run(*words, env=self.env, **options)
+
+    def call(self, op, **fields):
+        with wait_for(self._connect, 120) as sock:
+            sock.sendall(wire.encode({"v": wire.VERSION, "id": 1, "op": op, **fields}))
+            reply = wire.take(bytearray(frames.receive(sock)))
+        if not reply["ok"]:
+            raise AuthctlError(*map(reply["error"].get, ("code", "message", "fix")))
+        return reply["result"]
+
+    def token(self, name, **fields):
+        return self.call("token", profile=name, **fields)
+
+    def problems(self):
+        return [each for each in self.call("status")["problems"] if each["code"] == "vault"]
+
+    def add_key(self, standin, name="work", base_url=None):
+        key, settings = standin.add_key(), {"base_url": base_url or standin.url}
+        self.call("profile.add", name=name, secret=key, settings=settings, replace=True)
+        return key
+
+    def add_login(self, standin, name="sso"):
+        settings = {"base_url": standin.url, "token_url": standin.token_url}
+        settings["client_id"], secret = standin.client_id, json.dumps(standin.issue())
+        self.call("profile.add", name=name, kind="oauth", secret=secret, settings=settings)
+
+    def join(self, name):
+        self.call("fleet.join", name=name, digest=self.call("fleet.offer", name=name)["digest"])
+
+    def _connect(self):
+        sock = socket.socket(socket.AF_UNIX)
+        if sock.connect_ex(os.fspath(self.state / "authctld.sock")) == 0:
+            return sock
+        return sock.close()

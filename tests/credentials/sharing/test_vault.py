@@ -1,0 +1,244 @@
+"""The commands, real daemons and a real vault. `make fleet` runs these."""
+
+import contextlib
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from authctl.errors import AuthctlError
+from credentials.sharing.real import Machine, Server, free_port
+from harness.home import wait_for
+from harness.proxied import Granted
+from test_upgrade import Installation
+
+pytestmark = pytest.mark.peer
+ROOT_TOKEN = "fake-root-token"
+
+
+@contextlib.contextmanager
+def dev_server():
+    port = free_port()
+    flags = (f"-dev-listen-address=127.0.0.1:{port}", f"-dev-root-token-id={ROOT_TOKEN}")
+    server = Server(port, "-dev", "-dev-no-store-token", *flags)
+    server.headers["x-vault-token"] = ROOT_TOKEN
+    try:
+        wait_for(lambda: server.health() == 200, 120)
+        wait_for(lambda: server.get("secret/config").status_code == 200)
+        yield server
+    finally:
+        server.kill()
+
+
+@pytest.fixture(scope="module")
+def vault():
+    with dev_server() as server:
+        yield server
+
+
+@pytest.fixture
+def path():
+    return f"authctl/{time.monotonic_ns()}"
+
+
+@pytest.fixture
+def machine(vault, path, standin):
+    """Each has a token with only the policy that the docs give."""
+    with contextlib.ExitStack() as stack:
+        yield lambda name, more="", **token: Machine(
+            stack, vault.url, path, vault.token(path, **token), name, more
+        )
+
+
+def test_a_login_is_shared_renewed_once_for_all_and_taken_back(vault, path, machine, standin):
+    laptop, box = machine("laptop"), machine("box")
+    laptop.add_login(standin)
+    assert "--yes" in laptop.run("share", "sso", code=1).stderr
+    laptop.run("share", "sso", "--yes")
+    assert standin.url in box.run("join", "sso", code=1).stderr  # shown, and not agreed to
+    assert "authctl use sso" in box.run("join", "sso", "--yes").stderr
+    assert box.call("status")["selected"] is None
+    ends = [each.token("sso")["expires_at"] for each in (laptop, box)]
+    assert -1 <= ends[0] - ends[1] < 30
+
+    with ThreadPoolExecutor(8) as pool:
+        for rotation in range(1, 4):
+            stale = [(each, each.token("sso")["generation"]) for each in (laptop, box)] * 4
+            standin.expire_access_tokens()
+            fresh = pool.map(lambda pair: pair[0].token("sso", rejected=pair[1]), stale)
+            (token,) = {each["token"] for each in fresh}
+            assert standin.issuer.accepts(token) and standin.counts["refreshes"] == rotation
+            for each in (laptop, box):
+                each.call("report", generation=each.token("sso")["generation"], status=200)
+    assert len(vault.get(f"secret/metadata/{path}/profiles/sso").json()["data"]["versions"]) == 1
+
+    assert "Left sso" in laptop.run("leave", "sso", "--yes").stderr
+    laptop.run("token", "-p", "sso", code=1)
+    assert "this machine alone" in box.run("leave", "sso", "--yes").stderr
+    assert "fake-" not in vault.get(f"secret/data/{path}/profiles/sso").text
+    box.run("refresh", "-p", "sso")
+    assert standin.counts["refreshes"] == 4 and not standin.counts["reused"]
+    log = laptop.run("log", "--json").stdout
+    assert '"fleet.share"' in log and '"fleet.leave"' in log
+
+
+def test_a_key_and_its_bill_reach_the_other_machines(vault, path, machine, standin):
+    laptop, ci = machine("laptop"), machine("ci")
+    old = laptop.add_key(standin)
+    laptop.call("fleet.share", name="work")
+    ci.join("work")
+    with Granted(ci, profile="work") as tool:
+        assert tool.ask().status_code == 200
+        new = laptop.add_key(standin)
+        standin.revoke_key(old)
+        assert tool.ask().status_code == 200  # its 401 brought the new key
+    assert ci.token("work")["token"] == new
+    ci.run("stop")
+    with Granted(laptop, profile="work") as tool:
+        assert tool.ask().status_code == 200
+    report = json.loads(laptop.run("usage", "--by", "machine", "--json").stdout)
+    assert {row["machine"]: row["requests"] for row in report["rows"]} == {"ci": 2, "laptop": 1}
+    assert [each["out_of_date"] for each in report["machines"]] == [False, False]
+    assert (
+        laptop.run("usage", "--all-machines", "--csv").stdout.splitlines()[1].startswith("tool,3,")
+    )
+
+    laptop.run("logout", "work")
+    assert "fake-" not in vault.get(f"secret/data/{path}/profiles/work").text
+    ci.start()
+    wait_for(lambda: "logged out" in ci.run("token", "-p", "work", code=None).stderr)
+
+
+def test_reveal_export_and_import_respect_a_share(machine, standin):
+    laptop = machine("laptop")
+    laptop.add_key(standin), laptop.add_login(standin)
+    laptop.configure("profiles", "work", "reveal", "never")
+    assert "reveal" in laptop.run("share", "work", "--yes", code=1).stderr
+    laptop.call("profile.remove", name="work")
+    laptop.call("fleet.share", name="sso")
+    assert "oauth, shared" in laptop.run("status").stdout
+    phrase, archive = "fake-long passphrase", laptop.path / "archive"
+    assert "authctl join sso" in laptop.run("export", archive, "--yes", input=phrase).stderr
+    box = machine("box")
+    box.run("import", archive, input=phrase)
+    box.run("token", "-p", "sso", code=1)
+    box.join("sso")
+    assert box.token("sso")["token"] == laptop.token("sso")["token"]
+
+
+def test_commands_say_what_they_mean_for_the_other_machines(machine, standin):
+    laptop, box = machine("laptop"), machine("box")
+    laptop.add_key(standin), laptop.add_login(standin)
+    for name in ("work", "sso"):
+        laptop.call("fleet.share", name=name)
+        assert f"Run: authctl use {name}" in box.run("join", name, "--yes").stderr
+    assert "will be deleted" in box.run("leave", "work", code=1).stderr
+    assert "no single runs" in box.run("usage", "--by", "machine,run", code=1).stderr
+    box.write(".vault-token", "fake-wrong")
+    said = box.run("add", "work", "--replace", "--no-check", input="sk-ant-api03-fake-two").stderr
+    assert "work: its change has not reached the other machines" in said
+    with Granted(box, profile="sso") as tool:
+        assert tool.ask().status_code == 200
+    said = box.run("stop").stderr
+    assert "the latest change to work" in said and "this machine's latest usage" in said
+    assert "every machine" in laptop.run("logout", "sso").stderr
+    assert "warning" not in laptop.run("stop").stderr
+
+
+def test_a_401_after_the_address_has_changed_asks_for_trust(machine, standin):
+    laptop, box = machine("laptop"), machine("box")
+    old = laptop.add_key(standin)
+    laptop.call("fleet.share", name="work")
+    box.join("work")
+    with Granted(box, profile="work") as tool:
+        laptop.add_key(standin, base_url=standin.url.replace("127.0.0.1", "localhost"))
+        standin.revoke_key(old)
+        assert "authctl trust work" in tool.ask().text
+
+
+def test_a_refused_token_stops_only_renewals(vault, path, machine, standin):
+    laptop = machine("laptop", period="6s")
+    began = time.monotonic()
+    laptop.add_login(standin)
+    laptop.call("fleet.share", name="sso")
+    time.sleep(max(began + 7 - time.monotonic(), 0))
+    laptop.call("profile.refresh", profile="sso")  # so the vault's token has been renewed
+
+    vault.do("auth/token/revoke", token=(laptop.path / ".vault-token").read_text().strip())
+    assert "refused our token" in laptop.run("refresh", "-p", "sso", code=1).stderr
+    assert standin.issuer.accepts(laptop.token("sso")["token"])
+    assert standin.counts["refreshes"] == 1
+    for command in ("status", "doctor"):
+        assert "vault login" in laptop.run(command, code=None).stdout
+    laptop.write(".vault-token", f"\ufeff{vault.token(path)} \r\n")
+    wait_for(lambda: standin.counts["refreshes"] == 2 and not laptop.problems(), 90)
+
+
+def test_a_sealed_or_dead_vault_is_named_and_stops_no_look_up(path, standin):
+    with dev_server() as vault, contextlib.ExitStack() as stack:
+        laptop = Machine(stack, vault.url, path, vault.token(path), "laptop")
+        laptop.add_login(standin)
+        laptop.call("fleet.share", name="sso")
+        faults = {"operator unseal": lambda: vault.do("sys/seal"), "cannot be reached": vault.kill}
+        for words, cause in faults.items():
+            cause()
+            assert words in laptop.run("refresh", code=1).stderr
+            assert words in laptop.run("status", code=None).stdout
+            assert standin.issuer.accepts(laptop.token("sso")["token"])
+    assert not standin.counts["token_requests"]
+
+
+def test_a_token_command_runs_again_after_a_refusal(vault, path, machine, standin):
+    laptop = machine("laptop", 'token_command = ["cat", "printed"]')
+    laptop.add_login(standin)
+    assert "token_command: `cat` exited" in laptop.run("share", "sso", "--yes", code=1).stderr
+    laptop.write("printed", first := vault.token(path))
+    laptop.call("fleet.share", name="sso")
+    laptop.write("printed", vault.token(path))
+    vault.do("auth/token/revoke", token=first)
+    assert laptop.call("profile.refresh", profile="sso")["renewed"]
+
+
+def test_the_first_release_serves_a_shared_token_and_spends_nothing(machine, standin, tmp_path):
+    laptop, old = machine("laptop"), Installation(tmp_path)
+    laptop.add_login(standin)
+    laptop.call("fleet.share", name="sso")
+    token, config = laptop.token("sso")["token"], laptop.config.read_text()
+    laptop.configure("vault", None)
+    laptop.stop_daemon()
+    laptop.spawn(*old.command[:-1], "authctld", env=laptop.env)
+    assert laptop.call("status")["daemon"]["version"] == "0.1.0"
+    assert laptop.token("sso")["token"] == token
+    with pytest.raises(AuthctlError, match="cannot be renewed"):
+        laptop.call("profile.refresh", profile="sso")
+    laptop.add_key(standin)  # so that it writes the store
+    assert not standin.counts["token_requests"]
+    laptop.stop_daemon()
+    laptop.write_config(config)
+    laptop.start()
+    assert laptop.call("profile.refresh", profile="sso")["renewed"]
+
+
+def test_a_deleted_secret_is_put_back_only_when_asked(vault, path, machine, standin):
+    laptop = machine("laptop")
+    laptop.add_login(standin)
+    laptop.call("fleet.share", name="sso")
+    for area in ("data", "metadata"):
+        vault.delete(f"secret/{area}/{path}/profiles/sso").raise_for_status()
+        assert "authctl share sso" in laptop.run("refresh", "-p", "sso", code=1).stderr
+        assert laptop.call("fleet.share", name="sso")["new"]
+    assert "fake-refresh" in vault.get(f"secret/data/{path}/profiles/sso").text
+    assert not standin.counts["refreshes"]
+
+
+def test_an_engine_without_check_and_set_is_given_no_secret(vault, path, machine, standin):
+    vault.do("sys/mounts/old", type="kv", options={"version": "1"})
+    laptop = machine("laptop", 'mount = "old"')
+    laptop.write(".vault-token", ROOT_TOKEN)
+    key = laptop.add_key(standin)
+    assert "no KV version 2 engine" in laptop.run("share", "work", "--yes", code=1).stderr
+    assert vault.get(f"old/data/{path}/profiles/work").status_code == 404
+    laptop.configure("vault", "mount", "absent")
+    assert "no KV version 2 engine" in laptop.run("share", "work", "--yes", code=1).stderr
+    assert laptop.token("work")["token"] == key

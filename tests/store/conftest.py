@@ -1,8 +1,0 @@
-import pytest
-
-from authctld.store import passphrase
-
-
-@pytest.fixture
-def cheap_passphrases(monkeypatch):
-    monkeypatch.setattr(passphrase, "COST", {"memory_kib": 8, "passes": 1, "lanes": 1})
