@@ -19,13 +19,13 @@ from authctl.common.messages.log import Event
 from authctl.errors import AuthctlError
 from authctld.activity import file as activity_file
 from authctld.activity.file import Query, Values
+from authctld.api.models import TokenCounts
 from authctld.base.log import log, log_crash
 from authctld.base.peer import Process
 from authctld.base.secret import Secret
 from authctld.base.tasks import Bell
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Config
-from authctld.usage.admission import Finished
 
 T = TypeVar("T")
 
@@ -53,6 +53,22 @@ class Entry(NamedTuple):
     tool: str | None = None
     reason: Code | None = None
     keys: tuple[str, ...] = ()
+
+
+class Finished(NamedTuple):
+    """A proxied request that has ended, or that the daemon refused to send."""
+
+    grant: str
+    tool: str
+    profile: str
+    path: str
+    model: str | None
+    status: int | None = None  # the API's
+    tokens: TokenCounts = TokenCounts()
+    cost: float | None = 0.0
+    estimated: bool = False
+    request_id: str | None = None
+    refusal: Code | None = None
 
 
 class _Row:
@@ -226,8 +242,8 @@ def _values(row: _Row) -> Values:
     entry = row.entry
     if isinstance(entry, Entry):
         return row.time, row.first_time, row.count, entry.event, entry.profile, _fields(entry)
-    limits, tokens = entry.limits, entry.tokens
-    text = _request_start(limits.id, limits.tool, entry.path, entry.model)
+    tokens = entry.tokens
+    text = _request_start(entry.grant, entry.tool, entry.path, entry.model)
     # By hand, which takes a third of the time. `request_id` has no character to escape.
     text += (
         f', "status": {entry.status or "null"}, "input_tokens": {tokens.input}'

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import trio
 
-from authctl.common.codes import Code
 from authctl.errors import AuthctlError
+from authctld.activity.log import Finished
 from authctld.api import cost
 from authctld.api.models import ModelTable, TokenCounts, as_id
 from authctld.base.clock import Clock
@@ -42,22 +42,6 @@ class Activity(NamedTuple):
     waiting: tuple[str, ...]  # why each call waits
     unpriced: int  # calls of unknown cost, since the daemon started
     estimated: int  # calls whose final counts never came, likewise
-
-
-class Finished(NamedTuple):
-    """One request that has ended, or that was refused here."""
-
-    limits: GrantLimits
-    profile: str
-    path: str
-    model: str | None
-    status: int | None  # the API's
-    tokens: TokenCounts
-    cost: float | None
-    estimated: bool
-    request_id: str | None
-    seconds: float
-    refusal: Code | None = None
 
 
 class _GrantState:
@@ -192,9 +176,8 @@ class RequestBooks:
 
     def refused(self, error: AuthctlError) -> None:
         self._ledger.add(self._place(self.model), _FREE.tally(False, True))
-        facts = (self.model, None, _FREE.tokens, 0.0, False, None, 0.0, error.code)
-        finished = Finished(self.limits, self.payer.profile.name, self._path, *facts)
-        _tell(self._keeper.on_finished, finished)
+        who = (self.limits.id, self.limits.tool, self.payer.profile.name)
+        _tell(self._keeper.on_finished, Finished(*who, self._path, self.model, refusal=error.code))
 
     def ended(self, request: MeteredRequest, charge: Charge, failed: bool) -> None:
         self.state.in_flight.discard(request)
@@ -210,7 +193,8 @@ class RequestBooks:
         if listeners := self._keeper.on_finished:
             charge = self._results if self._batch else charge
             finished = Finished(
-                self.limits,
+                self.limits.id,
+                self.limits.tool,
                 self.payer.profile.name,
                 self._path,
                 request.model,
@@ -219,7 +203,6 @@ class RequestBooks:
                 charge.dollars,
                 charge.estimated is not None,
                 request.request_id,
-                request.times[-1] if request.times else 0.0,
             )
             _tell(listeners, finished)
 
