@@ -12,13 +12,15 @@ import httpx
 import pytest
 
 from authctl.standin import Reply, StandIn
+from harness.tls import server_context
 
+TLS, CA_PEM = server_context()
 TOKEN = "/v1/oauth/token"
 
 
 @pytest.fixture(params=[False, True], ids=["http", "https"])
 def server(request):
-    with StandIn(tls=request.param) as server:
+    with StandIn(tls=TLS if request.param else None) as server:
         yield server
 
 
@@ -26,8 +28,7 @@ def server(request):
 def http(server):
     trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     trust.verify_flags |= ssl.VERIFY_X509_STRICT
-    if server.ca_pem:
-        trust.load_verify_locations(cadata=server.ca_pem)
+    trust.load_verify_locations(cadata=CA_PEM)
     headers = {"X-Api-Key": server.add_key(), "anthropic-version": "2023-06-01"}
     with httpx.Client(base_url=server.url, headers=headers, verify=trust, trust_env=False) as http:
         yield http

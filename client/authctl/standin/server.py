@@ -1,6 +1,7 @@
 """The stand-in as tests and the demo drive it."""
 
 import secrets
+import ssl
 import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -28,7 +29,9 @@ class StandIn:
     Entering it again serves the same logins on the same port, as after an outage.
     """
 
-    def __init__(self, lifetime: float = 3600.0, tls: bool = False, port: int = 0) -> None:
+    def __init__(
+        self, lifetime: float = 3600.0, tls: ssl.SSLContext | None = None, port: int = 0
+    ) -> None:
         self.issuer = Issuer(lifetime=lifetime)
         self.counts = self.issuer.counts
         self.client_id = self.issuer.client_id
@@ -41,11 +44,7 @@ class StandIn:
         self._scripts: defaultdict[str, deque[Reply]] = defaultdict(deque)
         self._lock = threading.Lock()
         self._listener: Listener | None = None
-        self._tls, self.ca_pem = None, ""
-        if tls:
-            from authctl.standin.tls import server_context  # slow to import
-
-            self._tls, self.ca_pem = server_context()
+        self._tls = tls
 
     def __enter__(self) -> Self:
         self._listener = Listener(self.port, self._handle, self.counts, self._tls)
