@@ -18,13 +18,11 @@ lines = st.lists(st.text(st.characters(categories=("L", "N", "P", "S", "Zs"))), 
 @given(
     lines,
     st.sampled_from(["\n", "\r\n", "\r"]),
-    st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]),
-    st.booleans(),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
 )
-def test_a_file_reads_the_same_however_it_was_saved(lines, end, encoding, marked):
+def test_a_file_reads_the_same_however_it_was_saved(lines, end, encoding):
     lines = ["# saved", *lines]
-    mark = "\ufeff" if marked or "32" in encoding else ""
-    assert decode((mark + end.join(lines)).encode(encoding)) == "\n".join(lines)
+    assert decode(end.join(lines).encode(encoding)) == "\n".join(lines)
 
 
 @given(st.binary())
@@ -37,6 +35,8 @@ def test_any_bytes_give_text_or_a_clear_error(data):
 def test_another_encoding_is_named_with_its_line(end):
     with pytest.raises(AuthctlError, match="line 3 is not UTF-8"):
         decode(end.join([b"a", b"b", b"caf\xe9"]))
+    with pytest.raises(AuthctlError, match="line 1 is not UTF-8; save it as UTF-8"):
+        decode("a\nb".encode("utf-16"))
 
 
 @given(

@@ -35,7 +35,9 @@ def test_the_prompt_and_the_model_come_from_where_users_put_them(home, standin):
 def test_images_tools_thinking_and_json(home, standin):
     home.add_key(standin, default_model=HAIKU)
     home.write("photo.jpg", PNG)
-    home.write("tools.json", json.dumps([WEATHER], indent=1).replace("\n", "\r\n").encode("utf-16"))
+    home.write(
+        "tools.json", json.dumps([WEATHER], indent=1).replace("\n", "\r\n").encode("utf-8-sig")
+    )
     call = 'call weather {"city": "Tromsø", "days": [1, 2]}'
     words = ["--image", "photo.jpg", "--tools", "tools.json", "--thinking", call]
 

@@ -225,7 +225,7 @@ def test_which_commands_are_claude_code(command, expected):
     ("content", "found"),
     [
         (f'\ufeffexport ANTHROPIC_API_KEY = "{KEY}"\r\n'.encode(), ["ANTHROPIC_API_KEY"]),
-        (f"ANTHROPIC_AUTH_TOKEN={KEY}\n".encode("utf-16"), ["ANTHROPIC_AUTH_TOKEN"]),
+        (f"ANTHROPIC_AUTH_TOKEN={KEY}\r".encode(), ["ANTHROPIC_AUTH_TOKEN"]),
         (f"# café\nAPI_KEY={KEY}".encode("latin-1"), ["API_KEY"]),
         (f"# ANTHROPIC_API_KEY={KEY}\nANTHROPIC_AUTH_TOKEN=\nAPI_KEY=other".encode(), []),
         (bytes(range(256)), []),

@@ -38,7 +38,6 @@ def test_an_unset_variable_spoils_only_its_profile():
     "data",
     [
         CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", " \xa0\n\t").encode(),
         CLEAN.replace('"api_key"', '" API_KEY "').encode(),

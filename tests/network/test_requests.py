@@ -146,7 +146,6 @@ async def test_a_ca_file_is_trusted_however_it_was_saved(server, tmp_path, monke
         pem, saved = ca.read_text(), tmp_path / "saved"
         for data in (
             f"# Soci\xe9t\xe9\n{pem}".replace("\n", "\r\n").encode("cp1252"),
-            pem.encode("utf-16"),
             pem.replace("\n", " \n  ").encode("utf-8-sig"),
             ssl.PEM_cert_to_DER_cert(pem),
         ):

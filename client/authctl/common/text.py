@@ -1,18 +1,14 @@
 """Text as people really save and paste it, and text that is safe to show."""
 
-import codecs
+import io
+import json
 import re
+from typing import Any
 
 from authctl.errors import AuthctlError
 
 MAX_SECRET = 16 * 1024
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A terminal's paste brackets, colours and arrow keys, and characters without width.
 _INVISIBLE = re.compile(
     r"\x1b\[[0-?]*[@-~]|\x1bO[A-Z]|[\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff\u00ad]"
@@ -26,22 +22,26 @@ _SPAN = r"(\d{1,9}(?:\.\d+)?) *(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:rs?|ou
 
 
 def decode(data: bytes) -> str:
-    """A file's text with LF line ends, whatever its byte-order mark and line ends were."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """Return UTF-8 bytes as text, with LF line ends and no byte-order mark."""
     try:
-        text = data.decode(encoding or "utf-8")
+        return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8-sig").read()
     except UnicodeDecodeError as error:
-        above = _with_lf(data[: error.start].decode(encoding or "utf-8", errors="replace"))
-        line = above.count("\n") + 1
+        line = len(error.object[: error.end].splitlines())
         raise AuthctlError("bad_input", f"line {line} is not UTF-8; save it as UTF-8") from None
-    return _with_lf(text.lstrip("\ufeff").rstrip("\x1a\0"))
 
 
-def _with_lf(text: str) -> str:
-    # CR CR LF is a CRLF file that was converted once more.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+def parse_object(text: str | bytes) -> dict[str, Any]:
+    """Parse a JSON object. An error gives the place, and never the content."""
+    try:
+        value = json.loads(text)
+    except json.JSONDecodeError as error:
+        problem = f"it is not valid JSON ({error})" if text.strip() else "it is empty"
+        raise AuthctlError("bad_input", problem) from None
+    except (ValueError, RecursionError):
+        raise AuthctlError("bad_input", "it is not valid JSON") from None
+    if not isinstance(value, dict):
+        raise AuthctlError("bad_input", "it is not a JSON object")
+    return value
 
 
 def visible(text: str) -> str:

@@ -159,7 +159,6 @@ def test_a_subscription_token_from_a_command_needs_agreement(home, standin):
         b"fake-key\nnote: caf\xe9\n",
         codecs.BOM_UTF8 + b"fake-key\n",
         codecs.BOM_UTF8 + b"fake-key\nnote: caf\xe9\n",
-        "fake-key\r\n".encode("utf-16"),
     ],
 )
 def test_the_first_line_is_the_secret(output):
