@@ -4,6 +4,7 @@ import signal
 import subprocess
 
 import pytest
+import trio
 from hypothesis import given
 from hypothesis import strategies as st
 from jeepney import HeaderFields, message_bus, new_method_return
@@ -90,7 +91,7 @@ def test_a_token_that_just_runs_out_is_told_and_a_broken_hook_harms_nothing(home
     )
     home.status()
     home.write(".claude/.credentials.json", json.dumps(document(standin.issue(3))))
-    wait_for(lambda: "[notify] command cannot be run" in home.log())
+    wait_for(lambda: "[notify] command: `hook` cannot be started" in home.log())
     assert home.profile("claude-code")["state"] == "needs_login"
     assert "desktop" not in home.log()
     assert newer.read_text() == '{"version": 2}'
@@ -98,9 +99,9 @@ def test_a_token_that_just_runs_out_is_told_and_a_broken_hook_harms_nothing(home
 
 def test_on_macos_the_text_is_never_script(home):
     home.program("osascript", '#!/bin/sh\nprintf "%s\\n" "$3" "$4" > ~/shown\n')
-    assert desktop.show("title", '" & (do shell script "x")', "darwin")
+    assert trio.run(desktop.show, "title", '" & (do shell script "x")', "darwin")
     assert (home.path / "shown").read_text() == 'title\n" & (do shell script "x")\n'
-    assert not desktop.show("title", "there is no bus", "linux")
+    assert not trio.run(desktop.show, "title", "there is no bus", "linux")
 
 
 @given(st.lists(st.sampled_from(["ready", "retrying", "locked", "needs_login", "needs_approval"])))

@@ -42,7 +42,6 @@ Code = Literal[
     "no_passphrase",
     "not_locked",
     "not_saved",
-    "too_new",
     "unavailable",
     "unreadable",
     "unsafe_folder",

@@ -21,6 +21,17 @@ class PartlyWritten(OSError):
     """A write in place broke off, so the file may be neither the old one nor the new."""
 
 
+def too_new(what: str) -> AuthctlError:
+    """The error for anything that a later release stored.
+
+    It names no package to install, because `authctl` on PyPI is somebody else's.
+    """
+    advice = "Upgrade it from where you installed it, then restart the daemon"
+    return AuthctlError(
+        "newer_format", f"{what} needs a newer authctl. {advice}", "authctl restart"
+    )
+
+
 def read_bytes(path: Path, limit: int = MAX_TEXT_FILE) -> bytes | None:
     """The file's content, or None if there is no such file."""
     try:

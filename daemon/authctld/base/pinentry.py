@@ -3,14 +3,16 @@
 import contextlib
 import os
 import re
-import subprocess
 import sys
 import termios
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from subprocess import PIPE
 from urllib.parse import quote
 
 import trio
 
+from authctl.errors import AuthctlError
+from authctld.base import programs
 from authctld.base.peer import Process
 
 _DEFAULT = ("pinentry-mac" if sys.platform == "darwin" else "pinentry",)
@@ -45,14 +47,17 @@ async def confirm(
         raise CannotAsk("the question is too long for pinentry")
     try:
         with _restoring(terminal):
-            async with _running(command, variables) as process:
+            process = await programs.start(command, env=variables, stdin=PIPE, stdout=PIPE)
+            try:
                 dialogue = _Dialogue(process)
                 await dialogue.reply()
                 for line in settings:
                     await dialogue.ask(line)  # not every pinentry knows every one
                 error = await dialogue.ask(description) or await dialogue.ask("CONFIRM")
-    except OSError as failure:
-        raise CannotAsk(f"{command[0]} cannot be run ({failure.strerror})") from None
+            finally:
+                await programs.end(process)
+    except AuthctlError as failure:
+        raise CannotAsk(failure.message) from None
     except trio.BrokenResourceError:
         raise CannotAsk(f"{command[0]} ended without an answer") from None
     # With no terminal, pinentry-tty answers as if the user had cancelled.
@@ -84,27 +89,6 @@ class _Dialogue:
             if line.startswith(b"ERR"):
                 number = re.match(rb"ERR (\d{1,10})", line)
                 return (int(number[1]) & 0xFFFF if number else 0) or 1
-
-
-@contextlib.asynccontextmanager
-async def _running(
-    command: Sequence[str], variables: dict[str, str]
-) -> AsyncIterator[trio.Process]:
-    process = await trio.lowlevel.open_process(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL,
-        env=variables, cwd="/",
-    )  # fmt: skip
-    try:
-        yield process
-    finally:
-        with trio.CancelScope(shield=True):
-            for pipe in filter(None, (process.stdin, process.stdout)):
-                await pipe.aclose()
-            process.terminate()  # curses puts the screen back on this signal
-            with trio.move_on_after(1):
-                await process.wait()
-            process.kill()
-            await process.wait()
 
 
 @contextlib.contextmanager

@@ -1,9 +1,7 @@
 """Tell the user once when a login needs them or a budget runs out: on the desktop, and by hook."""
 
 import contextlib
-import json
 import math
-import subprocess
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
@@ -14,15 +12,15 @@ from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
 from authctl.spawn import daemon_environment
-from authctld.base.files import parse_object, read_bytes, write_atomic
+from authctld.base import programs
 from authctld.base.log import log, log_crash
 from authctld.base.network import Network
+from authctld.base.notes import Note
 from authctld.base.tasks import Bell
 from authctld.credentials.broker import Broker
 from authctld.credentials.profiles import Profiles
 from authctld.usage.admission import BudgetEvent, Traffic
 
-VERSION = 1
 HOOK_TIMEOUT = 30.0
 _DESKTOP_WAIT = 2.0
 _SETTLE = 0.5  # a command may change a profile in several steps
@@ -65,8 +63,7 @@ class Alerts:
     def __init__(self, profiles: Profiles, broker: Broker, news: Bell, folder: Path) -> None:
         self._config, self._clock = profiles.config, profiles.clock
         self._broker = broker
-        self._path = folder / "alerts.json"  # so that a restart does not tell of it again
-        self._is_newer = False
+        self._note = Note(folder / "alerts.json")  # so that a restart does not tell of it again
         self._told: set[str] = set()
         self._served: set[str] = set()
         self._bell = news
@@ -137,17 +134,12 @@ class Alerts:
 
     def _read(self) -> None:
         with contextlib.suppress(AuthctlError):
-            record = parse_object(read_bytes(self._path) or b"{}")
-            version, told = record.get("version"), record.get("told")
-            self._is_newer = isinstance(version, int) and version > VERSION
-            if version == VERSION and isinstance(told, list):
+            if isinstance(told := (self._note.read() or {}).get("told"), list):
                 self._told = set(map(str, told))
 
     def _write(self) -> None:
-        if not self._is_newer:
-            with contextlib.suppress(OSError):
-                record = {"version": VERSION, "told": sorted(self._told)}
-                write_atomic(self._path, json.dumps(record).encode())
+        with contextlib.suppress(AuthctlError):
+            self._note.write({"told": sorted(self._told)})
 
 
 # Both are started even while the daemon stops, or the last call before a restart could spend a
@@ -159,7 +151,7 @@ async def _show(title: str, body: str) -> None:
 
     try:
         with trio.move_on_after(_DESKTOP_WAIT, shield=True):
-            if not await trio.to_thread.run_sync(desktop.show, title, body, abandon_on_cancel=True):
+            if not await desktop.show(title, body):
                 log.info("no desktop took the notification")
     except Exception as error:
         log_crash("showing a notification", error)
@@ -168,20 +160,16 @@ async def _show(title: str, body: str) -> None:
 async def _run_hook(command: tuple[str, ...], texts: dict[str, str], network: Network) -> None:
     # Not our whole environment, which may hold a key.
     environment = daemon_environment() | {f"AUTHCTL_{key}": text for key, text in texts.items()}
-    quiet = subprocess.DEVNULL
     try:
         with trio.CancelScope(shield=True):
             environment |= await trio.to_thread.run_sync(network.variables)  # our proxy and CAs
-            hook = await trio.lowlevel.open_process(
-                command, env=environment, cwd="/", stdin=quiet, stdout=quiet, stderr=quiet
-            )
-    except (OSError, ValueError) as error:
-        log.error("[notify] command cannot be run (%s)", getattr(error, "strerror", "bad text"))
+            hook = await programs.start(command, env=environment)
+    except AuthctlError as error:
+        log.error("[notify] command: %s", error.message)
         return
     with trio.move_on_after(HOOK_TIMEOUT):
         if code := await hook.wait():
             log.error("[notify] command exited with %d", code)
         return
-    hook.kill()
+    await programs.end(hook)
     log.error("[notify] command was ended after %.0f s", HOOK_TIMEOUT)
-    await hook.wait()

@@ -1,10 +1,12 @@
-"""Show a desktop notification. It blocks."""
+"""Show a desktop notification."""
 
 import html
-import subprocess
 import sys
 
-from authctld.base import account
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.base import account, programs
 
 _TIMEOUT = 10.0
 # The text arrives as arguments, so it is never read as script.
@@ -13,18 +15,15 @@ display notification (item 2 of argv) with title (item 1 of argv)
 end run"""
 
 
-def show(title: str, body: str, platform: str = sys.platform) -> bool:
-    """False if there is no desktop to show it."""
+async def show(title: str, body: str, platform: str = sys.platform) -> bool:
+    """Return False if there is no desktop to show it."""
     try:
-        return _on_macos(title, body) if platform == "darwin" else _on_the_bus(title, body)
-    except (OSError, ValueError, RuntimeError, subprocess.SubprocessError):
+        if platform == "darwin":
+            osascript = await programs.start(["osascript", "-e", _APPLESCRIPT, title, body])
+            return await osascript.wait() == 0
+        return await trio.to_thread.run_sync(_on_the_bus, title, body, abandon_on_cancel=True)
+    except (OSError, ValueError, RuntimeError, AuthctlError):
         return False
-
-
-def _on_macos(title: str, body: str) -> bool:
-    command = ["osascript", "-e", _APPLESCRIPT, title, body]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT)
-    return done.returncode == 0
 
 
 def _on_the_bus(title: str, body: str) -> bool:

@@ -45,7 +45,7 @@ def assert_same_or_refused(data, format):
     try:
         content = read(data, format)
     except AuthctlError as error:
-        assert error.code in ("damaged", "too_new", "wrong_key", "wrong_passphrase")
+        assert error.code in ("damaged", "newer_format", "wrong_key", "wrong_passphrase")
     else:
         assert content == CONTENT
 

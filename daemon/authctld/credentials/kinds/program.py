@@ -1,13 +1,10 @@
 """Run a user's program for the secret that it prints. No error repeats any of its output."""
 
-import contextlib
 import os
 import re
 import shutil
-import signal
-import subprocess
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +12,11 @@ import trio
 
 from authctl.common.text import clean_secret, decode
 from authctl.errors import AuthctlError
+from authctld.base import programs
 from authctld.base.network import Network, own_environment
 from authctld.base.secret import Secret
-from authctld.base.tasks import alongside
 from authctld.config import fields
 
-MAX_OUTPUT = 64 * 1024
 DEFAULT_TIMEOUT = 30.0
 MAX_TIMEOUT = 100.0  # clients wait 150 s, and a token exchange may follow
 # The daemon's own keys and its line to the service manager are not the program's business.
@@ -55,7 +51,7 @@ class Program:
 
     def places(self) -> list[Path]:
         """Where the program may be. A relative path starts at the home folder."""
-        folders = [""] if "/" in self.words[0] else os.get_exec_path(self._environment())
+        folders = [""] if "/" in self.words[0] else os.get_exec_path(self._environment({}))
         return [Path.home() / folder / self.words[0] for folder in folders]
 
     def find(self) -> str:
@@ -70,76 +66,20 @@ class Program:
     async def secret(self, network: Network) -> Secret:
         """The first line that it prints. `pass` and its kin keep notes on the others."""
         way_out = await trio.to_thread.run_sync(network.variables)
-        output = await replace(self, variables={**way_out, **self.variables})._run()
-        try:
-            return first_line(output)
-        except ValueError as error:
-            raise self._failed(str(error)) from None
-
-    async def _run(self) -> bytes:
-        output = bytearray()
-        reading, writing = os.pipe()
-        try:
-            try:
-                process = await self._start(writing)
-            finally:
-                os.close(writing)
-            try:
-                with trio.fail_after(self.timeout):
-                    await self._collect(process, reading, output)
-            except BaseException as error:
-                await _end_group(process)
-                if isinstance(error, trio.TooSlowError):
-                    raise self._failed(f"did not finish in {self.timeout:g} s") from None
-                raise
-        finally:
-            os.close(reading)
-        if code := process.returncode:
+        command, env = [self.find(), *self.words[1:]], self._environment(way_out)
+        done = await programs.run(command, self.timeout, env=env, cwd=Path.home())
+        if code := done.returncode:
             how = f"exited with {code}" if code > 0 else f"was ended by signal {-code}"
-            raise self._failed(f"{how}; run it yourself to see why")
-        return bytes(output)
-
-    async def _start(self, stdout: int) -> trio.Process:
+            raise programs.failure(command, f"{how}; run it yourself to see why")
         try:
-            return await trio.lowlevel.open_process(
-                [self.find(), *self.words[1:]],
-                env=self._environment(),
-                cwd=Path.home(),
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=subprocess.DEVNULL,
-                start_new_session=True,  # a group that can be ended whole, and no terminal
-            )
-        except OSError as error:
-            raise self._failed(f"cannot be started ({error.strerror})") from None
+            return first_line(done.stdout)
+        except ValueError as error:
+            raise programs.failure(command, str(error)) from None
 
-    async def _collect(self, process: trio.Process, pipe: int, output: bytearray) -> None:
-        """Until it exits, not until the pipe closes: an agent that it starts may hold that open."""
-
-        def drain() -> bool:
-            with contextlib.suppress(BlockingIOError):
-                while data := os.read(pipe, MAX_OUTPUT):
-                    output.extend(data)
-                    if len(output) > MAX_OUTPUT:
-                        raise self._failed(f"printed more than {MAX_OUTPUT // 1024} KiB")
-                return False
-            return True
-
-        async def follow() -> None:
-            while drain():
-                await trio.lowlevel.wait_readable(pipe)
-
-        os.set_blocking(pipe, False)
-        async with alongside(follow):
-            await process.wait()
-        drain()
-
-    def _environment(self) -> dict[str, str]:
+    def _environment(self, way_out: Mapping[str, str]) -> dict[str, str]:
         inherited = {k: v for k, v in own_environment().items() if not _WITHHELD.fullmatch(k)}
-        return inherited | {k: os.path.expanduser(v) for k, v in self.variables.items()}
-
-    def _failed(self, what: str) -> AuthctlError:
-        return AuthctlError("retrying", f"`{os.path.basename(self.words[0])}` {what}")
+        own = {k: os.path.expanduser(v) for k, v in self.variables.items()}
+        return {**inherited, **way_out, **own}
 
 
 def first_line(output: bytes) -> Secret:
@@ -157,10 +97,3 @@ def first_line(output: bytes) -> Secret:
         return Secret(clean_secret(line))
     except AuthctlError:
         raise ValueError("must print the secret alone on its first line") from None
-
-
-async def _end_group(process: trio.Process) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
-    with trio.move_on_after(1, shield=True):
-        await process.wait()

@@ -14,6 +14,7 @@ import trio
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.base.clock import Expiry, Moment
+from authctld.base.files import too_new
 from authctld.base.log import log, log_crash
 from authctld.base.tasks import Bell
 from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal
@@ -32,7 +33,6 @@ from authctld.credentials.sharing.protocol import (
     unapproved,
 )
 from authctld.credentials.sharing.vault import Stored, Vault
-from authctld.credentials.store.envelope import too_new
 
 _LINK_VERSION = 1
 _FIRST_RETRY = 1.0

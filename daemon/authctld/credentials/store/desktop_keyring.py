@@ -1,5 +1,6 @@
 """The key as an item in the desktop's keyring: the Secret Service, or the macOS Keychain."""
 
+import contextlib
 import json
 import os
 import sys
@@ -7,7 +8,7 @@ from typing import Any
 
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
-from authctld.base import account
+from authctld.base import account, programs
 from authctld.base.files import parse_object
 from authctld.base.secret import Secret
 from authctld.credentials.store.holder import (
@@ -18,7 +19,6 @@ from authctld.credentials.store.holder import (
     Occasion,
     damaged,
     lost,
-    run_program,
 )
 
 _PROMPTLY = 2.0
@@ -82,13 +82,12 @@ async def _ask(action: str, **request: Any) -> str | None:
     buses = account.session_buses()
     reply: dict[str, Any] = {"problem": "absent"}
     if account.at_home() if sys.platform == "darwin" else buses:
-        done = await run_program(
-            [sys.executable, "-P", "-m", "authctld.credentials.store.keyring_process"],
-            json.dumps({"action": action, "buses": buses, **request}).encode(),
-            _TO_START + request["patience"] + request.get("wait", 0),
-        )
-        answered = done is not None and done.returncode == 0
-        reply = parse_object(done.stdout) if done and answered else {"problem": "silent"}
+        command = [sys.executable, "-P", "-m", "authctld.credentials.store.keyring_process"]
+        question = json.dumps({"action": action, "buses": buses, **request}).encode()
+        timeout = _TO_START + request["patience"] + request.get("wait", 0)
+        reply = {"problem": "silent"}
+        with contextlib.suppress(AuthctlError):
+            reply = parse_object((await programs.run(command, timeout, stdin=question)).stdout)
     if "problem" in reply:
         detail = f" ({reply['error']})" if "error" in reply else ""
         raise AuthctlError("unavailable", _PROBLEMS[reply["problem"]] + detail)

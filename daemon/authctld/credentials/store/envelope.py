@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from authctl.common.text import decode
 from authctl.errors import AuthctlError
-from authctld.base.files import parse_object
+from authctld.base.files import parse_object, too_new
 from authctld.credentials.store.holder import KEY_BYTES, Locator, damaged
 
 STORE = "authctl-store"
@@ -24,7 +24,7 @@ _BINARY = ("check", "nonce", "data")
 
 @dataclass(frozen=True)
 class Envelope:
-    """Reading fails with the code `damaged`, `too_new` or `wrong_key`."""
+    """Reading fails with the code `damaged`, `newer_format` or `wrong_key`."""
 
     format: str
     holder: Locator
@@ -73,11 +73,6 @@ class Envelope:
         except (KeyError, TypeError, ValueError):
             raise damaged() from None
         return cls(format, fields["holder"], *parts)
-
-
-def too_new(what: str) -> AuthctlError:
-    message = f"{what} needs a newer authctl. Upgrade, then restart the daemon"
-    return AuthctlError("too_new", message, "authctl restart")
 
 
 def _is_locator(value: object) -> bool:

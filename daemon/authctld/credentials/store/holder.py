@@ -1,13 +1,8 @@
 """What every key holder has in common. A key holder keeps the key that encrypts the store."""
 
-import contextlib
-import subprocess
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
-
-import trio
 
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
@@ -62,24 +57,3 @@ def lost(cause: str) -> AuthctlError:
 
 def damaged() -> AuthctlError:
     return AuthctlError("damaged", "it is damaged")
-
-
-async def run_program(
-    command: Sequence[str], stdin: bytes, timeout: float
-) -> subprocess.CompletedProcess[bytes] | None:
-    """None if it cannot be started, or had to be ended. Secrets go in `stdin`, never `command`."""
-
-    async def kill(process: trio.Process) -> None:
-        process.kill()
-
-    with contextlib.suppress(OSError), trio.move_on_after(timeout):
-        return await trio.run_process(
-            command,
-            stdin=stdin,
-            capture_stdout=True,
-            capture_stderr=True,
-            check=False,
-            deliver_cancel=kill,
-            start_new_session=True,  # no terminal to prompt on
-        )
-    return None

@@ -9,11 +9,12 @@ import trio
 
 from authctl.common.messages.lookup import StoreStatus
 from authctl.errors import AuthctlError
+from authctld.base.files import too_new
 from authctld.base.log import log
 from authctld.base.secret import Secret
 from authctld.base.tasks import Bell
 from authctld.credentials.store import store_file
-from authctld.credentials.store.envelope import Envelope, too_new
+from authctld.credentials.store.envelope import Envelope
 from authctld.credentials.store.holder import Holder, Key, Occasion, damaged, lost
 from authctld.credentials.store.holders import Holders
 from authctld.credentials.store.passphrase import Passphrase, needs_passphrase

@@ -6,12 +6,13 @@ import os
 import re
 import time
 from pathlib import Path
+from subprocess import PIPE
 
 import trio
 
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
-from authctld.base import account
+from authctld.base import account, programs
 from authctld.base.files import read_bytes, write_atomic
 from authctld.base.log import log
 from authctld.base.secret import Secret
@@ -23,7 +24,6 @@ from authctld.credentials.store.holder import (
     Locator,
     Occasion,
     lost,
-    run_program,
 )
 
 NAME = "authctl-store-key"
@@ -48,8 +48,11 @@ class SystemdCredential(Holder):
     async def obstacle(self) -> str | None:
         if not _may_use_host_key():
             return _NOT_AT_HOME
-        done = await run_program(["systemd-creds", "--version"], b"", _PATIENCE)
-        if not (version := done and re.match(rb"systemd (\d+)", done.stdout)):
+        version = None
+        with contextlib.suppress(AuthctlError):
+            done = await programs.run(["systemd-creds", "--version"], _PATIENCE)
+            version = re.match(rb"systemd (\d+)", done.stdout)
+        if not version:
             return "systemd-creds is not installed"
         if _user_scope() and int(version[1]) < _USER_SCOPE_SINCE:
             return f"a user needs systemd {_USER_SCOPE_SINCE}, and this is {int(version[1])}"
@@ -147,8 +150,7 @@ async def _creds(words: list[str], data: bytes, user: bool, patience: float) -> 
     if not _may_use_host_key():
         raise AuthctlError("unavailable", _NOT_AT_HOME)
     command = ["systemd-creds", *words, f"--name={NAME}", *["--user"] * user, "-", "-"]
-    if (done := await run_program(command, data, patience)) is None:
-        raise AuthctlError("unavailable", "systemd-creds is missing, or does not answer")
+    done = await programs.run(command, patience, stdin=data, stderr=PIPE)
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].rstrip(".")
         raise AuthctlError("unavailable", f"systemd-creds failed ({printable(said[:200])})")

@@ -1,12 +1,10 @@
 """Operations on the daemon itself."""
 
 import os
-import subprocess
-
-import trio
 
 from authctl.common.messages import daemon as messages
 from authctl.errors import AuthctlError
+from authctld.base import programs
 from authctld.base.handover import handover, own_command, until
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Parts, Request
@@ -77,16 +75,13 @@ async def _unsaved(parts: Parts, force: bool) -> list[str]:
 
 async def _check_installed_code() -> None:
     """A half-finished upgrade must not take down a daemon that works."""
-    quiet = subprocess.DEVNULL
     try:
-        with trio.fail_after(_CHECK_TIMEOUT):
-            await trio.run_process([*own_command(), "--check"], stdout=quiet, stderr=quiet)
-    except trio.TooSlowError:
-        message = f"the daemon keeps running, because a new one took over {_CHECK_TIMEOUT:.0f} s"
-        raise AuthctlError("timeout", f"{message} to load. Is the machine overloaded?") from None
-    except (OSError, subprocess.CalledProcessError):
+        done = await programs.run([*own_command(), "--check"], _CHECK_TIMEOUT, cwd=".")
+    except AuthctlError as error:
+        raise error.about("the daemon keeps running, because a new one does not load") from None
+    if done.returncode:
         message = (
             f"the daemon keeps running, because authctl no longer loads under {own_command()[0]}. "
             "Install it again, or if it has moved, stop the daemon and use the new one"
         )
-        raise AuthctlError("failed", message) from None
+        raise AuthctlError("failed", message)
