@@ -8,9 +8,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import brotli
-
-from authctl.standin import Reply
 from bench import frames, gauges, messages, peers
 from bench.daemon import Daemon
 from bench.figure import MB, Figure, duration, megabytes
@@ -35,8 +32,8 @@ def large_bodies(lab):
 
 
 def hostile(lab):
-    """bodies and replies that are costly to read"""
-    api, standin = peers.upstream(lab), lab.standin()
+    """bodies that are costly to read"""
+    api = peers.upstream(lab)
     daemon, lookup = _daemon(lab, api.port)
     tool = daemon.run("tool", "work", *BUDGET)
     body = messages.prompt(200)[:-1] + b', "tools": [' + b"{}," * (10 * MB) + b"{}]}"
@@ -51,15 +48,6 @@ def hostile(lab):
     with _looking_up(lookup) as waits:
         tool.post(body).read()
     yield _longest("20 MB request to Foundry, slowest look-up", waits)
-
-    daemon.add_key("bomb", standin.port)
-    tool, event = daemon.run("bomb", "bomb"), b'data: {"usage":{}}\n\n'
-    bomb = brotli.compress(event * (20 * MB // len(event)), quality=5)
-    headers = {"content-type": "text/event-stream", "content-encoding": "br"}
-    standin.script("/v1/messages", Reply(200, bomb, headers))
-    with _looking_up(lookup) as waits:
-        assert tool.post(SMALL).read() == bomb
-    yield _longest("Brotli reply that holds 20 MB of events, slowest look-up", waits)
 
 
 def too_many(lab):

@@ -1,6 +1,5 @@
 import csv
 import datetime
-import gzip
 import io
 import json
 from argparse import ArgumentTypeError
@@ -24,11 +23,10 @@ def test_usage_shows_what_went_through_the_proxy(home, standin):
     assert "No usage" in home.run("usage").stderr
     editor, script = Tool(home, "editor"), Tool(home, "script")
     cached = message(input=1000, cache_read_input_tokens=20_000, cache_creation_input_tokens=4000)
-    headers = {"content-encoding": "gzip", "content-type": "application/json"}
     standin.script(
         "/v1/messages",
         Reply.stream(events("hi", model="claude-opus-4-5", input=200_000, output=40_000)),
-        Reply(200, gzip.compress(json.dumps(cached).encode()), headers),
+        Reply(200, cached),
         Reply(400, {"type": "error"}),
     )
     for tool in (editor, editor, editor, script):

@@ -1,7 +1,5 @@
 """What the proxy does when the API refuses."""
 
-import gzip
-import json
 import socket
 import threading
 import time
@@ -148,8 +146,7 @@ def test_a_429_cools_one_model_at_one_speed_and_a_spend_limit_all(standin, tool)
     assert tool.post(f"{MESSAGES}/count_tokens", json=MESSAGE | opus).is_success
 
     error = {"type": "rate_limit_error", "details": {"error_code": "enforced_spend_limit_reached"}}
-    body = gzip.compress(json.dumps({"error": error}).encode())
-    standin.script(MESSAGES, Reply(429, body, {"content-encoding": "gzip"}))
+    standin.script(MESSAGES, Reply(429, {"error": error}))
     assert tool.ask().json() == {"error": error}
     refusal(tool.ask(model="claude-sonnet-4-5"), 429, "cooling_down")
 

@@ -1,7 +1,6 @@
 """The tool gets what the API sent, when it sent it, and the API gets what the tool meant."""
 
 import base64
-import gzip
 import json
 import random
 import socket
@@ -15,6 +14,7 @@ import pytest
 from authctl.standin import Reply, StandIn
 from harness.home import wait_for
 from harness.proxied import MESSAGE, MESSAGES, Granted, read_to_end, read_until, refusal, send
+from harness.tls import server_context
 from harness.tunnel import inspecting_proxy
 
 PIXELS = base64.b64encode(random.Random(1).randbytes(700_000)).decode()
@@ -26,16 +26,13 @@ ODD_EVENTS = [
     b'\x99\x82"}\n\nevent: error\ndata: not json\n\n',
 ]
 ERROR = b'{"type":"error","error":{"type":"invalid_request_error","message":"no"}}'
-GZIP = {"Content-Encoding": "gzip"}
 CASES = {
     "plain": ({}, None),
     "stream": ({"stream": True}, None),
     "thinking": ({"stream": True, "thinking": {"type": "enabled", "budget_tokens": 1024}}, None),
     "image": ({"messages": [{"role": "user", "content": [IMAGE]}]}, None),
     "odd events": ({}, Reply.stream(ODD_EVENTS, headers={"X-New": "a, b", "set-cookie": "c=d"})),
-    "compressed error": ({}, Reply(400, gzip.compress(ERROR), GZIP)),
-    "compressed stream": ({}, Reply.stream([gzip.compress(b"".join(ODD_EVENTS))], headers=GZIP)),
-    "falsely compressed": ({}, Reply(200, b"not gzip", GZIP)),
+    "error": ({}, Reply(400, ERROR)),
     "redirect": ({}, Reply(307, b"", {"location": "/v1/models"})),
 }
 HEADERS = (
@@ -44,7 +41,6 @@ HEADERS = (
     "Anthropic-Beta: one, two",
     "anthropic-beta: three",
     "User-Agent: a-tool/1.0",
-    "Accept-Encoding: gzip, br",
     "X-Twice: 1",
     "X-Twice: 2",
 )
@@ -69,9 +65,8 @@ def test_the_recorded_bytes_are_the_same_with_and_without_the_proxy(standin, too
                     reply += sock.recv(65536)
         [seen] = standin.requests
         assert seen.header("x-api-key") == tool.key
-        headers = [
-            pair for pair in seen.raw_headers if pair[0].lower() not in ("host", "x-api-key")
-        ]
+        ours = ("host", "x-api-key", "accept-encoding")
+        headers = [pair for pair in seen.raw_headers if pair[0].lower() not in ours]
         return seen.path, headers, seen.sha256, reply
 
     for name, case in CASES.items():
@@ -162,13 +157,14 @@ def test_the_forms_of_http_that_tools_use(standin, tool):
 
 
 def test_tls_is_verified_warmed_pooled_and_replaced_when_the_server_closes_it(home):
-    server = StandIn(tls=True)
+    tls, ca_pem = server_context()
+    server = StandIn(tls=tls)
     with server:
         home.add_key(server)
         tool = Granted(home)
         assert "ca_file" in refusal(tool.ask(), 502, "unreachable")["message"]
         assert not server.requests
-        home.configure("network", "ca_file", str(home.write("ca.pem", server.ca_pem)))
+        home.configure("network", "ca_file", str(home.write("ca.pem", ca_pem)))
         before = server.counts["connections"]
         home.call("grant.lease", name="early")
         wait_for(lambda: server.counts["connections"] == before + 1)
@@ -238,9 +234,7 @@ def test_a_batchs_results_url_leads_back_through_the_proxy(home, standin):
         page = {
             "data": [{"results_url": f"https://gw.example.test/x{results}"}, {"results_url": None}]
         }
-        standin.script(
-            f"{MESSAGES}/batches", Reply(200, gzip.compress(json.dumps(page).encode()), GZIP)
-        )
+        standin.script(f"{MESSAGES}/batches", Reply(200, page))
         listed = tool.get(f"{MESSAGES}/batches").json()["data"]
         assert [batch["results_url"] for batch in listed] == [url + results, None]
 

@@ -5,18 +5,14 @@ import json
 import signal
 import subprocess
 import sys
-import threading
-import zlib
 from urllib.parse import quote
 
-import brotli
-import httpx
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.standin import Reply
-from authctld.proxy import masking
+from authctld.credentials.signing import Mask
 from harness.home import assert_no_secret, wait_for
 from harness.proxied import MESSAGES, Granted, read_until
 
@@ -27,9 +23,9 @@ HEADER, PARAM = "fake-header/secret-0123456789", "fake-param/secret"
 def test_a_mask_does_not_depend_on_where_the_body_is_split(parts, data):
     body, secrets = "".join(parts).encode(), [b"ababac-key", b"zzzz"]
     cuts = sorted(data.draw(st.lists(st.integers(0, len(body)))))
-    mask = masking.Mask(secrets)
+    mask = Mask(secrets)
     sent = b"".join(mask.feed(body[a:b]) for a, b in zip([0, *cuts], [*cuts, None], strict=True))
-    assert sent + mask.held == masking.masked(body, secrets)
+    assert sent + mask.feed(b"", last=True) == mask.text(body)
 
 
 def test_an_error_that_quotes_a_secret_is_masked(home, standin, tool):
@@ -42,50 +38,35 @@ def test_an_error_that_quotes_a_secret_is_masked(home, standin, tool):
     def bytewise(data):
         return [data[at : at + 1] for at in range(len(data))]
 
-    for encoding, data in {
-        "identity": body,
-        "gzip": gzip.compress(body),
-        "deflate": zlib.compress(body),
-        "br": brotli.compress(body),
-        "gzip, br": brotli.compress(gzip.compress(body)),
-    }.items():
-        headers = {"content-encoding": encoding, "x-debug": f"got {tool.key}"}
-        for reply in (
-            Reply(403, data, headers),
-            Reply.stream(bytewise(data), 0.0002, status=403, headers=headers),
-        ):
-            standin.script(MESSAGES, reply)
-            got = tool.ask()
-            assert (got.status_code, got.content) == (403, clean), encoding
-            assert got.headers["x-debug"] == "got " + "*" * len(tool.key)
-
-    for encoding, data in (("gzip", gzip.compress(body + bytes(2**21))), ("rot13", body)):
-        standin.script(MESSAGES, Reply(400, data, {"content-encoding": encoding}))
+    headers = {"x-debug": f"got {tool.key}"}
+    for reply in (
+        Reply(403, body, headers),
+        Reply.stream(bytewise(body), 0.0002, status=403, headers=headers),
+    ):
+        standin.script(MESSAGES, reply)
         got = tool.ask()
-        assert (got.status_code, "withheld" in got.json()["error"]["message"]) == (400, True)
+        assert (got.status_code, got.content) == (403, clean)
+        assert got.headers["x-debug"] == "got " + "*" * len(tool.key)
 
     standin.script("/v1/models", Reply(403, {"error": {"message": f"bad key {tool.key}"}}))
     assert "bad key ****" in home.run("models", code=1).stderr
 
 
-def test_an_error_after_a_200_is_masked_or_cut_off(standin, tool):
+def test_an_error_after_a_200_is_masked(standin, tool):
     event = f"event: error\ndata: {json.dumps({'message': tool.key})}\n\n".encode()
     standin.script(MESSAGES, Reply.stream([event[:50], event[50:]], 0.01))
     assert tool.ask().content == event.replace(tool.key.encode(), b"*" * len(tool.key))
 
-    packer, gate = zlib.compressobj(wbits=31), threading.Event()
-    first, *rest = (
-        packer.compress(each) + packer.flush(zlib.Z_SYNC_FLUSH)
-        for each in (b"event: ping\n\n", event[:50], event[50:])
-    )
-    headers = {"content-encoding": "gzip"}
-    standin.script(MESSAGES, Reply.stream([first, gate, *rest], 0.01, headers=headers))
-    seen = b""
-    with pytest.raises(httpx.RemoteProtocolError), tool.stream("POST", MESSAGES) as reply:
-        for piece in reply.iter_bytes():
-            seen += piece
-            gate.set()
-    assert seen == b"event: ping\n\n"
+
+def test_a_reply_that_is_compressed_unasked_is_withheld_and_not_free(home, standin, tool):
+    body, headers = gzip.compress(tool.key.encode()), {"content-encoding": "gzip"}
+    for status, shown in ((400, 400), (200, 502)):
+        standin.script(MESSAGES, Reply(status, body, headers))
+        got = tool.ask()
+        assert standin.requests[-1].header("accept-encoding") == "identity"
+        assert (got.status_code, "withheld" in got.json()["error"]["message"]) == (shown, True)
+    assert got.headers["x-should-retry"] == "false"
+    assert "unknown" in home.run("usage").stdout
 
 
 # The daemon looks through its own objects on SIGUSR1, for the key that the test names backwards.

@@ -20,6 +20,8 @@ class Call:
     headers: Headers = field(repr=False)
     body: JsonBody = field(repr=False)
     models: ModelTable = field(repr=False)
+    wants_bearer: bool = False  # the endpoint takes an API key only as a bearer token
+    aws_scope: tuple[str, str] | None = None  # the service and the region, for AWS's signature
 
 
 class Translation(Protocol):
@@ -38,11 +40,13 @@ class Dialect(Protocol):
         """Of the cloud, as messages give it. In lower case it is the key in the table of models."""
 
     def request(self, call: Call) -> Call:
-        """Address and sign what a tool sent, once the tool's grant has been taken out of it.
+        """Translate and address what a tool sent. The result is not signed yet.
 
-        This adds the credential's headers too. It raises AuthctlError("unsupported") for what
-        the upstream lacks.
+        It raises AuthctlError("unsupported") for what the upstream lacks.
         """
+
+    def is_own_api(self, path: str) -> bool:
+        """Whether a path belongs to the upstream's own API, which passes through."""
 
     def meaning(self, status: int, headers: Headers) -> tuple[int, Headers]:
         """The head that the plain API would have given this refusal. It decides on retries."""

@@ -2,16 +2,14 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from authctld.api import decompress
 from authctld.api.dialect import Headers
 from authctld.api.models import as_id, count, inner_count
 
 MAX_KEPT = 256 * 1024  # of one event, or of the end of a JSON reply
 MAX_RESULT = 4 * 1024 * 1024  # of one line of a batch's results
-MAX_DECODED = 256 * 1024 * 1024  # from one piece; past this it is not worth the daemon's time
 MAX_FIELDS = 64
 _HEAD = 4096
 _TRIES = 8
@@ -27,34 +25,19 @@ _EVENT_END = re.compile(rb"(?<=\n\n)|(?<=\n\r\n)")
 _NO_CHOICES = re.compile(rb'"choices":\s*\[\s*\]')
 
 
+def is_compressed(headers: Headers) -> bool:
+    """Whether a reply has a content-encoding, although the proxy asks for none."""
+    codings = (value.lower() for name, value in headers if name.lower() == b"content-encoding")
+    return any(coding not in (b"", b"identity") for coding in codings)
+
+
 class Reader:
-    """Takes a reply's body in pieces, as it was sent: perhaps compressed."""
+    """Takes a reply's body in pieces."""
 
     def __init__(self, headers: Headers) -> None:
-        self.is_stream = False
-        encoding = b""
-        for name, value in headers:
-            name = name.lower()
-            if name == b"content-type":
-                self.is_stream = b"text/event-stream" in value.lower()
-            elif name == b"content-encoding" and value.lower() != b"identity":
-                encoding += value.strip().lower()
-        self.is_compressed = bool(encoding)
-        self._decode = decompress.decoder(encoding) if encoding else None
-        self.unreadable = self.is_compressed and self._decode is None
-
-    def decoded(self, data: bytes) -> Iterator[bytes]:
-        """Small pieces for `take`. A few bytes can hold thousands of them."""
-        if self.unreadable:
-            return
-        try:
-            size = 0
-            for piece in filter(None, self._decode(data) if self._decode else [data]):
-                if (size := size + len(piece)) > MAX_DECODED:
-                    raise OverflowError
-                yield piece
-        except Exception:  # each library has its own type for bad data
-            self.unreadable = True
+        types = (value.lower() for name, value in headers if name.lower() == b"content-type")
+        self.is_stream = any(b"text/event-stream" in each for each in types)
+        self.unreadable = is_compressed(headers)
 
     def take(self, data: bytes) -> None:
         raise NotImplementedError
@@ -226,13 +209,6 @@ class UsageChunkFilter:
         if len(self.held) > MAX_KEPT:
             events, self.held = [*events, self.held], b""
         return b"".join(e for e in events if not (_NO_CHOICES.search(e) and b'"usage"' in e))
-
-
-def is_spend_limit(headers: Headers, body: bytes) -> bool:
-    """Whether a 429 with this body stops the whole account, and not one model for a while."""
-    error = _object(next(Reader(headers).decoded(body), b"")).get("error")
-    details = error.get("details") if isinstance(error, dict) else None
-    return isinstance(details, dict) and details.get("error_code") == "enforced_spend_limit_reached"
 
 
 def _object(data: bytes | bytearray) -> dict[str, Any]:

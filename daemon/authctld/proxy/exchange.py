@@ -15,8 +15,8 @@ from authctld.api.body import JsonBody
 from authctld.base.log import log
 from authctld.config.schema import Profile
 from authctld.credentials.broker import Broker, Caller, Outcome
-from authctld.credentials.kinds.kind import Credential
 from authctld.credentials.profiles import Profiles
+from authctld.credentials.signing import Signer, signer_of
 from authctld.grants.grant import Grant
 from authctld.proxy import rewrite
 from authctld.proxy.body import Allowance, Body
@@ -57,13 +57,13 @@ class Exchange:
     async def run(self) -> None:
         whole = False
         try:
-            credential: Credential | None = await self._obtain()
-            while credential:
-                used, metered = await self._admit(credential)
+            signer: Signer | None = await self._obtain()
+            while signer:
+                used, metered = await self._admit(signer)
                 reply = await self._forwarder.send(used, metered)
                 if reply.status >= 400:  # it cost nothing, even if the tool never sees it
                     metered.reply(reply.status, reply.headers)
-                credential = await self._instead(used, reply)
+                signer = await self._instead(used, reply)
             added = []
             if used.profile != self._grant.profile:
                 added = [(api.PAYER_HEADER.encode(), used.profile.encode())]
@@ -75,10 +75,10 @@ class Exchange:
             finally:
                 self._forwarder.close()
 
-    async def _ask_broker(self) -> Credential:
+    async def _ask_broker(self) -> Signer:
         caller = Caller("proxy", self._refusals, self._rate_pool, not self._body.may_outgrow)
         try:
-            return await self._broker.obtain(self._grant.profile, caller)
+            return signer_of(await self._broker.obtain(self._grant.profile, caller))
         finally:
             if self._unreadable:
                 raise self._unreadable
@@ -95,7 +95,7 @@ class Exchange:
                 )
         return model or "/".join(head.path.split("/")[:4])[:200]
 
-    async def _obtain(self) -> Credential:
+    async def _obtain(self) -> Signer:
         """It sits out a short cooldown."""
         self._refusals = {key: status for key, status in self._refusals.items() if status == 401}
         try:
@@ -107,36 +107,34 @@ class Exchange:
         await trio.sleep(wait + 0.001)
         return await self._ask_broker()
 
-    async def _admit(self, credential: Credential) -> tuple[Credential, MeteredRequest]:
+    async def _admit(self, signer: Signer) -> tuple[Signer, MeteredRequest]:
         """Each profile has its own policy and limits, so a fallback must be admitted anew."""
         head, terms = self._head, self._grant.terms
-        while self._metered is None or self._payer != credential.profile:
+        while self._metered is None or self._payer != signer.profile:
             self._close_metered(False)
             started = trio.current_time()
-            profile, body = self._profiles.get(credential.profile), None
-            if credential.dialect or self._traffic.needs_body(
-                terms, profile, head.method, head.path
-            ):
+            profile, body = self._profiles.get(signer.profile), None
+            if signer.dialect or self._traffic.needs_body(terms, profile, head.method, head.path):
                 body = JsonBody(await self._body.whole())
-            self._payer = credential.profile
-            cloud = credential.dialect.name if credential.dialect else None
-            payer = Payer(profile, _is_key(credential), credential.subscription, cloud)
+            self._payer = signer.profile
+            cloud = signer.dialect.name if signer.dialect else None
+            payer = Payer(profile, signer.is_key, signer.subscription, cloud)
             try:
                 self._metered = await self._traffic.admit(
                     terms, payer, head.method, head.path, body
                 )
             except AuthctlError as error:
-                if error.code != "budget_spent" or credential.profile == self._grant.profile:
+                if error.code != "budget_spent" or signer.profile == self._grant.profile:
                     raise
                 # Only the fallback may be spent. A 402 would end a tool that just has to wait.
-                self._refusals[credential.generation] = 429
-                credential = await self._ask_broker()
+                self._refusals[signer.generation] = 429
+                signer = await self._ask_broker()
                 continue
             if trio.current_time() - started > _LONG_QUEUE:
-                credential = await self._obtain()
-        return credential, self._metered
+                signer = await self._obtain()
+        return signer, self._metered
 
-    async def _instead(self, used: Credential, reply: Message) -> Credential | None:
+    async def _instead(self, used: Signer, reply: Message) -> Signer | None:
         """The credential to try again with, or None if this reply is the tool's."""
         status = reply.status
         if status < 400:
@@ -174,9 +172,9 @@ class Exchange:
             return await self._obtain()
         return None
 
-    async def _after_401(self, used: Credential) -> Credential:
+    async def _after_401(self, used: Signer) -> Signer:
         """The broker's next credential, or an error that says what was refused."""
-        what, fix = "key" if _is_key(used) else "login", used.about.fix
+        what, fix = "key" if used.is_key else "login", used.fix
         refused = f"{used.profile}: the API refused this {what} (401)"
         is_second = used.profile in self._unauthorized
         self._unauthorized.add(used.profile)
@@ -187,7 +185,7 @@ class Exchange:
                 raise
             if is_second:
                 refused += ", on a second try"
-            elif used.about.renews:
+            elif used.renews:
                 code: Code = "renewed" if error.code == "retrying" else "rejected"
                 message = f"{refused}, and renewing it failed: {error.message}"
                 raise AuthctlError(code, message, error.fix or fix, error.retry_after) from None
@@ -203,12 +201,6 @@ class Exchange:
         metered, self._metered = self._metered, None
         if metered:
             metered.close(whole=whole)
-
-
-def _is_key(credential: Credential) -> bool:
-    """An API key, whichever header carries it, and not a login's token."""
-    is_token = api.OAUTH_BETA in credential.headers.get("anthropic-beta", "")
-    return not (is_token or credential.subscription)
 
 
 def retry_pause(

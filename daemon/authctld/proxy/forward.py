@@ -1,21 +1,20 @@
 """The HTTP of one request: send it with a credential, and pass the reply back."""
 
 import contextlib
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from urllib.parse import urlsplit
 
 import trio
 
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.api.body import JsonBody, off_loop
-from authctld.api.dialect import Call, Dialect, Headers
-from authctld.base.log import log
-from authctld.credentials.kinds.kind import Credential
-from authctld.proxy import guards, http1, masking, rewrite
+from authctld.api.dialect import Call, Headers
+from authctld.api.dialects.common import error_body
+from authctld.api.meter import is_compressed
+from authctld.credentials.signing import Signer
+from authctld.proxy import guards, http1, rewrite
 from authctld.proxy.body import SMALL, Body
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream
 from authctld.proxy.guards import Head
@@ -29,7 +28,7 @@ _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
 _ERROR_WAIT = 2.0
 _MAX_PIECES = 64  # of one read, that keep their own chunks
-_UNREADABLE = "authctl: this reply is withheld, because it cannot be checked for secrets"
+_NO_BODY = JsonBody(b"")
 
 Piece = bytes | bytearray | memoryview
 
@@ -43,11 +42,11 @@ class Forwarder:
         self._sent_whole = False
         self._call: Call | None = None  # as a dialect was given it, but for the body
 
-    async def send(self, credential: Credential, metered: MeteredRequest) -> http1.Message:
+    async def send(self, signer: Signer, metered: MeteredRequest) -> http1.Message:
         """Returns once the reply's head has come. Call it again for another try."""
         new = False
         while True:
-            upstream = await self._transmit(credential, metered, new=new)
+            upstream = await self._transmit(signer, metered, new=new)
             sent_at = trio.current_time()
             try:
                 while self._body.holds_memory:
@@ -61,41 +60,42 @@ class Forwarder:
                 raced = upstream.idle_since is not None and not upstream.heard
                 soon = trio.current_time() - sent_at < _CLOSE_RACE and not upstream.timed_out
                 if not (raced and soon and self._body.replayable):
-                    raise _broken(credential.profile, upstream) from None
+                    raise _broken(signer.profile, upstream) from None
             new = True
 
-    async def pass_on(self, used: Credential, metered: MeteredRequest, added: Headers) -> None:
+    async def pass_on(self, used: Signer, metered: MeteredRequest, added: Headers) -> None:
         """Give the tool the last reply, with the `added` headers."""
         tool, upstream, head = self._tool, self._upstream, self._head
         assert upstream and upstream.reply
         reply, translation = upstream.reply, None
         status, headers, fields = reply.status, reply.headers, reply.fields
+        self._body.release()
+        metered.body = None
+        mask = used.mask(status)
+        has_body = head.method != "HEAD" and status not in (204, 304)
+        is_batch = has_body and status < 300 and guards.describes_batches(head.path)
+        if 300 <= status < 400 and used.params_are_in(headers):
+            raise _redirected(used.profile, status)
+        if has_body and is_compressed(headers) and (mask.is_needed or is_batch):
+            metered.reply(status, headers)  # it may have been billed
+            headers = _withhold(used.profile, reply)
+            fields = http1.by_name(headers)
         if used.dialect and self._call:
             translation = used.dialect.reply(self._call, status, headers)
         if translation:
             headers, fields = translation.headers, http1.by_name(translation.headers)
         headers = rewrite.for_tool(headers, fields) + added
-        self._body.release()
-        metered.body = None
-        if 300 <= status < 400 and rewrite.quotes_params(headers, used.params):
-            raise _redirected(used.profile, status)
-        secrets = rewrite.destination(used).secrets(status)
-        encoding = _encoding(fields)
-        has_body = head.method != "HEAD" and status not in (204, 304)
         sized = not has_body or (b"content-length" in fields and b"transfer-encoding" not in fields)
-        is_batch = status < 300 and guards.describes_batches(head.path)
         try:
-            if has_body and not translation and (is_batch or (encoding and status >= 300)):
-                if (body := await self._rewritten(upstream, reply, encoding, secrets)) is not None:
-                    headers, sized = rewrite.for_new_body(headers, len(body)), True
-                    reply.body = [body]
-                mask = None
-            else:
-                mask = masking.for_body(secrets, encoding)
-            headers = masking.masked_headers(headers, secrets)
-            headers = metered.reply(status, headers)
+            if is_batch:
+                await _read_whole(upstream, reply)
+                if not reply.complete:
+                    raise AuthctlError("redirected", "a reply about batches is over 1 MiB")
+                body = rewrite.with_our_results_url(b"".join(reply.body), head.fields[b"host"])
+                reply.body, headers, sized = [body], rewrite.for_new_body(headers, len(body)), True
+            headers = metered.reply(status, mask.headers(headers))
             sized = sized and not metered.edits_reply
-            tool.start_reply(status, masking.masked(reply.text, secrets), headers, sized=sized)
+            tool.start_reply(status, mask.text(reply.text), headers, sized=sized)
             while True:
                 pieces, reply.body, last = reply.body, [], reply.complete
                 if translation:
@@ -103,8 +103,9 @@ class Forwarder:
                     pieces += [translation.finish()] if last else []
                 elif len(pieces) > _MAX_PIECES:
                     pieces = [b"".join(pieces)]
-                if mask:
-                    pieces = await mask.apply(pieces, last=last)
+                if mask.is_needed:
+                    *first, final = pieces or [b""]
+                    pieces = [*map(mask.feed, first), mask.feed(final, last=last)]
                 if metered.edits_reply:
                     data = await metered.feed(b"".join(pieces))
                     tool.send([data + metered.tail() if last else data], last=last)
@@ -120,10 +121,6 @@ class Forwarder:
                 await upstream.receive()
         except Broken:
             raise _broken(used.profile, upstream) from None
-        except masking.Quoted:
-            message = f"{used.profile}: a reply was cut off, because it quotes the credential"
-            log.warning("%s", message)
-            raise AuthctlError("redirected", message) from None
 
     async def error_text(self) -> bytes:
         """The last reply's body, if it is short and prompt. It can still be passed on."""
@@ -132,8 +129,7 @@ class Forwarder:
         reply = upstream.reply
         with trio.move_on_after(_ERROR_WAIT), contextlib.suppress(Broken):
             await _read_whole(upstream, reply)
-        encoding = _encoding(reply.fields)
-        return masking.decoded(b"".join(reply.body), encoding, _MAX_REWRITTEN) or b""
+        return b"".join(reply.body)
 
     def release(self) -> None:
         """Give the connection back. It is kept if both request and reply were whole."""
@@ -145,33 +141,33 @@ class Forwarder:
         self.release()
         self._body.release()
 
-    async def _transmit(
-        self, credential: Credential, metered: MeteredRequest, *, new: bool
-    ) -> Upstream:
+    async def _transmit(self, signer: Signer, metered: MeteredRequest, *, new: bool) -> Upstream:
         self.release()
-        method, body = self._head.method, metered.body
-        pieces: Sequence[Piece] | None = None if body is None else body.pieces
+        pieces: Sequence[Piece] | None = None if metered.body is None else metered.body.pieces
         if pieces is None and self._body.is_whole:
             pieces = self._body.kept
-        if credential.dialect:
-            call = await self._translate(credential, credential.dialect, metered)
-            url = urlsplit(call.url)
-            method, origin = call.method, api.origin(call.url)
-            target = f"{url.path}?{url.query}" if url.query else url.path
-            headers, pieces = [rewrite.host(origin), *call.headers], call.body.pieces
+        method, target = self._head.method, self._head.target
+        headers = rewrite.for_upstream(self._head, signer, metered.betas)
+        call = Call(method, target, headers, metered.body or _NO_BODY, metered.models)
+        if signer.dialect:
+            self._call = replace(call, body=_NO_BODY)
+            call = await off_loop(len(call.body), partial(signer.dialect.request, call))
+            url, headers = await off_loop(len(call.body), partial(signer.sign, call))
+            method, pieces = call.method, call.body.pieces
         else:
-            to = rewrite.destination(credential)
-            origin, target = to.origin, to.target(self._head)
-            headers = to.headers(self._head, metered.betas)
-            if metered.uncompressed:
-                headers = [pair for pair in headers if pair[0].lower() != b"accept-encoding"]
-                headers.append((b"accept-encoding", b"identity"))
+            is_chat = self._head.path == guards.CHAT
+            call = replace(call, url=signer.base_url + target, wants_bearer=is_chat)
+            url, headers = signer.sign(call)
+        # Not urlsplit(url), whose cache would keep a secret param.
+        scheme, _, host, target = url.split("/", 3)
+        origin = api.origin(f"{scheme}//{host}")
+        headers.insert(0, rewrite.host(origin))
         length = self._body.length if pieces is None else sum(map(len, pieces))
         if length is None:
             headers.append((b"Transfer-Encoding", b"chunked"))
         elif length or method in ("POST", "PUT", "PATCH"):
             headers.append((b"Content-Length", b"%d" % length))
-        head = http1.head(f"{method} {target.replace(' ', '%20')} HTTP/1.1".encode(), headers)
+        head = http1.head(f"{method} /{target.replace(' ', '%20')} HTTP/1.1".encode(), headers)
         if pieces is None:
             await self._body.reserve()
         new |= self._body.may_outgrow and length is not None  # it could not be sent again
@@ -182,17 +178,6 @@ class Forwarder:
         else:
             self._sent_whole = await _send_all(upstream, [head, *pieces])
         return upstream
-
-    async def _translate(
-        self, credential: Credential, dialect: Dialect, metered: MeteredRequest
-    ) -> Call:
-        head = self._head
-        headers = rewrite.for_dialect(head, metered.betas)
-        body = metered.body or JsonBody(b"")
-        asked = Call(head.method, head.target, headers, body, metered.models)
-        call = await off_loop(len(body), partial(dialect.request, asked))
-        self._call = replace(asked, body=JsonBody(b""))
-        return call
 
     async def _stream(self, upstream: Upstream, head: bytes, *, chunked: bool) -> bool:
         """Send the body as it arrives. False if the upstream stopped listening."""
@@ -207,35 +192,26 @@ class Forwarder:
             pieces = [_chunk(piece) if chunked else piece]
         return False
 
-    async def _rewritten(
-        self, upstream: Upstream, reply: http1.Message, encoding: bytes, secrets: tuple[bytes, ...]
-    ) -> bytes | None:
-        """Read a reply whole. Returns the uncompressed body to send instead, if it needs one."""
-        await _read_whole(upstream, reply)
-        data = b"".join(reply.body)
-        text = masking.decoded(data, encoding, _MAX_REWRITTEN) if reply.complete else None
-        if text is None:
-            if reply.status < 300:
-                raise AuthctlError("redirected", _UNREADABLE.removeprefix("authctl: "))
-            reply.complete, reply.keep_alive = True, False
-            error = {"type": "api_error", "message": _UNREADABLE}
-            return json.dumps({"type": "error", "error": error}).encode()
-        changed = masking.masked(text, secrets)
-        if reply.status < 300:
-            changed = rewrite.with_our_results_url(changed, self._head.fields[b"host"])
-        return None if changed == text else changed
+
+def _withhold(profile: str, reply: http1.Message) -> Headers:
+    """Replace the body of a compressed error, and return its headers. Refuse any other reply."""
+    message = (
+        f"{profile}: the reply is withheld, because it is compressed and cannot be checked for "
+        "secrets. Its server must honour `Accept-Encoding: identity`"
+    )
+    if reply.status < 300:
+        raise AuthctlError("redirected", message)
+    body = error_body(reply.status, f"authctl: {message}")
+    reply.body, reply.complete, reply.keep_alive = [body], True, False
+    return rewrite.for_new_body(reply.headers, len(body))
 
 
 async def _read_whole(upstream: Upstream, reply: http1.Message) -> None:
-    """Or until it proves too large."""
+    """Read a reply to its end, or until it proves too large."""
     while not reply.complete and sum(map(len, reply.body)) <= _MAX_REWRITTEN:
         if len(reply.body) > _MAX_PIECES:
             reply.body = [b"".join(reply.body)]
         await upstream.receive()
-
-
-def _encoding(fields: dict[bytes, bytes]) -> bytes:
-    return fields.get(b"content-encoding", b"").lower().removeprefix(b"identity")
 
 
 async def _send_all(upstream: Upstream, pieces: list[Piece]) -> bool:

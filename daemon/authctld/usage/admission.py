@@ -15,13 +15,13 @@ from authctld.base.clock import Clock
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, policy, rate_limits
-from authctld.usage.bookkeeper import Activity, Bookkeeper, Finished, RequestBooks
+from authctld.usage.bookkeeper import Activity, Bookkeeper, RequestBooks
 from authctld.usage.budgets import BudgetEvent
 from authctld.usage.fair_queue import Waiter
 from authctld.usage.metered_request import MeteredRequest
 from authctld.usage.policy import Checked, GrantLimits, Payer
 
-__all__ = ["Activity", "BudgetEvent", "Finished", "MeteredRequest", "Payer", "Traffic"]
+__all__ = ["Activity", "BudgetEvent", "MeteredRequest", "Payer", "Traffic"]
 
 
 class Traffic(Bookkeeper):

@@ -77,13 +77,12 @@ class MeteredRequest:
     ) -> None:
         self.body = checked.body  # what to send: the same object, unless a policy changed it
         self.betas = betas  # to merge into anthropic-beta
-        self.uncompressed = checked.hide_usage  # ask for a reply that is not compressed
         self.model = checked.model  # the one asked for; once closed, the one that answered
         self.status: int | None = None
         self.times: tuple[float, ...] = ()  # seconds to the reply's head and to its end
         self.made_batch: str | None = None
         self._estimate, self._price = checked.estimate, checked.price
-        self._endpoint = endpoint
+        self._endpoint, self._hide_usage = endpoint, checked.hide_usage
         self.models = table
         self._books = books
         self._releases = releases  # of what it has reserved of its budgets
@@ -131,7 +130,7 @@ class MeteredRequest:
 
                 self._frames = translation(headers)
             self._reader = self._meter = Meter(self._frames.headers if self._frames else headers)
-            if self.uncompressed and self._meter.is_stream and not self._meter.is_compressed:
+            if self._hide_usage and self._meter.is_stream and not self._meter.unreadable:
                 self._filter = UsageChunkFilter()
                 return [pair for pair in headers if pair[0].lower() != b"content-length"]
         return headers
@@ -141,13 +140,7 @@ class MeteredRequest:
         reader = self._reader
         if reader and not reader.unreadable:
             try:
-                if not reader.is_compressed:
-                    reader.take(self._frames.feed(data) if self._frames else data)
-                else:
-                    for number, piece in enumerate(reader.decoded(data)):
-                        if number:  # the tool may have it all, so a hang-up must not stop this
-                            await trio.lowlevel.cancel_shielded_checkpoint()
-                        reader.take(piece)
+                reader.take(self._frames.feed(data) if self._frames else data)
             except Exception as error:
                 reader.unreadable = True
                 log_crash("metering a reply", error)

@@ -16,8 +16,8 @@ from authctl.standin import messages
 from authctl.standin.counts import Counts
 from authctl.standin.exchange import Reply
 from authctl.standin.listener import Listener
-from authctl.standin.tls import server_context
 from credentials.clouds import sigv4
+from harness.tls import server_context
 
 PROJECT = "acme-ai"
 EVENT_STREAM = {"content-type": "application/vnd.amazon.eventstream"}

@@ -15,12 +15,11 @@ from authctld.api.dialect import Call
 from authctld.api.dialects import bedrock, common, event_stream, foundry, vertex
 from authctld.api.models import ModelTable
 from authctld.api.paths import Endpoint
-from authctld.base.secret import Secret
 from credentials.clouds.sky import EVENT_STREAM, chunk
 from harness.traffic import config
 
 RUNTIME, MANTLE = (bedrock.address("us-west-2", native=native) for native in (False, True))
-SHARED = {"headers": {}, "params": {}, "model_ids": {"claude-opus-5": "arn:x/y"}, "secrets": ()}
+SHARED = {"model_ids": {"claude-opus-5": "arn:x/y"}}
 BEDROCK = {
     "base_url": MANTLE,
     "region": "us-west-2",
@@ -28,7 +27,6 @@ BEDROCK = {
     "endpoint": None,
     "native_url": MANTLE,
     "invoke_url": RUNTIME,
-    "keys": bedrock.Keys(Secret("AKID"), Secret("fake-secret"), None),
 }
 DIALECTS = [
     bedrock.BedrockDialect(**BEDROCK, **SHARED),
@@ -178,8 +176,7 @@ def test_a_translation_copies_no_long_field(dialect):
 
 def test_the_messages_api_on_the_runtime_host_is_signed_for_that_service():
     dialect = bedrock.BedrockDialect(**BEDROCK | {"native_url": f"{RUNTIME}/anthropic"}, **SHARED)
-    headers = dict(dialect.request(message("claude-sonnet-5")).headers)
-    assert b"/us-west-2/bedrock/aws4_request" in headers[b"authorization"]
+    assert dialect.request(message("claude-sonnet-5")).aws_scope == ("bedrock", "us-west-2")
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_a_grant_opens_no_more_of_the_cloud_than_its_models(home, sky):
 
     sky.next_calls.append(aws_error(400, "ValidationException", f"Bad {keys['SessionToken']}"))
     reply = post("invoke", "/model/m/invoke", any_path=True)
-    assert reply.json() == {"message": "Bad <secret>"}
+    assert reply.json() == {"message": "Bad " + "*" * len(keys["SessionToken"])}
     assert reply.headers["x-amzn-errortype"].startswith("ValidationException")
 
 

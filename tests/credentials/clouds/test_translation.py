@@ -164,7 +164,7 @@ def test_errors_come_back_in_the_plain_shape(home, sky):
             "invoke",
             aws_error(403, "AccessDenied", quoted),
             "permission_error",
-            "Denied for <secret>",
+            "Denied for " + "*" * len(keys["SessionToken"]),
         ),
         ("invoke", aws_error(503, "ServiceUnavailable", "busy"), "overloaded_error", "busy"),
         ("mantle", Reply(402, native), "billing_error", "Pay"),

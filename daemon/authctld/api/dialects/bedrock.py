@@ -1,10 +1,8 @@
 """Amazon Bedrock: its native Messages endpoint, and InvokeModel."""
 
 import base64
-import hashlib
 import re
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from authctl.common import api
@@ -23,7 +21,6 @@ from authctld.api.dialects.common import (
     with_version,
     without,
 )
-from authctld.base.secret import Secret
 
 _USER_PROFILE = b"anthropic-user-profile-id"
 # AWS answers these with 403, which elsewhere means that a new credential would not help.
@@ -42,12 +39,6 @@ _NEARBY = {
 }
 
 
-class Keys(NamedTuple):
-    access_key_id: Secret
-    secret_key: Secret
-    session_token: Secret | None
-
-
 def address(region: str, *, native: bool) -> str:
     if native:
         return f"https://bedrock-mantle.{region}.api.aws/anthropic"
@@ -64,7 +55,6 @@ class BedrockDialect(CloudDialect):
     endpoint: str | None  # "messages" or "invoke"; None: by the model
     native_url: str
     invoke_url: str
-    keys: Keys | None  # None: `headers` has an API key
 
     def translate(self, call: Call, query: str) -> Call:
         asked = self.asked(call)
@@ -74,8 +64,8 @@ class BedrockDialect(CloudDialect):
         headers = as_json(without(with_version(call.headers, asked), _USER_PROFILE))
         body = call.body.edited({"model": model, **_user_profile_field(call)})
         url = self.url(self.native_url + call.url, query)
-        call = replace(call, url=url, headers=headers, body=body)
-        return self._signed(call, self._native_service)
+        scope = self._native_service, self.region
+        return replace(call, url=url, headers=headers, body=body, aws_scope=scope)
 
     def pass_through(self, call: Call, query: str) -> Call:
         if call.url.startswith("/model/"):
@@ -83,11 +73,11 @@ class BedrockDialect(CloudDialect):
         else:
             url = self.native_url + call.url.removeprefix("/anthropic")
             service = self._native_service
-        return self._signed(replace(call, url=self.url(url, query)), service)
+        return replace(call, url=self.url(url, query), aws_scope=(service, self.region))
 
     def reply(self, call: Call, status: int, headers: Headers) -> Translation | None:
         path = call.url.partition("?")[0]
-        if status != 200 or self.own_api.fullmatch(path):
+        if status != 200 or self.is_own_api(path):
             return super().reply(call, status, headers)
         if path == COUNT_TOKENS:
             return common.Whole(common.plain_headers(headers, b"application/json"), _count)
@@ -117,7 +107,9 @@ class BedrockDialect(CloudDialect):
         # InvokeModel takes `accept` for the type of the model's output, even in a stream.
         headers = [*as_json(without(call.headers, *moved)), (b"accept", b"application/json")]
         url = self.url(f"{self.invoke_url}/model/{quote(model, safe=':')}/{action}")
-        return self._signed(replace(call, url=url, headers=headers, body=body), "bedrock")
+        return replace(
+            call, url=url, headers=headers, body=body, aws_scope=("bedrock", self.region)
+        )
 
     def _prefix(self, asked: Asked) -> str:
         """That of the inference profile. Only the user may send a region's requests abroad."""
@@ -134,34 +126,6 @@ class BedrockDialect(CloudDialect):
             "Choose where requests may go: in the config, set the profile's geography to one of "
             + ", ".join(asked.facts.prefixes),
         )
-
-    def _signed(self, call: Call, service: str) -> Call:
-        if self.keys is None:
-            return call
-        from botocore.auth import SigV4Auth
-        from botocore.awsrequest import AWSRequest
-        from botocore.credentials import Credentials
-
-        # Those that carry meaning. A company's proxy may rewrite the others.
-        covered = (b"content-type", b"x-amz", b"anthropic-")
-        request = AWSRequest(call.method, call.url)
-        for name, value in call.headers:
-            if name.startswith(covered):
-                request.headers[name.decode()] = value.decode(errors="replace")
-        key_id, secret, token = self.keys
-        keys = Credentials(key_id.reveal(), secret.reveal(), token.reveal() if token else None)
-        digest = hashlib.sha256()
-        for piece in call.body.pieces:
-            digest.update(piece)
-        signer: Any = SigV4Auth(keys, service, self.region)
-        signer.payload = lambda _: digest.hexdigest()  # it would want the body in one piece
-        signer.add_auth(request)
-        signature = [
-            (name.encode(), request.headers[name].encode())
-            for name in ("authorization", "x-amz-date", "x-amz-security-token")
-            if name in request.headers
-        ]
-        return replace(call, headers=without(call.headers, b"authorization") + signature)
 
 
 def _usual_endpoint(call: Call, asked: Asked) -> str:

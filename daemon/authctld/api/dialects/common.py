@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
@@ -11,7 +12,6 @@ from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.api.dialect import Call, Headers, Translation
 from authctld.api.models import OnCloud
-from authctld.base.secret import Secret
 
 MESSAGES = "/v1/messages"
 COUNT_TOKENS = "/v1/messages/count_tokens"
@@ -27,6 +27,7 @@ _THEIRS = (
     b"x-amz-security-token",
     b"x-amz-content-sha256",
 )
+_BETA = b"anthropic-beta"
 _WAITS = (b"retry-after", b"retry-after-ms")
 _PLAIN_NAME = re.compile(r"(claude-[a-z0-9-]+?)(?:-(\d{8})|-latest)?")
 
@@ -52,45 +53,30 @@ class CloudDialect:
     own_api: ClassVar[re.Pattern[str]]  # the paths of the cloud's own API that pass through
 
     base_url: str
-    headers: Mapping[str, str] = field(repr=False)  # the credential's
-    params: Mapping[str, str] = field(repr=False)
     model_ids: Mapping[str, str]  # the profile's, which come before our own rules
-    secrets: tuple[Secret, ...]  # that no reply may quote
 
     def request(self, call: Call) -> Call:
         path, _, query = call.url.partition("?")
         # A server that resolves these would let a grant reach the cloud's other services.
         if {".", ".."} & set(re.split(r"[/\\;]", unquote(path))):
             raise AuthctlError("bad_request", "the path must not have . or .. in it")
-        theirs = [(name.lower(), value) for name, value in without(call.headers, *_THEIRS)]
-        given = {name.decode("latin-1"): value.decode("latin-1") for name, value in theirs}
-        if betas := [
-            value.decode("latin-1") for name, value in theirs if name == b"anthropic-beta"
-        ]:
-            given["anthropic-beta"] = api.merge_betas(*betas)
-        ours = api.overlay(self.headers, given)
-        if own := self.own_api.fullmatch(path):
-            ours.pop("anthropic-version", None)
-        if betas:
-            ours.setdefault("anthropic-beta", given["anthropic-beta"])
-        ours["accept-encoding"] = "identity"  # replies are read on their way back
-        added = [(name.encode(), value.encode("latin-1")) for name, value in ours.items()]
-        headers = without(theirs, *(name for name, _ in added)) + added
-        convert = self.pass_through if own else self.translate
+        headers = [(name.lower(), value) for name, value in without(call.headers, *_THEIRS)]
+        if betas := [value.decode("latin-1") for name, value in headers if name == _BETA]:
+            headers = [*without(headers, _BETA), (_BETA, api.merge_betas(*betas).encode("latin-1"))]
+        convert = self.pass_through if self.is_own_api(path) else self.translate
         return convert(replace(call, url=path, headers=headers), query)
+
+    def is_own_api(self, path: str) -> bool:
+        return bool(self.own_api.fullmatch(path))
 
     def reply(self, call: Call, status: int, headers: Headers) -> Translation | None:
         if status < 400:
             return None
         _, headers = self.meaning(status, headers)
-        if self.own_api.fullmatch(call.url.partition("?")[0]):
-            return Whole(headers, lambda body: redacted(body, self.secrets))
-        return Whole(
-            plain_headers(headers, b"application/json"),
-            lambda body: redacted(
-                plain_error(self.name, self.base_url, status, body), self.secrets
-            ),
-        )
+        if self.is_own_api(call.url.partition("?")[0]):
+            return Whole(headers, lambda body: body)
+        convert = partial(plain_error, self.name, self.base_url, status)
+        return Whole(plain_headers(headers, b"application/json"), convert)
 
     def meaning(self, status: int, headers: Headers) -> tuple[int, Headers]:
         # From the plain API a 429 that names no time is a spend limit. Here it is a busy moment.
@@ -99,7 +85,7 @@ class CloudDialect:
         return status, headers
 
     def translate(self, call: Call, query: str) -> Call:
-        """A call to the plain API. Its `url` is the path, and it has the credential's headers."""
+        """Translate a call to the plain API. Its `url` is the path."""
         raise NotImplementedError
 
     def pass_through(self, call: Call, query: str) -> Call:
@@ -108,7 +94,6 @@ class CloudDialect:
 
     def url(self, address: str, query: str = "") -> str:
         pairs = parse_qsl(query, keep_blank_values=True)
-        pairs = [pair for pair in pairs if pair[0] not in self.params] + list(self.params.items())
         return f"{address}?{urlencode(pairs, quote_via=quote)}" if pairs else address
 
     def asked(self, call: Call) -> Asked:
@@ -245,13 +230,3 @@ def plain_error(cloud: str, address: str, status: int, body: bytes) -> bytes:
         return error_body(status, message)
     advice = f" at {address}; check the profile's base_url, and its region or resource"
     return error_body(status, f"{cloud} answered {status}{advice * (status in _WRONG_ADDRESS)}")
-
-
-def redacted(body: bytes, secrets: Iterable[Secret]) -> bytes:
-    # AWS answers a bad signature with the whole signed request, session token included.
-    for secret in secrets:
-        spelled = secret.reveal().encode()
-        body = body.replace(spelled, b"<secret>").replace(
-            spelled.replace(b"/", rb"\/"), b"<secret>"
-        )
-    return body

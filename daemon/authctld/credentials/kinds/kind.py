@@ -75,6 +75,12 @@ class Description(NamedTuple):
         return {key: api.origin(url) for key, url in urls.items() if url}
 
 
+class AwsKeys(NamedTuple):
+    access_key_id: Secret
+    secret_key: Secret
+    session_token: Secret | None
+
+
 @dataclass(frozen=True)
 class Credential:
     profile: str
@@ -88,6 +94,7 @@ class Credential:
     secrets: tuple[Secret, ...] = field(default=(), compare=False)
     # Set where the upstream does not speak the plain API, so that tools need the proxy.
     dialect: Dialect | None = field(default=None, repr=False, compare=False)
+    aws_keys: AwsKeys | None = field(default=None, compare=False)  # these sign each request
     generation: str = field(default="", compare=False)  # the broker sets it
 
     @property

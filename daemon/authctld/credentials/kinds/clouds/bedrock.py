@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.api.dialects.bedrock import BedrockDialect, Keys, address
+from authctld.api.dialects.bedrock import BedrockDialect, address
 from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds.clouds import cloud, vendor_network
-from authctld.credentials.kinds.kind import Credential
+from authctld.credentials.kinds.kind import AwsKeys, Credential
 
 # Seconds that a bearer token lasts at most, and so how long an edit to ~/.aws can go unseen.
 LEASE = 3600
@@ -107,7 +107,7 @@ class Bedrock(cloud.CloudKind):
         lease = max(min(int(ends.timestamp() - now), LEASE), 1) if ends else LEASE
         token = provide_token(self.profile.options["region"], Fixed(), timedelta(seconds=lease))
         session_token = Secret(frozen.token) if frozen.token else None
-        keys = Keys(Secret(frozen.access_key), Secret(frozen.secret_key), session_token)
+        keys = AwsKeys(Secret(frozen.access_key), Secret(frozen.secret_key), session_token)
         return self._signed_with(Secret(token), keys, now + lease)
 
     def _from_chain(self, network: Network) -> Any:
@@ -156,21 +156,22 @@ class Bedrock(cloud.CloudKind):
             return chosen
         return "messages" if self.profile.base_url.endswith("/anthropic") else "invoke"
 
-    def _signed_with(self, token: Secret, keys: Keys | None, expires: float | None) -> Credential:
+    def _signed_with(
+        self, token: Secret, keys: AwsKeys | None, expires: float | None
+    ) -> Credential:
         region, given = self.profile.options["region"], self.profile.base_url
         return self.spoken_in(
             BedrockDialect,
             token,
             {"authorization": f"Bearer {token.reveal()}"},
             expires,
-            tuple(filter(None, keys or ())),
+            keys,
             renews=keys is not None,
             region=region,
             geography=self.profile.options.get("geography"),
             endpoint=self._endpoint,
             native_url=given or address(region, native=True),
             invoke_url=(given or address(region, native=False)).removesuffix("/anthropic"),
-            keys=keys,
         )
 
 

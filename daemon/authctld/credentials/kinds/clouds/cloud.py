@@ -19,7 +19,7 @@ from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds.clouds import vendor_library, vendor_network
-from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal, Spec
+from authctld.credentials.kinds.kind import AwsKeys, Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.records import StoredSecret
 
 TIMEOUT = 45.0  # for a whole chain, which may run a program or try several servers
@@ -154,7 +154,7 @@ class CloudKind(Kind):
         secret: Secret,
         auth: Mapping[str, str],
         expires: float | None = None,
-        hidden: tuple[Secret, ...] = (),
+        aws_keys: AwsKeys | None = None,
         renews: bool = True,
         **more: Any,
     ) -> Credential:
@@ -165,15 +165,10 @@ class CloudKind(Kind):
         about = self.describe()._replace(renews=renews, scheme=scheme)
         credential = self._credential(secret, expiry, about, auth=auth)
         assert credential.base_url
-        speech = dialect(
-            base_url=credential.base_url,
-            headers=credential.headers,
-            params=credential.params,
-            model_ids=self.profile.options.get("model_ids", {}),
-            secrets=(secret, *hidden),
-            **more,
-        )
-        return replace(credential, dialect=speech, secrets=(*credential.secrets, *hidden))
+        model_ids = self.profile.options.get("model_ids", {})
+        speech = dialect(base_url=credential.base_url, model_ids=model_ids, **more)
+        secrets = (*credential.secrets, *filter(None, aws_keys or ()))
+        return replace(credential, dialect=speech, secrets=secrets, aws_keys=aws_keys)
 
     def file(self, key: str) -> str | None:
         """The path that the profile gives as `key`. A chain would pass over a missing file."""
