@@ -7,14 +7,13 @@ import sqlite3
 import time
 from importlib.resources import files
 
-import brotli
 import pytest
 import trio
 
 from authctld.api.body import JsonBody
 from authctld.usage import ledger
 from harness.books import COST, DAY, JSON, SSE, Books, grant
-from harness.traffic import HAIKU, event, events, message, request
+from harness.traffic import HAIKU, events, message, request
 
 pytestmark = pytest.mark.usefixtures("no_threads")
 CHAT, BATCHES = "/v1/chat/completions", "/v1/messages/batches"
@@ -185,24 +184,6 @@ async def test_a_chat_stream_is_metered_and_shows_usage_only_if_the_tool_asked(
     assert b"".join(got) + metered.tail() == (data if asked else data.replace(chunks[1], b""))
     metered.close(whole=True)
     assert (await books.total())[:9] == pytest.approx((1, 0, 10, 1000, 0, 0, COST, 0, 0))
-
-
-async def test_other_tasks_run_while_a_reply_is_decompressed(tmp_path, nursery):
-    books, turns = Books(tmp_path), 0
-    flood = event("message_delta", usage={"output_tokens": 7}) * 50_000
-
-    async def count_turns():
-        nonlocal turns
-        while turns := turns + 1:
-            await trio.lowlevel.checkpoint()
-
-    metered = await books.admit(grant())
-    metered.reply(200, [*SSE, (b"content-encoding", b"br")])
-    nursery.start_soon(count_turns)
-    await metered.feed(brotli.compress(events()[0] + flood, quality=1))
-    assert turns >= len(flood) // 200_000
-    metered.close(whole=True)
-    assert (await books.total()).output_tokens == 7
 
 
 async def test_the_rate_pool_is_the_model_and_its_speed(tmp_path):

@@ -10,7 +10,8 @@ from authctl.common.shell import GRANT_PREFIX
 from authctl.errors import AuthctlError
 from authctld.usage.policy import GrantLimits
 
-VERSION = 2  # 1 had no project, cwd, script or pid
+VERSION = 2  # format 1 has no project, cwd, script or pid
+_CLOCK_SLACK = 86400  # covers a hardware clock that was set to local time
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,14 @@ class Grant:
         """As users see and type it."""
         return self.terms.short_id
 
+    def has_expired(self, now: float) -> bool:
+        """Say whether its time is up. It is, if the clock has gone far back since it was made."""
+        if self.expires_at is None:
+            return False
+        return not self.created_at - _CLOCK_SLACK <= now < self.expires_at
+
     def command(self) -> str:
-        """What makes another like it. Without its limits, a fix would hand out too much."""
+        """Return the command that makes another grant like it, with the same limits."""
         terms = self.terms
         lifetime = self.expires_at and max(round(self.expires_at - self.created_at), 1)
         flags = [

@@ -43,7 +43,7 @@ class Grants:
         return grant
 
     def problem(self, grant: Grant) -> AuthctlError | None:
-        if self._has_expired(grant):
+        if grant.has_expired(self._clock().wall):
             why = "has expired"
         elif grant in self._orphans:
             why = f"was for the profile {grant.profile}, which has since been removed"
@@ -149,9 +149,6 @@ class Grants:
     async def save(self) -> None:
         with contextlib.suppress(AuthctlError):  # locked meanwhile; opening it brings us back
             await self._orphans.save()
-
-    def _has_expired(self, grant: Grant) -> bool:
-        return grant.expires_at is not None and self._clock().wall >= grant.expires_at
 
     async def _commit(self, grants: dict[str, Grant | None]) -> None:
         await self._stored.commit({k: g.to_record() if g else None for k, g in grants.items()})
