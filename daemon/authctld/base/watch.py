@@ -1,24 +1,21 @@
 """Notice when files change, appear, vanish or are replaced."""
 
+import contextlib
 import os
 import threading
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import trio
 
-from authctld.base.log import log
-from authctld.base.tasks import Bell
+from authctld.base.tasks import alongside
 
-# A change is seen within two steps. Each step wakes a thread, so a shorter one costs idle CPU.
+# An event is seen within one step, and a change that sends none within two. Each step wakes a
+# thread, so a shorter one costs idle CPU.
 _STEP_MS = 350
-# Network file systems send no events.
-_RECHECK_MS = 5000
-# A missing folder is polled. The one above it may be the home, where every write would wake us.
-_POLL_MS = 600
 
-_Stamp = tuple[int, int, int, int] | None
+_Stamp = tuple[int, ...] | None
+_Stamps = dict[Path, _Stamp]
 
 
 def _stamp(path: Path) -> _Stamp:
@@ -26,23 +23,18 @@ def _stamp(path: Path) -> _Stamp:
         info = os.stat(path)
     except OSError:
         return None
-    return (info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
-
-
-def _folders(paths: Iterable[Path]) -> set[tuple[Path, int | None]]:
-    """The folder of each path and of each symlink's target, with its inode if it exists."""
-    folders = {each.parent for path in paths for each in (path, Path(os.path.realpath(path)))}
-    return {(folder, stamp[0] if (stamp := _stamp(folder)) else None) for folder in folders}
+    return (info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
 
 
 class Watcher:
-    """Events only say when to look; `stat` says what has changed."""
+    """`stat` says what has changed, and events only make it look sooner.
+
+    No event comes when a folder is made again, a link to it is re-pointed, or it is on a network.
+    """
 
     def __init__(self) -> None:
-        self._watched: dict[Callable[[], None], dict[Path, _Stamp]] = {}
-        self._armed: set[tuple[Path, int | None]] = set()
-        self._rearm = threading.Event()
-        self._unseen = Bell()
+        self._watched: dict[Callable[[], None], _Stamps] = {}
+        self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
 
     def watch(self, paths: Iterable[Path], changed: Callable[[], None]) -> None:
         """Call `changed` when one of `paths` does. This replaces its earlier paths."""
@@ -51,71 +43,53 @@ class Watcher:
         if stamps:
             self._watched[changed] = stamps
         if stamps.keys() != known.keys():
-            self._rearm.set()
+            self._outdated.set()
 
     def check(self) -> None:
-        """Look now. A few microseconds a file."""
+        """Look now. It takes a few microseconds for each file."""
         for changed, stamps in list(self._watched.items()):
             current = {path: _stamp(path) for path in stamps}
             if current != stamps:
                 stamps.update(current)
+                self._outdated.set()
                 changed()
-
-    def _wanted(self) -> set[tuple[Path, int | None]]:
-        return _folders(path for stamps in self._watched.values() for path in stamps)
-
-    def _look(self) -> None:
-        self.check()
-        if self._wanted() != self._armed:
-            self._rearm.set()
 
     async def run(self) -> None:
         # Loading watchfiles can wait until the first client has its answer.
         await trio.sleep(0.2)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep_armed)
+        async with alongside(self._follow):
             try:
-                while True:
-                    # One look just after each arming covers the time when no watch was armed.
-                    await self._unseen.wait()
-                    await trio.sleep(_STEP_MS / 1000)
-                    self._look()
+                await trio.sleep_forever()
             finally:
-                self._rearm.set()
+                self._outdated.set()  # or the thread would hold up the daemon's exit
 
-    async def _keep_armed(self) -> None:
-        failed = False
+    async def _follow(self) -> None:
         while True:
             await trio.lowlevel.checkpoint()
-            self._rearm.clear()
-            self._armed = self._wanted()
-            try:
-                await trio.to_thread.run_sync(self._listen)
-            except (OSError, RuntimeError) as error:
-                # Out of inotify watches, or the folder has just gone.
-                if not failed:
-                    log.warning("cannot watch files (%s); polling instead", type(error).__name__)
-                failed = True
-                await trio.sleep(0.5)
-                self.check()
+            self.check()
+            self._outdated.clear()
+            stamps = {path: s for each in self._watched.values() for path, s in each.items()}
+            await trio.to_thread.run_sync(self._wait_for_change, stamps)
 
-    def _listen(self) -> None:
+    def _wait_for_change(self, stamps: _Stamps) -> None:
+        for _ in self._moments_to_look({path.parent for path in stamps}):
+            if any(_stamp(path) != stamp for path, stamp in stamps.items()):
+                return
+
+    def _moments_to_look(self, folders: set[Path]) -> Iterator[object]:
         import watchfiles
 
-        trio.from_thread.run_sync(self._unseen.ring)
-        missing = [folder for folder, inode in self._armed if inode is None]
-        looked = time.monotonic()
-        for changes in watchfiles.watch(
-            *(folder for folder, inode in self._armed if inode is not None),
-            watch_filter=None,
-            debounce=_STEP_MS,
-            step=_STEP_MS,
-            stop_event=self._rearm,
-            rust_timeout=_POLL_MS if missing else _RECHECK_MS,
-            yield_on_timeout=True,
-            recursive=False,
-        ):
-            overdue = (time.monotonic() - looked) * 1000 >= _RECHECK_MS
-            if changes or overdue or any(os.access(folder, os.F_OK) for folder in missing):
-                looked = time.monotonic()
-                trio.from_thread.run_sync(self._look)
+        # It fails when inotify's watches run out, a folder has just gone, or a name is not UTF-8.
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            yield from watchfiles.watch(
+                *filter(os.path.isdir, folders),
+                watch_filter=None,
+                debounce=1,
+                step=_STEP_MS,
+                stop_event=self._outdated,
+                rust_timeout=2 * _STEP_MS - 1,
+                yield_on_timeout=True,
+                recursive=False,
+            )
+        while not self._outdated.wait(_STEP_MS / 1000):
+            yield None

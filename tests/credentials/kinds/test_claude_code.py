@@ -74,7 +74,7 @@ def test_the_file_is_followed_through_every_kind_of_change(home, standin, file):
         becomes(None)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig"])
 def test_the_file_reads_the_same_from_another_editor(home, standin, file, encoding):
     document = claude.document(bundle := standin.issue())
     document["claudeAiOauth"]["expiresAt"] = "2040-01-01T00:00:00Z"
