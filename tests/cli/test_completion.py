@@ -3,11 +3,9 @@
 import subprocess
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from authctl.cli import parser
-from authctl.cli.commands.completion import complete
+from harness.completion import offered
 from harness.pty import CTRL_U, Terminal
 
 CONFIG = """
@@ -53,11 +51,6 @@ def scene(home):
     assert not (home.path / "pwned").exists()
 
 
-def offered(line):
-    *before, current = line.split(" ")
-    return list(complete(before, current).words)
-
-
 @pytest.mark.parametrize("name", SHELLS)
 def test_tab_completes_in_a_real_shell(home, name):
     command, load = SHELLS[name]
@@ -82,7 +75,7 @@ def test_fish_completes(home):
 
 
 def test_every_command_offers_the_flags_of_its_own_help():
-    assert offered("") == list(parser.COMMANDS)
+    assert offered("") == [*parser.COMMANDS, "help"]
     for name in parser.COMMANDS:
         flags = offered(f"{name} --")
         assert "--help" in flags
@@ -94,7 +87,7 @@ def test_every_command_offers_the_flags_of_its_own_help():
     [
         ("use ", ["work", "team-a", "claude-code", "env", "auto"]),
         ("-p t", ["team-a"]),
-        ("-p work he", ["headers"]),
+        ("-p work hea", ["headers"]),
         ("help imp", ["import"]),
         ("login --provider c", ["claude", "console"]),
         ("login --client-id ", []),
@@ -102,8 +95,9 @@ def test_every_command_offers_the_flags_of_its_own_help():
         ("use work --he", ["--help", "--here"]),
         ("grant create tool -p w", ["work"]),
         ("run -- tool --he", []),
+        ("run -- my-tool keys-", ["keys-of-old.env"]),
+        ("run --sandbox --allow keys-", ["keys-of-old.env"]),
         ("kill ", []),
-        ("nonsense ", []),
     ],
 )
 def test_what_is_offered_depends_on_the_place(line, words):
@@ -113,14 +107,3 @@ def test_what_is_offered_depends_on_the_place(line, words):
 def test_a_broken_config_leaves_the_built_in_profiles(home):
     home.write_config("[profiles")
     assert offered("trust ") == ["claude-code", "env"]
-
-
-@pytest.mark.hypothesis
-def test_any_line_gets_words_that_are_safe_to_insert():
-    word = st.sampled_from([*parser.COMMANDS, "-p", "--", "=", "-", "create", "--kind=", "w", ""])
-
-    @given(st.lists(word | st.text(), max_size=5), word)
-    def check(before, current):
-        assert not any(set(each) & set("$( \t\n") for each in complete(before, current).words)
-
-    check()

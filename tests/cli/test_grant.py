@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from authctl.cli import limits
 from authctl.errors import AuthctlError
-from authctl.run import options
 from authctl.standin import Reply
 from authctld.grants.grant import Grant
 from authctld.usage.policy import GrantLimits
@@ -194,17 +194,17 @@ def test_a_newer_grant_is_refused():
     [("30m", 1800), (" 1H30m ", 5400), ("2 days", 172800), ("1.5h", 5400), ("1w", 604800)],
 )
 def test_spans(text, seconds):
-    assert options.seconds(text) == seconds
+    assert limits.seconds(text) == seconds
 
 
 @pytest.mark.parametrize("text", ["", "8", "0s", "-1h", "1 month", "5ms", "2026-12-31"])
 def test_what_is_no_span(text):
     with pytest.raises(ArgumentTypeError, match="such as"):
-        options.seconds(text)
+        limits.seconds(text)
 
 
 @given(st.text("0129.$e-+ smhdwnaif"))
 def test_any_span_or_amount_is_finite_or_refused(text):
-    for parse in (options.seconds, options.dollars):
+    for parse in (limits.seconds, limits.dollars):
         with contextlib.suppress(ArgumentTypeError):
             assert 0 <= parse(text) < math.inf

@@ -10,11 +10,11 @@ import httpx
 import psutil
 import pytest
 
-from authctl.cli.commands.completion import complete
 from authctl.standin import Reply
 from authctld.grants import processes
 from authctld.grants.processes import RunProcesses
 from harness import pty
+from harness.completion import offered
 from harness.home import AUTHCTL, wait_for
 from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, read_to_end, read_until, refusal
 
@@ -70,8 +70,8 @@ def test_runs_are_told_apart_and_one_is_killed(home, standin):
     assert lines[first.id][1:7] == ["python3", "agent.py", "work", "shop", str(first.pid), "0"]
     assert lines[second.id][2] == "other.py"
 
-    assert set(complete(["kill"], "").words) == {first.id, second.id}
-    assert list(complete(["grant", "revoke"], "edi").words) == ["editor"]
+    assert set(offered("kill ")) == {first.id, second.id}
+    assert offered("grant revoke edi") == ["editor"]
     assert first.id in home.run("kill", "python3", code=1).stderr
     assert "grant revoke" in home.run("kill", "editor", code=1).stderr
     assert "no grant has that" in home.run("kill", first.id[:3], code=1).stderr

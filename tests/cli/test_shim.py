@@ -103,7 +103,7 @@ def test_on_a_terminal_it_says_who_is_billed_and_what_it_cost(home, standin):
     ],
 )
 def test_the_script_that_ps_shows(home, monkeypatch, command, script):
-    from authctl.cli.commands.run import _script
+    from authctl.run import names
 
     monkeypatch.chdir(home.write("a/agent.py", "").parent.parent)
-    assert _script(command.split()) == script
+    assert names.script(command.split()) == script

@@ -8,7 +8,6 @@ import httpx
 import pytest
 
 from authctl import __version__, service
-from authctl.cli.outside import older_daemon
 from authctl.common import places
 from authctl.common.network import shell_settings
 from authctl.connection import connect
@@ -186,15 +185,8 @@ def test_after_an_upgrade_the_client_says_how_to_restart(home, standin, manager)
     older = "import authctl; authctl.__version__ = '0.0.9'; import authctld.__main__ as d; d.main()"
     home.spawn(sys.executable, "-c", older)
     wait_for(home.is_listening)
-    assert (
-        f"0.0.9; after a restart, it is {__version__}. Run: authctl stop"
-        in home.run("status").stdout
-    )
-    assert "still version 0.0.9" in home.run("doctor", code=None).stdout
     home.run("service", "install")
     assert home.status()["daemon"]["version"] == __version__
-    assert older_daemon("0.0.9")[0]["fix"] == "authctl service install"
-    assert older_daemon(__version__) == older_daemon("10.0.0") == []
 
     # The installation has moved, and the units name a program that is gone.
     unit = manager.units / "authctld.service"

@@ -1,8 +1,11 @@
 """What a command is made of."""
 
+import contextlib
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+N = TypeVar("N", int, float)
 
 
 class UsageError(Exception):
@@ -14,6 +17,18 @@ class Command(NamedTuple):
     configure: Callable[[ArgumentParser], None]
     examples: str  # lines for --help
     intermixed: bool = False  # options may stand among its words
+
+
+def number(kind: Callable[[str], N], least: N, most: N, meaning: str) -> Callable[[str], N]:
+    """Return an argument type that takes a number in this range."""
+
+    def parse(text: str) -> N:
+        with contextlib.suppress(ValueError):
+            if least <= (value := kind(text)) <= most:
+                return value
+        raise ArgumentTypeError(f"must be {meaning}")
+
+    return parse
 
 
 def no_options(parser: ArgumentParser) -> None:

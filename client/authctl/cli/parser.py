@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import re
 import textwrap
 from typing import NoReturn
@@ -59,14 +60,17 @@ class _Parser(argparse.ArgumentParser):
         if "sk-ant-" in message:
             message = re.sub(r"sk-ant-\S*", "<secret>", message)
             message += ". Secrets go in at the prompt or on stdin, never in arguments"
-        elif re.match(r"unrecognized arguments: \w", message) and "-p P" in self.format_usage():
-            message += ". A profile is named with -p"
         super().error(message)
 
 
+def find(name: str) -> Command:
+    module = importlib.import_module(f"authctl.cli.commands.{COMMANDS[name][0]}")
+    command: Command = module.COMMANDS[name]
+    return command
+
+
 def load(name: str) -> tuple[Command, argparse.ArgumentParser]:
-    module, summary = COMMANDS[name]
-    command: Command = importlib.import_module(f"authctl.cli.commands.{module}").COMMANDS[name]
+    command, summary = find(name), COMMANDS[name][1]
     parser = _parser(f"authctl {name}", f"{summary[0].upper()}{summary[1:]}.", command.examples)
     command.configure(parser)
     return command, parser
@@ -82,6 +86,10 @@ def run(words: list[str]) -> int:
         words = [words[2], *words[:2], *words[3:]]
     if words[:1] == ["help"]:
         words = [*words[1:2], "--help"]
+    if not words and "_ARGCOMPLETE" in os.environ:
+        from authctl.cli.commands.completion import answer_the_shell
+
+        answer_the_shell()
     if not words:
         top.print_help()
         return 2
@@ -94,8 +102,15 @@ def run(words: list[str]) -> int:
         top.error(f"{words[0]!r} is not a command; {hint}")
     command, parser = load(words[0])
     try:
-        parse = parser.parse_intermixed_args if command.intermixed else parser.parse_args
-        return command.run(parse(words[1:]))
+        parse = (
+            parser.parse_known_intermixed_args if command.intermixed else parser.parse_known_args
+        )
+        args, unknown = parse(words[1:])
+        if unknown:
+            may_be_profile = "profile" in args and not unknown[0].startswith("-")
+            hint = ". A profile is named with -p" if may_be_profile else ""
+            raise UsageError(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return command.run(args)
     except UsageError as error:
         parser.error(str(error))
 

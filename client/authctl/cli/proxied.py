@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from authctl import __version__
+from authctl.cli.terminal import warn
 from authctl.common import api
 from authctl.errors import AuthctlError
-from authctl.lookup import working_folder
+from authctl.lookup import selection, working_folder
 from authctl.run.lease import lease
 
 if TYPE_CHECKING:
@@ -75,15 +76,15 @@ def connected(
 ) -> Iterator[Api]:
     import httpx
 
-    folder = working_folder()
+    folder, chosen = working_folder(), selection(profile)
     with (
-        lease(tool, profile, folder=folder, default_retention=default_retention) as granted,
+        lease(name=tool, folder=folder, default_retention=default_retention, **chosen) as granted,
         httpx.Client(
             # There is no TLS on a Unix socket, and loading the trust store takes time.
-            transport=httpx.HTTPTransport(uds=granted.socket, verify=False),
+            transport=httpx.HTTPTransport(uds=granted["socket"], verify=False),
             base_url="http://localhost",
             headers={
-                "x-api-key": granted.token,
+                "x-api-key": granted["token"],
                 "anthropic-version": api.VERSION,
                 "user-agent": f"authctl/{__version__}",
             },
@@ -91,10 +92,12 @@ def connected(
             trust_env=False,
         ) as http,
     ):
+        if granted["warning"]:
+            warn(granted["warning"])
         try:
-            yield Api(http, granted.profile)
+            yield Api(http, granted["profile"])
         except httpx.RequestError:
-            message = f"{granted.profile}: the reply broke off"
+            message = f"{granted['profile']}: the reply broke off"
             raise AuthctlError("unreachable", message, "authctl status --probe") from None
 
 

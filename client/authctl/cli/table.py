@@ -1,4 +1,4 @@
-"""Tables and times for people."""
+"""Tables and live views for people."""
 
 import shutil
 import sys
@@ -94,12 +94,3 @@ def watch(state: T, fetch: Callable[[], T], render: Callable[[T], "Group | str"]
         while repr(state) == shown:
             time.sleep(_WATCH_EVERY)
             state = fetch()
-
-
-def from_now(instant: float) -> str:
-    """Such as "in 7 h" or "3 min ago"."""
-    seconds = instant - time.time()
-    units = ((86400, "days"), (3600, "h"), (60, "min"), (1, "s"))
-    size, unit = next((pair for pair in units if abs(seconds) >= 2 * pair[0]), units[-1])
-    span = f"{abs(seconds) / size:.0f} {unit}"
-    return f"in {span}" if seconds > 0 else f"{span} ago"

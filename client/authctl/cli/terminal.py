@@ -20,6 +20,11 @@ def say(message: str = "") -> None:
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
 
 
+def warn(message: str) -> None:
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        say(f"authctl: warning: {message}")
+
+
 def interactive() -> bool:
     return os.isatty(0) and os.isatty(2)
 

@@ -1,5 +1,7 @@
 """Money, counts and durations for people."""
 
+import time
+
 
 def dollars(amount: float) -> str:
     if 0 < amount < 0.0001:
@@ -18,3 +20,12 @@ def count(number: int) -> str:
 
 def duration(seconds: float) -> str:
     return f"{seconds * 1000:.0f}ms" if seconds < 0.9995 else f"{seconds:.1f}s"
+
+
+def from_now(instant: float) -> str:
+    """Such as "in 7 h" or "3 min ago"."""
+    seconds = instant - time.time()
+    units = ((86400, "days"), (3600, "h"), (60, "min"), (1, "s"))
+    size, unit = next((pair for pair in units if abs(seconds) >= 2 * pair[0]), units[-1])
+    span = f"{abs(seconds) / size:.0f} {unit}"
+    return f"in {span}" if seconds > 0 else f"{span} ago"

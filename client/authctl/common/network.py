@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
-from authctl.common.text import decode, visible
-from authctl.errors import AuthctlError
+from authctl.common.text import visible
 
 # By `[network]` key, in the order in which they count.
 VARIABLES = {
@@ -128,10 +127,7 @@ def read_certificates(path: str) -> str:
         raise ValueError(f"it cannot be read ({error.strerror})") from None
     if len(data) > MAX_CA_FILE:
         raise ValueError(f"it is larger than {MAX_CA_FILE // 2**20} MiB")
-    try:
-        text = decode(data)
-    except AuthctlError:
-        text = data.decode("latin-1")
+    text = data.decode("utf-8-sig", errors="replace")
     try:
         blocks = [
             base64.b64decode(visible(body).encode()) for _, body in _CERTIFICATE.findall(text)

@@ -12,13 +12,12 @@ from socket import socket as Socket
 from typing import TYPE_CHECKING
 
 from authctl import service
-from authctl.cli import payer
-from authctl.cli.outside import older_daemon
-from authctl.cli.table import from_now
 from authctl.common import places
+from authctl.common.amounts import from_now
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import ProfileStatus, Status, get_status
 from authctl.common.messages.profiles import check_settings
+from authctl.common.reasons import why
 from authctl.connection import send
 from authctl.doctor.finding import NEEDS_DAEMON, Finding, edit_config, read_log
 from authctl.errors import AuthctlError
@@ -60,8 +59,6 @@ def ask() -> tuple[Status | None, Finding]:
             return None, Finding("FAIL", message, f"kill {holder}")
         return None, failure(error)
     version, pid = status["daemon"]["version"], status["daemon"]["pid"]
-    for problem in older_daemon(version):
-        return status, Finding("warn", problem["message"], problem["fix"])
     return status, Finding("ok", f"version {version}, pid {pid}")
 
 
@@ -170,7 +167,8 @@ def profiles(status: Status | None) -> Iterator[Finding]:
         yield NEEDS_DAEMON
         return
     if selected := status["selected"]:
-        yield Finding("ok", f"active profile: {selected['profile']} ({payer.why(selected)})")
+        reason = why(selected["why"], selected["folder"])
+        yield Finding("ok", f"active profile: {selected['profile']} ({reason})")
     for problem in status["problems"]:
         if problem["code"] == "unbound":  # as `require_binding` intends
             yield Finding("warn", problem["message"], problem["fix"])
@@ -178,7 +176,7 @@ def profiles(status: Status | None) -> Iterator[Finding]:
             instead = "lsof -iTCP -sTCP:LISTEN" if problem["code"] == "port_taken" else read_log()
             yield Finding("FAIL", problem["message"], _fix(problem["fix"], instead))
     settings = query(check_settings)
-    for folder, name in settings.get("folders", {}).items():  # a 0.1.0 daemon leaves them out
+    for folder, name in settings["folders"].items():
         if not os.path.isdir(folder):
             message = f"{folder} is bound to {name}, but is gone. A binding does not follow a move"
             yield Finding("warn", message, edit_config())

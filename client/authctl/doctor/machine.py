@@ -13,11 +13,10 @@ import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 
-from authctl.cli.outside import shadowing
 from authctl.common import places
 from authctl.common.messages.lookup import Status
 from authctl.doctor.finding import Finding, edit_config, read_log
-from authctl.run.overrides import in_dotenv
+from authctl.run.overrides import DOTENV, in_dotenv, in_shell
 
 _LOW_SPACE = 16 * 1024 * 1024
 _PRIVATE = ("store.*", "authctld.*", "usage.*")
@@ -120,10 +119,12 @@ def _mentions(path: str, marks: tuple[bytes, ...]) -> bool:
 
 def variables(status: Status | None) -> Iterator[Finding]:
     selected = status["selected"]["profile"] if status and status["selected"] else None
-    problems = shadowing(selected or "a profile", os.environ)
+    problems = in_shell(selected or "a profile")
     found = [Finding("warn", problem["message"], problem["fix"]) for problem in problems]
-    for warning in in_dotenv():  # each starts with its file's name
-        found.append(Finding("warn", warning.rstrip("."), places.edit_command(warning.split()[0])))
+    for path in DOTENV:
+        found += (
+            Finding("warn", w.rstrip("."), places.edit_command(path)) for w in in_dotenv(path)
+        )
     if status:
         found += _claude_folder(status)
     yield from found or [Finding("ok", "none overrules the chosen credential")]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from authctl.common import shims
 from authctl.doctor.finding import Finding
 from authctl.errors import AuthctlError
-from authctl.run import flags
+from authctl.run.settings import config_text
 
 
 def sandbox() -> Iterator[Finding]:
@@ -19,7 +19,7 @@ def sandbox() -> Iterator[Finding]:
     try:
         program = bubblewrap.try_out()
     except AuthctlError as error:
-        is_wanted = re.search(r"(?m)^[^#\n]*sandbox\W*=\s*true", flags.config_text())
+        is_wanted = re.search(r"(?m)^[^#\n]*sandbox\W*=\s*true", config_text())
         yield Finding("warn" if is_wanted else "skip", error.message, error.fix)
     else:
         yield Finding("ok", f"bubblewrap works ({program})")

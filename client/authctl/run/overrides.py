@@ -1,4 +1,4 @@
-"""Files that a tool may load over its environment, and so go around its grant."""
+"""Find the variables and files that a tool may use in place of its profile or its grant."""
 
 import contextlib
 import io
@@ -6,19 +6,30 @@ import json
 import os
 from collections.abc import Iterator
 
+from authctl.common.messages import Problem
 from authctl.common.shell import credential_variables
-from authctl.common.text import decode
-from authctl.errors import AuthctlError
 from authctl.run.environment import bypasses_grant
 
+DOTENV = (".env", ".env.local")
 _MAX_BYTES = 1024 * 1024
 _ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE")
 _OPENAI = ("OPENAI_API_KEY", "OPENAI_BASE_URL", "OPENAI_API_BASE")
 
 
-def in_dotenv(*, openai: bool = False) -> Iterator[str]:
-    """A warning for each such file in this folder."""
-    for path, text in _texts(".env", ".env.local"):
+def in_shell(active: str | None) -> list[Problem]:
+    """Return a problem if this shell holds a key that tools prefer to the profile `active`."""
+    if not (names := credential_variables(os.environ)) or active in (None, "env"):
+        return []
+    message = (
+        f"this shell sets {' and '.join(names)}, which tools use in place of {active} "
+        "unless `authctl run` starts them"
+    )
+    return [Problem(code="shadowed", message=message, fix=f"unset {' '.join(names)}")]
+
+
+def in_dotenv(*paths: str, openai: bool = False) -> Iterator[str]:
+    """Yield warnings about these files, or by default about those that tools load here."""
+    for path, text in _texts(*paths or DOTENV):
         values = _variables(text)
         if names := credential_variables(values):
             yield (
@@ -52,13 +63,11 @@ def in_claude_settings() -> Iterator[str]:
 
 def _texts(*paths: str) -> Iterator[tuple[str, str]]:
     for path in filter(os.path.isfile, paths):  # not a FIFO, which reading would use up
-        with contextlib.suppress(OSError, AuthctlError), open(path, "rb") as file:
-            data = file.read(_MAX_BYTES)
-            try:
-                text = decode(data)
-            except AuthctlError:
-                text = decode(data.decode("latin-1").encode())
-            yield path, text
+        with (
+            contextlib.suppress(OSError),
+            open(path, encoding="utf-8-sig", errors="replace") as file,
+        ):
+            yield path, file.read(_MAX_BYTES)
 
 
 def _variables(text: str) -> dict[str, str]:

@@ -2,12 +2,12 @@
 
 import json
 import os
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
 from authctl.cli import ask_input
 from authctl.cli.ask_output import Answer, Screen
-from authctl.cli.command import Command, UsageError, json_option, profile_option
+from authctl.cli.command import Command, UsageError, json_option, number, profile_option
 from authctl.cli.proxied import Api, Json, connected, supports
 from authctl.cli.terminal import say
 from authctl.common.api import PAYER_HEADER
@@ -23,6 +23,8 @@ authctl ask --tools tools.json --json what is the weather in Oslo"""
 
 MAX_TOKENS = 4096
 _LEAST_THINKING = 1024  # the API's
+_temperature = number(float, 0.0, 1.0, "from 0 to 1")
+_tokens = number(int, 1, 10**9, "a number of tokens, 1 or more")
 _CUT_SHORT = {
     "max_tokens": "the answer was cut short; raise --max-tokens",
     "model_context_window_exceeded": "the answer was cut short: the model's context is full",
@@ -44,21 +46,6 @@ def _configure(parser: ArgumentParser) -> None:
     add("--thinking-budget", metavar="N", type=_tokens, help="the same, for at most N tokens")
     add("--tools", metavar="FILE", action="append", help="tool definitions, as JSON")
     json_option(parser)
-
-
-def _temperature(text: str) -> float:
-    try:
-        if 0 <= (value := float(text)) <= 1:
-            return value
-    except ValueError:
-        pass
-    raise ArgumentTypeError("must be from 0 to 1")
-
-
-def _tokens(text: str) -> int:
-    if not (text.strip().isdecimal() and len(text) < 10 and int(text)):
-        raise ArgumentTypeError("must be a number of tokens, 1 or more")
-    return int(text)
 
 
 def _run(args: Namespace) -> int:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from authctl.cli.command import Command, UsageError, json_option, profile_option, yes_option
 from authctl.cli.commands.service import hold_proxy_port
-from authctl.cli.table import Cell, console, from_now, note, styled, table, watch
-from authctl.cli.terminal import interactive, require_yes, say
-from authctl.common.amounts import dollars
+from authctl.cli.limits import add_limits, limits
+from authctl.cli.table import Cell, console, note, styled, table, watch
+from authctl.cli.terminal import interactive, require_yes, say, warn
+from authctl.common.amounts import dollars, from_now
 from authctl.common.messages.grants import (
     GrantInfo,
     GrantRow,
@@ -23,7 +24,7 @@ from authctl.common.messages.grants import (
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-from authctl.run import container, environment, options
+from authctl.run import container, environment
 
 if TYPE_CHECKING:
     from rich.console import Group
@@ -68,8 +69,6 @@ def _fetch(name: str | None = None, *, start: bool = True) -> _Listing:
     while page["next"]:
         page = ask(grant_list, name=name, after=page["next"])
         grants += page["grants"]
-    if grants and "id" not in grants[0]:
-        raise AuthctlError("old_daemon", "the daemon is from an older release", "authctl restart")
     grants.sort(key=lambda grant: (grant["name"], grant["created_at"], grant["id"]))
     return _Listing(grants, page["port"], page["locked"])
 
@@ -83,14 +82,14 @@ def _configure(parser: ArgumentParser) -> None:
     create = action("create", "make a grant that lasts until it is revoked, and print its token")
     create.add_argument("name", metavar="TOOL", help="a name for the grant")
     profile_option(create)
-    options.add_limits(create)
+    add_limits(create)
     create.add_argument("--openai", action="store_true", help="also print OpenAI's variables")
     create.add_argument("--container", action="store_true", help="print what a container needs")
     json_option(create)
     json_option(action("list", "show each grant, its limits and what it has spent"))
     change = action("set", "change the limits of a run or grant; its token stays the same")
     change.add_argument("name", metavar="ID|TOOL", help="its id or name, as in `authctl ps`")
-    options.add_limits(change)
+    add_limits(change)
     change.add_argument(
         "--unset", action="append", choices=_UNSET, help="undo this flag; can be repeated"
     )
@@ -100,7 +99,7 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _create(args: Namespace) -> int:
-    made = call(grant_create, name=args.name, **selection(args.profile), **options.limits(args))
+    made = call(grant_create, name=args.name, **selection(args.profile), **limits(args))
     token, port, grant = made["token"], made["port"], made["grant"]
     url = f"http://127.0.0.1:{port}"
     result: dict[str, Any] = {**grant, "token": token, "base_url": url, "socket": made["socket"]}
@@ -160,25 +159,25 @@ def _budget(grant: GrantInfo) -> str:
 
 
 def _other_limits(grant: GrantInfo) -> list[str]:
-    limits = [
+    parts = [
         *grant["models"],
         grant["rate"] and f"{grant['rate']:g} requests a minute",
         grant["cache_retention"] and f"cache {grant['cache_retention']}",
         grant["any_path"] and "any path",
     ]
-    return [str(limit) for limit in limits if limit]
+    return [str(limit) for limit in parts if limit]
 
 
 def _set(args: Namespace) -> int:
-    limits = options.limits(args, is_new=False)
+    asked = limits(args, is_new=False)
     unset = [_UNSET[flag] for flag in args.unset or ()]
-    limits["any_path"] = limits.get("any_path") or None  # an absent flag changes nothing
-    given = {field for field, value in limits.items() if value is not None}
+    asked["any_path"] = asked.get("any_path") or None  # an absent flag changes nothing
+    given = {field for field, value in asked.items() if value is not None}
     if not given and not unset:
         raise UsageError("name a limit to change, as in: authctl grant set ID --budget 10")
     if given & set(unset):
         raise UsageError("a limit cannot be both set and unset")
-    grant = call(grant_set, name=args.name, unset=unset, **limits)
+    grant = call(grant_set, name=args.name, unset=unset, **asked)
     now = [
         f"budget {_budget(grant)}" if _budget(grant) else "no budget",
         *([f"expires {from_now(grant['expires_at'])}"] if grant["expires_at"] else []),
@@ -226,7 +225,7 @@ def _hand_over(port: int | None) -> None:
     try:
         hold_proxy_port(port)
     except AuthctlError as error:
-        say(f"authctl: warning: the service was not told about the proxy's port: {error}")
+        warn(f"the service was not told about the proxy's port: {error}")
 
 
 def _grant(args: Namespace) -> int:

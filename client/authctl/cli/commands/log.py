@@ -10,7 +10,7 @@ import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any, get_args
 
-from authctl.cli.command import Command
+from authctl.cli.command import Command, number
 from authctl.cli.terminal import say
 from authctl.common.messages.log import Event, log_read
 from authctl.common.text import printable, span_seconds, visible
@@ -25,6 +25,7 @@ authctl log --follow"""
 
 _LAST = 100
 _POLL = 0.5
+_count = number(int, 0, 10**12, "a number of rows")
 _REPEAT_EVERY = 10.0  # seconds between the lines that --follow prints for one growing row
 _DATES = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -40,12 +41,6 @@ def _configure(parser: ArgumentParser) -> None:
     parser.add_argument("-n", "--last", type=_count, metavar="N", help=about)
     parser.add_argument("-f", "--follow", action="store_true", help="go on printing new rows")
     parser.add_argument("--json", action="store_true", help="print JSON Lines")
-
-
-def _count(text: str) -> int:
-    if not re.fullmatch(r"[0-9]{1,12}", text.strip()):
-        raise ArgumentTypeError("must be a number of rows")
-    return int(text)
 
 
 def parse_since(given: str) -> float:
@@ -92,9 +87,9 @@ def _local(text: str) -> float:
 def _day(text: str, today: datetime.date) -> datetime.date:
     if text in ("today", "yesterday"):
         return today - datetime.timedelta(text == "yesterday")
-    for number, name in enumerate(_WEEKDAYS):
+    for index, name in enumerate(_WEEKDAYS):
         if text in (name, name[:3], f"last {name}"):
-            days = (today.weekday() - number) % 7
+            days = (today.weekday() - index) % 7
             return today - datetime.timedelta(days or 7 * text.startswith("last"))
     if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
         return datetime.date(*map(int, parts.groups()))

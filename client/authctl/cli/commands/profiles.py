@@ -7,8 +7,8 @@ from typing import Literal
 from authctl.cli import payer
 from authctl.cli.command import Command, profile_argument, profile_option, yes_option
 from authctl.cli.consent import call_with_consent
-from authctl.cli.table import from_now
 from authctl.cli.terminal import read_secret, say
+from authctl.common.amounts import from_now
 from authctl.common.messages.profiles import (
     LoggedOut,
     gateway_plan,
@@ -33,7 +33,7 @@ def _use_options(parser: ArgumentParser) -> None:
 
 def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> None:
     used = call_with_consent(profile_use, agreed, name=name, folder=folder)
-    if name == "auto" and folder and used.get("changed") is False:  # 0.1.0 leaves it out
+    if name == "auto" and folder and not used["changed"]:
         say("This folder has no binding of its own, so nothing was removed.")
     moved = os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR") or os.environ.get("CLAUDE_CONFIG_DIR")
     if name == "claude-code" and moved:

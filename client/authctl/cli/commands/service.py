@@ -3,7 +3,7 @@
 import os
 from argparse import ArgumentParser, Namespace
 
-from authctl import __version__, service
+from authctl import service
 from authctl.cli.command import Command, UsageError
 from authctl.cli.commands.stop import stop_daemon
 from authctl.cli.terminal import say
@@ -110,19 +110,8 @@ def _check_all_is_saved() -> None:
         raise AuthctlError("not_saved", message, "authctl doctor")
 
 
-def _daemon_is_current() -> bool:
-    try:
-        return call(get_status)["daemon"]["version"] == __version__
-    except AuthctlError as error:
-        if error.has_code("old_daemon"):
-            return False
-        raise
-
-
 def _copy_network_settings() -> None:
     """Into the config and not the unit, so that a daemon which a client starts has them too."""
-    if not _daemon_is_current():
-        stop_daemon()  # it may not know the calls below
     configured = call(check_settings)["network"]
     for key, setting in shell_settings(os.environ).items():
         if key in configured:

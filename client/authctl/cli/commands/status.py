@@ -1,7 +1,6 @@
 """`status`."""
 
 import json
-import os
 import time
 from argparse import ArgumentParser, Namespace
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +8,8 @@ from typing import TYPE_CHECKING
 
 from authctl.cli import payer
 from authctl.cli.command import Command, json_option, profile_option
-from authctl.cli.outside import problems_seen_from_here
-from authctl.cli.table import Cell, console, from_now, note, styled, table, watch
-from authctl.common.amounts import count, dollars
+from authctl.cli.table import Cell, console, note, styled, table, watch
+from authctl.common.amounts import count, dollars, from_now
 from authctl.common.codes import State
 from authctl.common.messages import Problem
 from authctl.common.messages.lookup import (
@@ -22,9 +20,11 @@ from authctl.common.messages.lookup import (
     get_status,
 )
 from authctl.common.messages.profiles import profile_probe, profile_warm
+from authctl.common.reasons import why
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
+from authctl.run.overrides import in_shell
 
 if TYPE_CHECKING:
     from rich.console import Group
@@ -70,7 +70,8 @@ def fetch(profile: str | None, *, start: bool) -> Status | None:
         return None
     if grant and status["selected"]:
         status["selected"]["why"] = "grant"
-    status["problems"][:0] = problems + problems_seen_from_here(status, os.environ)
+    active = status["selected"]["profile"] if status["selected"] else None
+    status["problems"][:0] = problems + in_shell(active)
     return status
 
 
@@ -157,9 +158,10 @@ def _render(status: Status | None, flagged: bool) -> "Group":
     if selected and status["selected"]:
         if status["selected"]["why"] == "grant":
             notes.append(styled("Commands such as `ask` and `run` still choose their own profile."))
-        why, other = payer.why(status["selected"], flagged), status["selected"].get("stand_in")
+        reason = why(status["selected"]["why"], status["selected"]["folder"], "-p" * flagged)
+        other = status["selected"].get("stand_in")
         meanwhile = f". For now its fallback {other} is used by the proxy." if other else ""
-        head = styled("Active profile: ", (selected["name"], "bold"), f" ({why}){meanwhile}")
+        head = styled("Active profile: ", (selected["name"], "bold"), f" ({reason}){meanwhile}")
     else:
         head = styled(("No active profile.", "bold"))
     daemon, store = status["daemon"], status["store"]

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from authctl.cli import usage_chart
-from authctl.cli.command import Command, UsageError, json_option
-from authctl.cli.table import from_now
+from authctl.cli.command import Command, UsageError, json_option, number
 from authctl.cli.terminal import say
 from authctl.cli.usage_chart import FIELDS, Sums, shown, total
+from authctl.common.amounts import from_now
 from authctl.common.messages.fleet import MachineSeen
 from authctl.common.messages.usage import UsagePage, UsageQuery, usage_report
 from authctl.connection import call
@@ -30,6 +30,7 @@ authctl usage --all --by day,tool,profile,model --csv"""
 _COLUMNS = ("day", "tool", "profile", "model", "project", "run", "machine")
 _DAYS = 30
 _NAMED_MACHINES = 10
+_days = number(int, 1, 999_999, "a number of days, 1 or more")
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -59,12 +60,6 @@ def _columns(text: str) -> list[str]:
     if not names or not set(names) <= set(_COLUMNS):
         raise ArgumentTypeError(f"must be one or more of: {', '.join(_COLUMNS)}")
     return names
-
-
-def _days(text: str) -> int:
-    if not re.fullmatch(r"0*[1-9][0-9]{0,5}", text.strip()):
-        raise ArgumentTypeError("must be a number of days, 1 or more")
-    return int(text)
 
 
 def _day(text: str) -> str:

@@ -1,11 +1,15 @@
 """The flags that limit a grant, shared by `run` and `grant create`."""
 
-import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from authctl.cli.command import UsageError
+from authctl.cli.command import UsageError, number
 from authctl.common.messages.grants import Limits
 from authctl.common.text import span_seconds
+
+dollars = number(
+    lambda text: float(text.strip().removeprefix("$")), 0.0, 1e12, "dollars, such as 5 or 0.50"
+)
+_rate = number(float, 1e-9, 1e12, "a number of requests a minute, above 0")
 
 
 def add_limits(parser: ArgumentParser) -> None:
@@ -32,7 +36,7 @@ def add_limits(parser: ArgumentParser) -> None:
 
 
 def limits(args: Namespace, *, is_new: bool = True) -> Limits:
-    """The fields of the socket's request."""
+    """Return the flags as the fields of the socket's request."""
     if is_new and args.per and args.budget is None:
         raise UsageError("--per needs --budget")
     return {
@@ -46,27 +50,8 @@ def limits(args: Namespace, *, is_new: bool = True) -> Limits:
     }
 
 
-def dollars(text: str) -> float:
-    if not 0 <= (amount := _number(text.strip().removeprefix("$"))) < 1e12:
-        raise ArgumentTypeError("must be dollars, such as 5 or 0.50")
-    return amount
-
-
 def seconds(text: str) -> float:
     try:
         return span_seconds(text)
     except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
-
-
-def _rate(text: str) -> float:
-    if not 0 < (rate := _number(text)) < 1e12:
-        raise ArgumentTypeError("must be a number of requests a minute, above 0")
-    return rate
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
