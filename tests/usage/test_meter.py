@@ -1,10 +1,6 @@
-import gzip
 import json
-import sys
 import tracemalloc
-import zlib
 
-import brotli
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,30 +11,15 @@ from authctld.api.models import ModelTable, TokenCounts
 from authctld.api.prompt import Prompt
 from harness.traffic import HAIKU, config, event, events, message, request
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
-
 TABLE = ModelTable(config()[0])
-ENCODINGS = [
-    ("identity", bytes),
-    ("gzip", gzip.compress),
-    ("gzip", lambda data: gzip.compress(data[:50]) + gzip.compress(data[50:])),
-    ("deflate", zlib.compress),
-    ("deflate", lambda data: zlib.compress(data, wbits=-15)),
-    ("br", lambda data: brotli.compress(data, quality=1)),
-    ("zstd", zstd.compress),
-]
 DECOY = '"usage": {"output_tokens": 1}'
 
 
-def metered(data, streamed=False, encoding="identity", step=65536):
+def metered(data, streamed=False, step=65536):
     kind = b"text/event-stream; charset=utf-8" if streamed else b"application/json"
-    reading = meter.Meter([(b"Content-Type", kind), (b"Content-Encoding", encoding.encode())])
+    reading = meter.Meter([(b"Content-Type", kind)])
     for start in range(0, len(data), step):
-        for piece in reading.decoded(data[start : start + step]):
-            reading.take(piece)
+        reading.take(data[start : start + step])
     reading.finish()
     return reading
 
@@ -48,35 +29,33 @@ def dollars_for(reply, prices=TABLE, asked=None):
 
 
 @given(
-    st.sampled_from(ENCODINGS),
     st.sampled_from([None, b"\n", b"\r\n", b"\r"]),
     st.integers(1, 300),
     st.text(max_size=20) | st.just(DECOY),
 )
-def test_counts_are_the_same_however_a_reply_is_cut_up_and_encoded(codec, line_end, step, words):
+def test_counts_are_the_same_however_a_reply_is_cut_up(line_end, step, words):
     data = json.dumps(message() | {"content": [{"type": "text", "text": words}]}).encode()
     if line_end:
         unknown = [b": comment\n\n", event("ping"), event("novel", usage={"output_tokens": 5})]
         data = b"".join([*events(words), *unknown]).replace(b"\n", line_end)
-    reading = metered(codec[1](data), bool(line_end), codec[0], step)
+    reading = metered(data, bool(line_end), step)
     assert (reading.model, reading.final, reading.failed) == (HAIKU, True, False)
     assert TokenCounts.reported(reading.usage) == TokenCounts(10, 1000)
 
 
-@given(st.binary(max_size=200), st.booleans(), st.sampled_from([*dict(ENCODINGS), "novel"]))
-def test_noise_counts_as_nothing(data, streamed, encoding):
-    assert not metered(data, streamed, encoding).final
+@given(st.binary(max_size=200), st.booleans())
+def test_noise_counts_as_nothing(data, streamed):
+    assert not metered(data, streamed).final
 
 
 @pytest.mark.parametrize("streamed", [False, True])
-@pytest.mark.parametrize(("encoding", "compress"), [ENCODINGS[i] for i in (0, 1, 5, 6)])
-def test_a_huge_reply_is_metered_in_little_memory(streamed, encoding, compress):
+def test_a_huge_reply_is_metered_in_little_memory(streamed):
     content = [{"text": "x" * 8_000_000}, {"type": "tool_use", "input": json.loads(f"{{{DECOY}}}")}]
     data = json.dumps(message() | {"content": content}).encode()
-    data = compress(b"".join(events("x" * 8_000_000)) if streamed else data)
+    data = b"".join(events("x" * 8_000_000)) if streamed else data
     tracemalloc.start()
     try:
-        reading = metered(data, streamed, encoding)
+        reading = metered(data, streamed)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -160,12 +139,3 @@ def test_cache_counts_that_come_only_in_message_stop_are_charged():
     reading = metered(b"".join(stream), True)
     assert reading.final
     assert cost.metered(reading, TABLE, None)[1] == pytest.approx(0.009 + 0.025 + 0.000023)
-
-
-def test_a_spend_limit_is_told_from_a_rate_limit():
-    error = {"error": {"details": {"error_code": "enforced_spend_limit_reached"}}}
-    body = json.dumps(error).encode()
-    assert meter.is_spend_limit([], body)
-    assert meter.is_spend_limit([(b"content-encoding", b"gzip")], gzip.compress(body))
-    for other in (b"", b"[]", b'{"error": {"type": "rate_limit_error"}}', b'{"error": 4}'):
-        assert not meter.is_spend_limit([], other)
