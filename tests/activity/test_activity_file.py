@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from authctl.cli.commands.log import Repeats, parse_since
 from authctl.errors import AuthctlError
-from authctld.activity import file as activity_file
 from authctld.activity import log as activity_log
 from authctld.activity.file import Query
 from authctld.activity.log import ActivityLog, Entry
+from authctld.base.clock import Moment
 from authctld.config.file import ConfigFile
 from authctld.credentials.kinds.table import CONFIG_KEYS
 
@@ -49,21 +49,62 @@ def test_the_size_is_capped_and_the_commonest_event_goes_first(tmp_path):
     assert 80_000 < (tmp_path / "activity.db").stat().st_size <= 100_000
 
 
-def test_old_rows_leave_the_file_even_after_the_clock_was_ahead(tmp_path, monkeypatch):
-    log, now = opened(tmp_path, "max_days = 2"), time.time()
-    add_at(monkeypatch, log, now + 400 * DAY, "ahead")
-    add_at(monkeypatch, log, now - 3 * DAY, "expired")
-    add_at(monkeypatch, log, now - DAY, "kept")
-    log = opened(tmp_path, "max_days = 2")
-    assert [row["action"] for row in read(log)] == ["ahead", "kept"]
-    assert len(activity_file.read(tmp_path / "activity.db", Query(), 10)) == 2
-    assert [row["action"] for row in read(log, since=now)] == ["ahead"]
+class Machine:
+    """Its daemon is started anew for each row, so only the file remembers anything."""
+
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.wall, self.steady = folder, time.time(), 1000.0
+        monkeypatch.setattr(time, "time", lambda: self.wall)
+        monkeypatch.setattr(activity_log, "system_clock", lambda: Moment(self.wall, self.steady))
+
+    def live(self, seconds):
+        self.wall, self.steady = self.wall + seconds, self.steady + seconds
+
+    def log(self, action=None, settings="max_days = 30"):
+        log = opened(self.folder, settings)
+        if action:
+            log.add(Entry("reveal", "work", action=action))
+        return [row["action"] for row in read(log, event="reveal")]
+
+
+@pytest.mark.parametrize("step", [365 * DAY, -365 * DAY])
+@pytest.mark.parametrize("lasts", [2, 20 * 3600])
+def test_a_wrong_clock_deletes_no_row_and_old_rows_still_go(tmp_path, monkeypatch, step, lasts):
+    machine = Machine(tmp_path, monkeypatch)
+    machine.log("before")
+    machine.live(20 * DAY)
+    machine.wall += step
+    assert machine.log("during") == ["before", "during"]
+    machine.live(lasts)
+    assert machine.log() == ["before", "during"]
+    machine.wall -= step
+    for _ in range(4):
+        machine.live(DAY)
+        assert machine.log() == ["before", "during"]
+    machine.log("after")
+    machine.live(10 * DAY)
+    assert machine.log() == ["during"] * (step > 0) + ["after"]
+
+
+def test_time_that_the_machine_was_off_counts_after_two_days_of_uptime(tmp_path, monkeypatch):
+    machine = Machine(tmp_path, monkeypatch)
+    machine.log("old"), machine.log()
+    machine.wall += 100 * DAY
+    seen = []
+    for _ in range(7):  # on for eight hours a day
+        machine.wall, machine.steady = machine.wall + 16 * 3600, 60.0
+        seen.append(machine.log())
+        machine.live(8 * 3600)
+        machine.log()
+    assert (seen[0], seen[-1]) == (["old"], [])
 
 
 def test_a_broken_config_does_not_cut_the_log_down_to_the_defaults(tmp_path, monkeypatch):
-    add_at(monkeypatch, opened(tmp_path, "max_days = 400"), time.time() - 200 * DAY, "old")
-    assert len(read(opened(tmp_path, "max_days = 400\noops"))) == 1
-    assert not read(opened(tmp_path), event="reveal")
+    machine = Machine(tmp_path, monkeypatch)
+    machine.log("old", "max_days = 400"), machine.log(None, "max_days = 400")
+    machine.live(200 * DAY)
+    assert machine.log(None, "max_days = 400\noops") == ["old"]
+    assert machine.log(None, "") == []
 
 
 def test_follow_shows_a_growing_row_now_and_then_and_at_its_end():

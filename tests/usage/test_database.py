@@ -128,7 +128,7 @@ def test_a_migration_that_fails_or_is_killed_at_any_step_loses_nothing(tmp_path,
 
 def test_a_newer_file_is_refused_untouched(tmp_path):
     path = tmp_path / "usage.db"
-    execute(path, f"CREATE TABLE later (x); PRAGMA user_version = {database.VERSION + 1}")
+    execute(path, f"CREATE TABLE later (x); PRAGMA user_version = {database.FORMAT.version + 1}")
     before = path.read_bytes()
     for use in (lambda: database.add(path, USAGE), lambda: database.spent(path, "a", "")):
         with pytest.raises(AuthctlError, match="newer authctl"):

@@ -7,10 +7,9 @@ import os
 import re
 import time
 import zlib
-from collections.abc import Callable, Iterable, Mapping
-from functools import lru_cache
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import trio
 
@@ -18,16 +17,16 @@ from authctl.common.codes import Code
 from authctl.common.messages.log import Event
 from authctl.errors import AuthctlError
 from authctld.activity import file as activity_file
-from authctld.activity.file import Query, Values
+from authctld.activity.file import FORMAT, Query, Values
 from authctld.api.models import TokenCounts
-from authctld.base.log import log, log_crash
+from authctld.base.clock import system_clock
+from authctld.base.log import log
 from authctld.base.peer import Process
 from authctld.base.secret import Secret
+from authctld.base.sqlite import in_thread
 from authctld.base.tasks import Bell
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Config
-
-T = TypeVar("T")
 
 FILE = "activity.db"
 PAUSE, PAUSE_AFTER_FAILURE = 0.5, 5.0  # seconds between writes
@@ -132,9 +131,8 @@ class ActivityLog:
     async def read(self, query: Query, limit: int) -> list[tuple[int, str]]:
         """Ids and lines of JSON, oldest first."""
         await self.save()
-        query = query._replace(since=max(query.since, self._oldest()))
         async with self._disk:
-            rows = await self._in_thread(activity_file.read, query, limit)
+            rows = await in_thread(activity_file.read, self._path, query, limit)
         return [(number, _line(*values)) for number, *values in rows]
 
     async def run(self) -> None:
@@ -149,8 +147,8 @@ class ActivityLog:
             async with self._disk:
                 try:
                     await self._catch_up()
-                    is_due = time.time() >= self._expire_at and os.path.lexists(self._path)
-                    if self._waiting or self._problem or is_due:
+                    await self._expire()
+                    if self._waiting or self._problem:
                         await self._write()
                 except AuthctlError as error:
                     if self._problem is None:
@@ -159,33 +157,37 @@ class ActivityLog:
                     self._lose(self._take())
 
     async def _write(self) -> None:
-        rows, now, notes = self._take(), time.time(), {}
+        rows, notes = self._take(), {}
         if self._settings is not None:
             notes["settings"] = json.dumps(self._settings)
         if self._lost:
             notes["lost"] = json.dumps([self._lost, self._lost_at])
         # A row whose count has grown moves to the end, where `--follow` finds it.
         replaced = [(row.saved_as, row.first_time) for row in rows if row.saved_as]
-        expired = self._oldest() if now >= self._expire_at else None
         room = max(self._config.current.log.max_mb * 1_000_000, _MIN_BYTES)
         if not self._config.ever_good:
             room = math.inf
         try:
             values = list(map(_values, rows))
-            ids = await self._in_thread(activity_file.write, values, replaced, notes, room, expired)
+            ids = await in_thread(activity_file.write, self._path, values, replaced, notes, room)
         except AuthctlError:
             self._lose(rows)
             raise
         for row, number in zip(rows, ids, strict=True):
             row.saved_as = number
         self._problem = None
-        if expired is not None:
-            self._expire_at = now + _EXPIRE_EVERY
+
+    async def _expire(self) -> None:
+        now, config = system_clock(), self._config
+        # While the config has never loaded, the user's limit may be above the default.
+        if now.steady >= self._expire_at and config.ever_good and os.path.lexists(self._path):
+            await in_thread(activity_file.expire, self._path, now, config.current.log.max_days)
+            self._expire_at = now.steady + _EXPIRE_EVERY
 
     async def _catch_up(self) -> None:
         """Before the first write: what an earlier daemon lost, and edits made since it stopped."""
         if not self._caught_up and os.path.lexists(self._path):
-            notes = await self._in_thread(activity_file.read_notes)
+            notes = dict(await in_thread(FORMAT.select, self._path, "SELECT * FROM notes"))
             try:
                 lost, when = json.loads(notes.get("lost", "[0, 0]"))
                 if time.time() - when < _LOSS_SHOWN_FOR:
@@ -213,11 +215,6 @@ class ActivityLog:
         if rows:
             self._lost, self._lost_at = self._lost + len(rows), time.time()
 
-    def _oldest(self) -> float:
-        if not self._config.ever_good:  # the user's limits may be above the defaults
-            return 0.0
-        return max(time.time() - self._config.current.log.max_days * 86400, 0.0)
-
     def _follow_config(self) -> None:
         config = self._config.current
         before, self._settings = self._settings, _checksums(config)
@@ -228,45 +225,30 @@ class ActivityLog:
         self.enabled, self._expire_at = config.log.enabled, 0.0
         self._bell.ring()
 
-    async def _in_thread(self, job: Callable[..., T], *arguments: object) -> T:
-        try:
-            return await trio.to_thread.run_sync(job, self._path, *arguments)
-        except AuthctlError:
-            raise
-        except Exception as error:  # the log must not take the daemon down
-            log_crash("using the activity log", error)
-            raise AuthctlError("internal", f"cannot use {self._path}", "authctl doctor") from None
-
 
 def _values(row: _Row) -> Values:
-    entry = row.entry
-    if isinstance(entry, Entry):
-        return row.time, row.first_time, row.count, entry.event, entry.profile, _fields(entry)
-    tokens = entry.tokens
-    text = _request_start(entry.grant, entry.tool, entry.path, entry.model)
-    # By hand, which takes a third of the time. `request_id` has no character to escape.
-    text += (
-        f', "status": {entry.status or "null"}, "input_tokens": {tokens.input}'
-        f', "output_tokens": {tokens.output}, "cache_read_tokens": {tokens.cache_read}'
-        f', "cache_write_tokens": {tokens.cache_write}'
-        f""", "cost": {"null" if entry.cost is None else f"{entry.cost:.8g}"}"""
-        f""", "request_id": {f'"{entry.request_id}"' if entry.request_id else "null"}"""
-    )
-    text += ', "estimated": true}' if entry.estimated else "}"
-    return row.time, row.time, 1, "request", entry.profile, text
-
-
-@lru_cache(maxsize=256)
-def _request_start(grant: str, tool: str, path: str, model: str | None) -> str:
-    known = _ENDPOINT.match(path)
-    fields = {"grant": grant[:8], "tool": tool, "path": known and known[0], "model": model}
-    return json.dumps(fields)[:-1]
-
-
-def _fields(entry: Entry) -> str:
-    fields = entry._asdict() | (entry.caller._asdict() if entry.caller else {})
-    apart = ("event", "profile", "caller", "started")
-    return json.dumps({key: value for key, value in fields.items() if value and key not in apart})
+    if isinstance(entry := row.entry, Entry):
+        fields = entry._asdict() | (entry.caller._asdict() if entry.caller else {})
+        apart = ("event", "profile", "caller", "started")
+        fields = {key: value for key, value in fields.items() if value and key not in apart}
+        return row.time, row.first_time, row.count, entry.event, entry.profile, json.dumps(fields)
+    known = _ENDPOINT.match(entry.path)
+    fields = {
+        "grant": entry.grant[:8],
+        "tool": entry.tool,
+        "path": known and known[0],
+        "model": entry.model,
+        "status": entry.status,
+        "input_tokens": entry.tokens.input,
+        "output_tokens": entry.tokens.output,
+        "cache_read_tokens": entry.tokens.cache_read,
+        "cache_write_tokens": entry.tokens.cache_write,
+        "cost": entry.cost and round(entry.cost, 10),
+        "request_id": entry.request_id,
+    }
+    if entry.estimated:
+        fields["estimated"] = True
+    return row.time, row.time, 1, "request", entry.profile, json.dumps(fields)
 
 
 def _line(

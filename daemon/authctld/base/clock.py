@@ -4,8 +4,11 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import trio
+
 # Both count through a suspend: BOOTTIME on Linux, MONOTONIC on macOS.
 _STEADY: int = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+_DRIFT, _PATIENCE, _LONGEST_PAUSE = 60.0, 600.0, 62 * 86400.0  # seconds; see Calendar
 
 
 class Moment(NamedTuple):
@@ -45,3 +48,34 @@ class Expiry(NamedTuple):
         """The instant as the wall clock now tells it."""
         earliest = now.wall + self.remaining(now)
         return int(self.wall if self.wall - earliest < 1 else earliest)
+
+
+class Calendar:
+    """Tells the time by which spending is dated: the wall clock, without its brief wild steps.
+
+    A step ahead that a paused VM could explain counts at once. A longer one, or a step back, counts
+    when it has lasted as long as the reading before it had, or ten minutes at most.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._last = clock()  # the latest reading that was believed
+        self._stepped = self._last.steady
+
+    def now(self) -> float:
+        now, last = self._clock(), self._last
+        passed = now.steady - last.steady
+        if abs(step := now.wall - last.wall - passed) > _DRIFT:
+            patience = min(last.steady - self._stepped, _PATIENCE)
+            if passed < patience and not 0 < step < _LONGEST_PAUSE:
+                return last.wall + passed
+            self._stepped = now.steady
+        self._last = now
+        return now.wall
+
+    async def watch(self) -> None:
+        """Keep reading the clock, so that a step is noticed on an idle daemon too."""
+        pause = 0.5
+        while True:
+            await trio.sleep(pause := min(pause * 1.25, 60))
+            self.now()

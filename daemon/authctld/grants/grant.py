@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from authctl.common.shell import GRANT_PREFIX
-from authctl.errors import AuthctlError
+from authctld.base.files import too_new
 from authctld.usage.policy import GrantLimits
 
 VERSION = 2  # format 1 has no project, cwd, script or pid
@@ -65,8 +65,7 @@ class Grant:
         fields = dict(record)
         # A newer grant may have a limit that this version would not enforce.
         if fields.pop("version") not in (1, VERSION):
-            message = "a newer authctl made this grant; upgrade, then restart the daemon"
-            raise AuthctlError("newer_format", message, "authctl restart")
+            raise too_new("this grant")
         terms = fields.pop("terms")
         return cls(GrantLimits(**{**terms, "models": tuple(terms["models"])}), **fields)
 

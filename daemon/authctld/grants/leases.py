@@ -19,7 +19,7 @@ from authctl.common import places
 from authctl.errors import AuthctlError
 from authctld.grants.grant import Grant
 
-_TIME_TO_LOCK = 60.0
+_TIME_TO_LOCK = 60.0  # seconds that a client has to lock its new file
 # `struct flock`, and the positions of l_type and l_pid in it.
 _FLOCK, _TYPE, _PID = ("qqihh", 3, 2) if sys.platform == "darwin" else ("hhqqi4x", 0, 4)
 
@@ -28,6 +28,7 @@ class Leases:
     def __init__(self, folder: Path) -> None:
         self._folder = str(folder)
         self._known: dict[str, Grant] = {}
+        self._unlocked: dict[str, float] = {}  # since when each file has been seen without a lock
 
     def add(self, key: str, grant: Grant) -> str:
         """Returns the file to lock."""
@@ -65,15 +66,15 @@ class Leases:
         return None if lock[_TYPE] == fcntl.F_UNLCK else max(int(lock[_PID]), 0)
 
     def live(self) -> dict[str, Grant]:
-        """By hash. What dead processes have left is cleared away."""
-        found = {}
+        """Return the leases by hash, and delete the files that dead processes have left."""
+        found, unlocked, now = {}, {}, time.monotonic()
         for key in os.listdir(self._folder) if os.path.isdir(self._folder) else ():
             with contextlib.suppress(OSError, AuthctlError):
                 if grant := self.find(key):
                     found[key] = grant
-                elif abs(time.time() - os.stat(self._path(key)).st_mtime) > _TIME_TO_LOCK:
+                elif now - unlocked.setdefault(key, self._unlocked.get(key, now)) > _TIME_TO_LOCK:
                     self.end(key)
-        self._known = dict(found)
+        self._known, self._unlocked = dict(found), unlocked
         return found
 
     def end(self, key: str) -> None:

@@ -29,7 +29,7 @@ from authctld.credentials.sharing.protocol import POLL, new_id
 from authctld.credentials.sharing.shared_profile import machine_name
 from authctld.credentials.sharing.vault import Stored, Vault
 from authctld.usage.admission import Traffic
-from authctld.usage.database import COST, Tally
+from authctld.usage.database import ALL_TIME, COST, Tally
 
 COLUMNS = ("day", "tool", "profile", "model", "project")  # not `run`, which is close to a request
 HEARTBEAT = 600.0  # seconds between writes when nothing has changed
@@ -37,9 +37,7 @@ OUT_OF_DATE = 1800.0
 MAX_ROWS = 2000  # of one month. Past this or MAX_BYTES, they lose the project, then tool and model
 MAX_BYTES = 400_000
 _DETAIL = (COLUMNS, COLUMNS[:-1], ("day", "profile"))
-_ALL_TIME = ("0001-01-01", "9999-12-31")
 _TRIES = 3
-_STAMPS = 8
 _READERS = 8
 LAST_SECONDS = 3.0
 
@@ -48,13 +46,12 @@ _KEY = len(COLUMNS)
 
 
 class Identity(NamedTuple):
-    """This machine, as the vault knows it. A copy of the store has the same, until it notices."""
+    """This machine's place in the vault. It takes a new one when its books fork from that one."""
 
     id: str
-    writes: int = 0
-    stamps: Sequence[str] = ()  # of our latest writes
+    writes: int = 0  # to the vault, counted before each is made
     last: Sequence[Row] = ()  # the latest day's sums, as of our latest write
-    inherited: Sequence[Row] = ()  # a copy's `last`: up to there, the sums are the original's
+    inherited: Sequence[Row] = ()  # up to these sums, our books were published under another id
 
 
 class Sums(NamedTuple):
@@ -195,35 +192,23 @@ class Bill:
         await self._check_books()
         today, me = self._traffic.today(), self._identity()
         head = await self._vault.read(f"machines/{me.id}")
-        digests: dict[str, str] = {}
-        if head.data is not None:
-            with checking(head.data, "this machine's usage"):
-                is_foreign = (
-                    head.data["stamp"] not in me.stamps and count(head.data["writes"]) >= me.writes
-                )
-                digests = dict(head.data["months"])
-            if is_foreign:  # this store was copied, or put back from a backup
-                me, head, digests = (
-                    Identity(new_id(), inherited=me.last or me.inherited),
-                    Stored(),
-                    {},
-                )
-                self._reported = {}
+        with checking(old := head.data or {"version": VERSION}, "this machine's usage"):
+            digests, writes = dict(old.get("months", {})), count(old.get("writes", 0))
+        if writes > me.writes:  # a copy of this store has published too
+            await self._start_anew(me.last or me.inherited)
+            me, head, digests = self._identity(), Stored(), {}
         if self._checked != today or head.data is None:
             digests = await self._publish_months(me, today[:7], digests)
         whole = await self._rows(today[:7])
         rows = _without(whole, me.inherited)
         if head.data is None or (head.data.get("rows"), head.data["months"]) != (rows, digests):
             last = [row for row in whole if row[0] == whole[-1][0]] or me.last
-            me = me._replace(
-                writes=me.writes + 1, stamps=[*me.stamps, new_id()][-_STAMPS:], last=last
-            )
+            me = me._replace(writes=me.writes + 1, last=last)
             await self._profiles.machine.commit({"identity": me._asdict()})
         data = {
             "version": VERSION,
             "name": machine_name(self._vault),
             "named": bool(self._vault.settings.machine),
-            "stamp": me.stamps[-1],
             "writes": me.writes,
             "months": digests,
             "rows": rows,
@@ -237,10 +222,13 @@ class Bill:
             return
         rows = [row for row in await self._rows(last[0][0][:7]) if row[0] == last[0][0]]
         if sum(row[_KEY] for row in rows) < sum(row[_KEY] for row in last):
-            counted = rows or [[*last[0][:_KEY], *Tally(0)]]  # it names the day, at least
-            me = Identity(new_id(), inherited=counted)
-            await self._profiles.machine.commit({"identity": me._asdict()})
-            self._reported = {}
+            day = min(last[0][0], self._traffic.today())
+            await self._start_anew(rows or [[day, *last[0][1:_KEY], *Tally(0)]])
+
+    async def _start_anew(self, inherited: Sequence[Row]) -> None:
+        me = Identity(new_id(), inherited=inherited)
+        await self._profiles.machine.commit({"identity": me._asdict()})
+        self._reported = {}
 
     async def _publish_months(
         self, me: Identity, current: str, old: dict[str, str]
@@ -261,13 +249,13 @@ class Bill:
 
     async def _exchange_spending(self, name: str) -> None:
         me, profile = self._identity(), self._profiles.all.get(name)
-        if not me.stamps:
+        if not me.writes:
             return  # an id that is not stored yet could count our spending twice
         today = date.fromisoformat(self._traffic.today())
         # Another machine's today may be our yesterday.
         days = [str(today - timedelta(back)) for back in range(3)]
         periods = dict.fromkeys(("", *(day[:7] for day in days), *days))
-        rows = await self._traffic.ledger.report(["day"], _ALL_TIME, {"profile": name}, None, -1)
+        rows = await self._traffic.ledger.report(["day"], ALL_TIME, {"profile": name}, None, -1)
         daily = {row[0]: row[1 + COST] for row in rows}
         here = _by_period(daily, periods)
         if me.inherited:
@@ -284,11 +272,7 @@ class Bill:
                 data := stored.data or {"version": VERSION, "machines": {}},
                 f"the spending of {name}",
             ):
-                oldest = str(today - timedelta(4))
-                machines = {
-                    machine: {p: fields.amount(d) for p, d in each.items() if p >= oldest[: len(p)]}
-                    for machine, each in data["machines"].items()
-                }
+                machines = _recent(data["machines"], me.id, today)
             is_current, machines[me.id] = machines.get(me.id, {}) == ours, ours
             whole: defaultdict[str, float] = defaultdict(float)
             for each in machines.values():
@@ -310,10 +294,10 @@ class Bill:
 
     def _identity(self) -> Identity:
         stored = self._profiles.machine.get("identity")
-        return Identity(**stored) if stored else self._first
+        return Identity(*(stored[key] for key in Identity._fields)) if stored else self._first
 
     async def _months(self) -> list[str]:
-        days = await self._traffic.ledger.report(["day"], _ALL_TIME, {}, None, -1)
+        days = await self._traffic.ledger.report(["day"], ALL_TIME, {}, None, -1)
         return sorted({row[0][:7] for row in days})
 
     async def _rows(self, month: str) -> list[Row]:
@@ -352,6 +336,16 @@ def _without(rows: list[Row], inherited: Sequence[Row]) -> list[Row]:
         if row[0] >= inherited[0][0] and any(tally):
             kept.append([*row[:_KEY], *tally])
     return kept
+
+
+def _recent(machines: dict[str, Any], me: str, today: date) -> dict[str, dict[str, float]]:
+    """Drop the periods that are long over, by our clock and by another machine's too."""
+    days = [p for machine, each in machines.items() if machine != me for p in each if len(p) == 10]
+    oldest = str(min(today, date.fromisoformat(max(["1970-01-01", *days]))) - timedelta(4))
+    return {
+        machine: {p: fields.amount(d) for p, d in each.items() if p >= oldest[: len(p)]}
+        for machine, each in machines.items()
+    }
 
 
 def _by_period(daily: Mapping[str, float], periods: Iterable[str]) -> dict[str, float]:

@@ -11,9 +11,9 @@ from authctl.errors import AuthctlError
 from authctld.activity.log import Finished
 from authctld.api import cost
 from authctld.api.models import ModelTable, TokenCounts, as_id
-from authctld.base.clock import Clock
+from authctld.base.clock import Calendar, Clock
 from authctld.base.log import log_crash
-from authctld.base.tasks import Bell
+from authctld.base.tasks import Bell, alongside
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, ledger
@@ -70,12 +70,12 @@ class Bookkeeper:
     def __init__(self, config: ConfigFile, clock: Clock, folder: Path) -> None:
         self.on_budget: list[Callable[[BudgetEvent], None]] = []
         self.on_finished: list[Callable[[Finished], None]] = []
+        self.calendar = Calendar(clock)
         self.ledger = Ledger(folder)
         self.budgets = Budgets(self.ledger, self.today)
         self.policy = Policy(config.current)
         self.request_ended = Bell()
         self._config = config
-        self._clock = clock
         self._grants: dict[str, _GrantState] = {}
         config.on_change.append(self._follow_config)
 
@@ -84,11 +84,12 @@ class Bookkeeper:
         return self.policy.models
 
     def today(self) -> str:
-        return ledger.day(self._clock().wall)
+        return ledger.day(self.calendar.now())
 
     async def run(self) -> None:
         try:
-            await self.ledger.run()
+            async with alongside(self.calendar.watch):
+                await self.ledger.run()
         finally:
             # The requests in flight are being cancelled too, and they have cost something.
             with trio.move_on_after(_CLOSING_SECONDS, shield=True):

@@ -1,26 +1,22 @@
-"""The usage database. Everything here blocks.
+"""The usage database, which holds sums and never single requests. Everything here blocks."""
 
-It holds sums, never finished requests. Each call opens the file anew, so a file that was moved
-away or repaired is noticed.
-"""
-
-import contextlib
 import json
 import os
 import shlex
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from operator import add as plus
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from authctl.errors import AuthctlError
+from authctld.base.sqlite import Format
 
 if TYPE_CHECKING:
     from sqlite3 import Connection
 
-VERSION = 2
-_BUSY_SECONDS = 2.0
+
+ALL_TIME = ("0001-01-01", "9999-12-31")
 
 
 class UsageKey(NamedTuple):
@@ -105,6 +101,8 @@ _FROM_FORMAT_1 = (
     "DROP TABLE usage_1",
     "DROP TABLE totals_1",
 )
+_SCHEMA = "; ".join(["BEGIN", _SPENDING, *_NEW_TABLES, "COMMIT"])
+FORMAT = Format("usage_unavailable", 2, _SCHEMA, {1: _FROM_FORMAT_1})
 _ADD = {
     table: f"""
     INSERT INTO {table} VALUES ({", ".join("?" for _ in key + Tally._fields)})
@@ -123,10 +121,10 @@ def add(
     in_flight: Sequence[tuple[Place, Tally]] = (),
     batches: Mapping[str, Batch] | None = None,
 ) -> None:
-    """All of it or, on an error, none. `in_flight` replaces the one that was saved before."""
-    if not os.path.lexists(path):
-        _create(path)
-    with _opened(path, "write") as db:
+    """Add all of `sums` or, on an error, none. `in_flight` replaces what was saved before."""
+    check(path)
+    with FORMAT.open(path, "write") as db:
+        db.execute("PRAGMA journal_mode = WAL")  # so that no reader can block a write
         db.execute("BEGIN IMMEDIATE")
         _add(db, sums)
         db.execute("DELETE FROM in_flight")
@@ -191,9 +189,9 @@ def report(
 
 
 def check(path: Path) -> None:
-    """What can be seen without opening the file. SQLite would take an empty one for a new one."""
+    """Raise if the file is empty or unreadable. A new one would reset the budgets."""
     if os.path.isfile(path) and os.path.getsize(path) == 0:
-        raise _damaged(path, f"{path} is empty")
+        raise FORMAT.damaged(path, f"{path} is empty")
     if os.path.lexists(path) and not os.access(path, os.R_OK):
         fix = shlex.join(["ls", "-l", str(path)])
         raise AuthctlError("usage_unavailable", f"{path} cannot be read", fix)
@@ -232,70 +230,5 @@ def _split(first: str, last: str) -> list[tuple[str, str, str]]:
 
 
 def _select(path: Path, query: str, values: Sequence[object]) -> list[Any]:
-    if not os.path.lexists(path):
-        return []
-    with _opened(path, "read") as db:
-        return db.execute(query, values).fetchall()
-
-
-def _create(path: Path) -> None:
-    """Under another name, so that a file with no tables is always a damaged one."""
-    new = Path(f"{path}.new")
-    try:
-        # SQLite would apply the log of a deleted database to this one.
-        for name in (new, f"{new}-journal", f"{path}-wal", f"{path}-shm", f"{path}-journal"):
-            Path(name).unlink(missing_ok=True)
-        with _connected(new, "create") as db:
-            _upgrade(db, (_SPENDING, *_NEW_TABLES), 0)
-        new.rename(path)
-    except OSError as error:
-        message = f"cannot create {path} ({error.strerror})"
-        raise AuthctlError("usage_unavailable", message) from None
-
-
-def _upgrade(db: "Connection", statements: Sequence[str], old: int) -> None:
-    """One transaction, so an interruption leaves the old format whole."""
-    db.execute("BEGIN IMMEDIATE")
-    if db.execute("PRAGMA user_version").fetchone()[0] == old:  # or another thread has done it
-        for statement in (*statements, f"PRAGMA user_version = {VERSION}"):
-            db.execute(statement)
-    db.execute("COMMIT")
-
-
-@contextlib.contextmanager
-def _opened(path: Path, doing: str) -> Iterator["Connection"]:
     check(path)
-    with _connected(path, doing) as db:
-        (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version > VERSION:
-            message = f"{path} is from a newer authctl (format {version}), and is left untouched"
-            raise AuthctlError("newer_format", message, "pip install --upgrade authctl")
-        if version < 1:
-            raise _damaged(path, f"{path} is not a usage database")
-        if version == 1:
-            _upgrade(db, _FROM_FORMAT_1, 1)
-        if version == 1 or doing == "write":
-            db.execute("PRAGMA journal_mode = WAL")  # so that no reader can block a write
-        yield db
-
-
-@contextlib.contextmanager
-def _connected(path: Path, doing: str) -> Iterator["Connection"]:
-    import sqlite3  # a daemon that proxies nothing never needs it
-
-    try:
-        connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None)
-        with contextlib.closing(connection) as db:
-            yield db
-    except sqlite3.Error as error:
-        message = f"cannot {doing} {path} ({error})"
-        if getattr(error, "sqlite_errorname", "") in ("SQLITE_CORRUPT", "SQLITE_NOTADB"):
-            raise _damaged(path, message) from None
-        raise AuthctlError("usage_unavailable", message, "authctl doctor") from None
-
-
-def _damaged(path: Path, why: str) -> AuthctlError:
-    message = f"{why}. Restore it from a backup, or move it away to start again from zero"
-    return AuthctlError(
-        "usage_unavailable", message, shlex.join(["mv", str(path), f"{path}.damaged"])
-    )
+    return FORMAT.select(path, query, values)

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.base.log import log, log_crash
+from authctld.base.log import log
+from authctld.base.sqlite import in_thread
 from authctld.base.tasks import Bell
 from authctld.usage import database
 from authctld.usage.database import COST, Batch, Place, Tally
@@ -138,7 +139,7 @@ class Ledger:
         limit: int,
     ) -> list[Any]:
         await self.save()
-        return await self._in_thread(database.report, by, span, only, after, limit)
+        return await in_thread(database.report, self._path, by, span, only, after, limit)
 
     async def run(self) -> None:
         await self.save()
@@ -165,7 +166,7 @@ class Ledger:
         self._changed = False
         batches = {name: self._batches[name] for name in names}
         try:
-            await self._in_thread(database.add, sums, list(self._in_flight.values()), batches)
+            await in_thread(database.add, self._path, sums, list(self._in_flight.values()), batches)
         except AuthctlError:
             self._unsaved_batches |= names
             for place, tally in sums.items():
@@ -197,22 +198,13 @@ class Ledger:
     async def _recover(self) -> None:
         """Before this daemon first uses the file."""
         if not self._recovered and os.path.lexists(self._path):
-            await self._in_thread(database.recover)
+            await in_thread(database.recover, self._path)
         self._recovered = True
 
     async def _use(self, job: Callable[..., T], *arguments: object) -> T:
         try:
             await self._recover()
-            return await self._in_thread(job, *arguments)
+            return await in_thread(job, self._path, *arguments)
         except AuthctlError as error:
             self._fail(error)
             raise
-
-    async def _in_thread(self, job: Callable[..., T], *arguments: object) -> T:
-        try:
-            return await trio.to_thread.run_sync(job, self._path, *arguments)
-        except AuthctlError:
-            raise
-        except Exception as error:  # accounting must not take the daemon down
-            log_crash("using the usage database", error)
-            raise AuthctlError("internal", f"cannot use {self._path}", "authctl doctor") from None

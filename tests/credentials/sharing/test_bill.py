@@ -101,6 +101,20 @@ async def test_a_budget_covers_all_machines_within_the_stated_bound(site, autoju
     assert len(b.admitted) == admitted + 1 and not a.problems + b.problems
 
 
+async def test_a_clock_that_is_ahead_takes_no_other_machines_spending_away(site, autojump_clock):
+    a, b = await site.pair("work", budget=100, budget_per="day")
+    await b.crowd(grant(), grant())
+    await b.stop()  # for good, as a CI job does
+    today = a.traffic.today()
+    a.traffic.today = lambda: "2099-01-01"
+    await a.call(grant())
+    await trio.sleep(120)
+    del a.traffic.today
+    await trio.sleep(120)
+    assert a.traffic.budgets.elsewhere("work", today) == pytest.approx(2 * COST)
+    assert await requests(a) == {"a": 1, "b": 2}
+
+
 async def test_a_round_costs_the_same_however_many_machines_there_are(site, autojump_clock):
     a, _ = await site.pair("work", budget=100)
     calls = []

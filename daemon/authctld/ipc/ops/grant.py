@@ -69,9 +69,14 @@ def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
     return replace(grant, any_path=bool(asked.get("any_path", grant.any_path)))
 
 
+def _now(request: Request) -> float:
+    """Return the time that a lifetime counts from. A clock that jumps ahead does not extend it."""
+    return min(request.parts.traffic.calendar.now(), request.parts.profiles.clock().wall)
+
+
 def _draft(request: Request, asked: messages.NewGrant, profile: str) -> Grant:
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
-    now = request.parts.profiles.clock().wall
+    now = _now(request)
     return _limited(Grant(terms, request.parts.profiles.get(profile).name, now), asked, now)
 
 
@@ -251,7 +256,7 @@ async def set_limits(
     limits = cast(messages.Limits, dict.fromkeys(unset) | asked)
     if "budget" in unset:
         limits["period"] = None
-    now = request.parts.profiles.clock().wall
+    now = _now(request)
     grant = await request.parts.proxy.grants.change(name, lambda old: _limited(old, limits, now))
     request.parts.traffic.change(grant.terms)
     return _describe(grant)

@@ -10,11 +10,10 @@ from authctl.common import wire
 from authctl.common.messages import usage as messages
 from authctl.errors import AuthctlError
 from authctld.api import models
-from authctld.config.schema import Profile
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 from authctld.usage import policy
-from authctld.usage.database import Tally, UsageKey
+from authctld.usage.database import ALL_TIME, Tally, UsageKey
 
 MAX_ROWS = 2500  # in one reply
 _ROOM = wire.MAX_FRAME - 8192
@@ -45,7 +44,9 @@ async def report(
 ) -> messages.UsagePage:
     """One page. `next`, unless it is null, is the `after` of the following one."""
     ledger, by = request.parts.traffic.ledger, list(query.get("by", ()))
-    span = _span(request, query)
+    since, until = span = _span(request, query)
+    if since == ALL_TIME[0] and not query.get("until"):
+        span = ALL_TIME  # a wrong clock, or another machine's time zone, dates usage ahead
     only = {name: str(value) for name in UsageKey._fields if (value := query.get(name))}
     if "model" in only:
         only["model"] = request.parts.config.current.aliases.get(only["model"], only["model"])
@@ -54,14 +55,16 @@ async def report(
 
         sums = await fleet(request).bill.everyone(span, again=bool(after))
         rows, machines = sums.report(by, only, after, MAX_ROWS), sums.machines
+        days = sums.report(["day"], {}, [until], MAX_ROWS)
     else:
         rows, machines = await ledger.report(by, span, only, list(after), MAX_ROWS), None
+        days = await ledger.report(["day"], (until, span[1]), {}, None, MAX_ROWS)
     more = len(rows) == MAX_ROWS
     while len(msgpack.packb(rows)) > _ROOM:
         rows, more = rows[: len(rows) * 3 // 4], True
     return {
-        "since": span[0],
-        "until": span[1],
+        "since": since,
+        "until": days[-1][0] if days else until,
         "columns": [*by, *Tally._fields],
         "rows": rows,
         "next": rows[-1][: len(by)] if more else None,
@@ -70,14 +73,10 @@ async def report(
     }
 
 
-def _profile(request: Request, name: str) -> Profile:
-    return request.parts.profiles.get(name)
-
-
 @handles(messages.usage_model)
 async def model(request: Request, *, name: str, asked: str) -> messages.ResolvedModel:
     """What the proxy would send for the model `asked`. Null if that leaves none."""
-    found = request.parts.traffic.policy.model(asked, _profile(request, name))
+    found = request.parts.traffic.policy.model(asked, request.parts.profiles.get(name))
     return {"model": None if found in policy.ASKS_FOR_DEFAULT else found}
 
 
@@ -87,7 +86,7 @@ async def describe_models(
 ) -> messages.Models:
     """What the config and the price list say about a profile, and about each of `ids`."""
     config, table = request.parts.config.current, request.parts.traffic.models
-    default = request.parts.traffic.policy.default_model(_profile(request, name))
+    default = request.parts.traffic.policy.default_model(request.parts.profiles.get(name))
 
     def describe(name: str) -> messages.ModelFacts:
         price, spellings = table.price(name), (name, table.plain(name))
