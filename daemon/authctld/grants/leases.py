@@ -67,7 +67,7 @@ class Leases:
 
     def live(self) -> dict[str, Grant]:
         """Return the leases by hash, and delete the files that dead processes have left."""
-        found, unlocked, now = {}, {}, time.monotonic()
+        found, unlocked, now = {}, dict[str, float](), time.monotonic()
         for key in os.listdir(self._folder) if os.path.isdir(self._folder) else ():
             with contextlib.suppress(OSError, AuthctlError):
                 if grant := self.find(key):

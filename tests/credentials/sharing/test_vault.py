@@ -2,16 +2,19 @@
 
 import contextlib
 import json
+import os
+import re
+import shlex
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from authctl.errors import AuthctlError
-from credentials.sharing.real import Machine, Server, free_port
+from credentials.sharing.real import POLICY, SERVER, Machine, Server, free_port
 from harness.home import wait_for
+from harness.isolation import ROOT
 from harness.proxied import Granted
-from test_upgrade import Installation
 
 pytestmark = pytest.mark.peer
 ROOT_TOKEN = "fake-root-token"
@@ -49,6 +52,42 @@ def machine(vault, path, standin):
         yield lambda name, more="", **token: Machine(
             stack, vault.url, path, vault.token(path, **token), name, more
         )
+
+
+def test_the_recipes_work_and_leave_the_users_own_vault_token_alone(home, standin):
+    page, address = (ROOT / "docs/sharing.md").read_text(), f"127.0.0.1:{free_port()}"
+    make_token, serve, *administer = re.findall(r"(?m)^\$ (.*)", page)
+    table = re.search(r"(?s)```toml\n(.*?)```", page)[1].replace("127.0.0.1:8200", address)
+    own = home.write(".vault-token", "fake-the-users-own")
+    home.write("policy.hcl", POLICY)
+    home.program("vault", f'#!/bin/sh\nexec {shlex.quote(str(SERVER))} "$@"\n')
+    env = {"VAULT_DEV_LISTEN_ADDRESS": address, "VAULT_ADDR": f"http://{address}"}
+
+    def shell(command):
+        options = {"cwd": home.path, "env": os.environ | env, "capture_output": True, "text": True}
+        return subprocess.run(["sh", "-c", command], **options)
+
+    assert shell(make_token).returncode == 0
+    token = home.path / ".vault-trial-token"
+    assert token.stat().st_mode & 0o077 == 0
+    # `exec`, so that ending the shell ends the vault.
+    home.spawn("sh", "-c", f"exec env {serve}", env=env, stdout=subprocess.DEVNULL)
+    env["VAULT_TOKEN"] = token.read_text().strip()
+    wait_for(lambda: shell("vault read secret/config").returncode == 0, 120)
+    home.write_config(table)
+    key = home.add_key(standin, "sso")
+    home.run("share", "sso", "--yes")
+
+    done = [shell(command) for command in administer]
+    assert [each.returncode for each in done] == [0, 0]
+    token.write_text(re.search(r"(?m)^token +(\S+)", done[1].stdout)[1])
+    assert shell(f"vault login -no-store - < {token}").returncode == 0
+    with contextlib.ExitStack() as stack:
+        box = Machine(stack, env["VAULT_ADDR"], "authctl/ada", token.read_text(), "box")
+        for command in re.findall(r"(?m)^box\$ authctl (.*)", page):
+            box.run(*command.split(), *["--yes"] * command.startswith("join"))
+        assert box.call("token")["token"] == key
+    assert own.read_text() == "fake-the-users-own"
 
 
 def test_a_login_is_shared_renewed_once_for_all_and_taken_back(vault, path, machine, standin):
@@ -197,26 +236,6 @@ def test_a_token_command_runs_again_after_a_refusal(vault, path, machine, standi
     laptop.call("fleet.share", name="sso")
     laptop.write("printed", vault.token(path))
     vault.do("auth/token/revoke", token=first)
-    assert laptop.call("profile.refresh", profile="sso")["renewed"]
-
-
-def test_the_first_release_serves_a_shared_token_and_spends_nothing(machine, standin, tmp_path):
-    laptop, old = machine("laptop"), Installation(tmp_path)
-    laptop.add_login(standin)
-    laptop.call("fleet.share", name="sso")
-    token, config = laptop.token("sso")["token"], laptop.config.read_text()
-    laptop.configure("vault", None)
-    laptop.stop_daemon()
-    laptop.spawn(*old.command[:-1], "authctld", env=laptop.env)
-    assert laptop.call("status")["daemon"]["version"] == "0.1.0"
-    assert laptop.token("sso")["token"] == token
-    with pytest.raises(AuthctlError, match="cannot be renewed"):
-        laptop.call("profile.refresh", profile="sso")
-    laptop.add_key(standin)  # so that it writes the store
-    assert not standin.counts["token_requests"]
-    laptop.stop_daemon()
-    laptop.write_config(config)
-    laptop.start()
     assert laptop.call("profile.refresh", profile="sso")["renewed"]
 
 

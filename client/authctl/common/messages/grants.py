@@ -79,7 +79,6 @@ class Leased(ProxySocket):
     profile: str
     why: str  # as in `status`
     bound_folder: str | None
-    kind: str  # 0.1.0 clients read it
     variables: dict[str, str]
     lock: str  # the grant lasts while a process holds the lock on this file
     warning: str | None

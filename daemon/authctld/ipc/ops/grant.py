@@ -186,7 +186,6 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
         "profile": grant.profile,
         "why": choice.why,
         "bound_folder": choice.folder,
-        "kind": kind,
         "variables": dict(KINDS[kind].spec.tool_variables),
         "lock": lock,
         "warning": f"the config's last edit is not in force: {broken}" if broken else None,
