@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.discover import ant, sources
-from authctl.discover.pairing import Outside
 from authctl.discover.reading import MAX_FILE, text_of
 from authctl.errors import AuthctlError
 from harness.pty import authctl
@@ -23,7 +22,7 @@ URL = "https://gateway.example"
 def find(content):
     data = content if isinstance(content, bytes) else content.encode()
     try:
-        return sources.in_text(text_of(data), "file", None, Outside({"SHELL_KEY": KEY}))[0]
+        return sources.in_text(text_of(data), "file", None)[0]
     except AuthctlError as error:
         return error
 
@@ -53,7 +52,7 @@ def write_ant(home, standin, name="default", auth=(), **config):
     st.sampled_from(["", "  ", " # café"]),
     st.sampled_from(["", "# note", "OTHER='two\nlines'", "My keys", "ANTHROPIC_API_KEY=old"]),
     st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
 )
 def test_an_env_file_reads_the_same_in_every_spelling(
     key, prefix, equals, quoted, after, above, end, encoding
@@ -69,7 +68,7 @@ def test_an_env_file_reads_the_same_in_every_spelling(
     st.sampled_from([(",", ":"), (", ", ": ")]),
     st.sampled_from(["{}", "\n {} \n", "# sso\n{}", "// a=b\n\n{}", "```json\n{}\n```\n"]),
     st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
 )
 def test_a_bundle_reads_the_same_in_every_spelling(indent, separators, around, end, encoding):
     bundle = {"access_token": "fake-access==", "refresh_token": "fake-refresh", "expires_at": 1}
@@ -120,7 +119,7 @@ def test_any_ant_config_gives_a_credential_or_an_error(tmp_path):
     def check(top, auth, kind):
         auth.pop("credentials_path", None)  # it could name any file
         config.write_text(json.dumps({**top, "authentication": auth | kind}))
-        found = ant.profile(config, {})
+        found = ant.profile(config)
         assert isinstance(found, AuthctlError) or found.kind == "federation"
 
     check()
@@ -136,7 +135,12 @@ def test_any_ant_config_gives_a_credential_or_an_error(tmp_path):
         (f"```sh\nAPI_KEY={KEY}\n```\n", "api_key", KEY, None),
         (f"anthropic_api_key={KEY}", "api_key", KEY, None),
         (f"A={KEY}\nANTHROPIC_API_KEY=${{A}}", "api_key", KEY, None),
-        (f"# caf\xe9\nANTHROPIC_API_KEY={KEY}".encode("cp1252"), "api_key", KEY, None),
+        (f'DB_PASSWORD=ab"c$(d\nexport ANTHROPIC_API_KEY={KEY}', "api_key", KEY, None),
+        (f"ANTHROPIC_API_KEY: {KEY}", "api_key", KEY, None),
+        (f"model: sonnet\nanthropic-api-key: {KEY}\n", "api_key", KEY, None),
+        (f'{{\n// work\n"env": {{"ANTHROPIC_API_KEY": "{KEY}"}}}}', "api_key", KEY, None),
+        (f"x-api-key: {KEY}", "api_key", KEY, None),
+        ("ANTHROPIC_API_KEY=fake-a$$b$c", "api_key", "fake-a$$b$c", None),
         ("ANTHROPIC_AUTH_TOKEN=fake-gateway", "api_key", "fake-gateway", True),
         (f"ANTHROPIC_AUTH_TOKEN={TOKEN}", "setup_token", TOKEN, None),
         (f"CLAUDE_CODE_OAUTH_TOKEN={TOKEN}", "setup_token", TOKEN, None),
@@ -160,14 +164,6 @@ def test_the_content_tells_the_kind(content, kind, secret, bearer):
         ("sk-ant-ort01-fake-1234", "refresh token"),
         ("API_KEY=fake-of-another-service", "sets no Anthropic credential"),
         (f"ANTHROPIC_API_KEY={KEY}\nfake-rest", "line 2 is no NAME=value; a line break may"),
-        (
-            f'API_KEY={KEY}\n\nANTHROPIC_BASE_URL="{URL}',
-            "line 3 sets ANTHROPIC_BASE_URL with an unclosed",
-        ),
-        (
-            f'API_KEY={KEY}\nA="x\nANTHROPIC_BASE_URL={URL}\nB="',
-            "line 3 sets ANTHROPIC_BASE_URL inside a quote",
-        ),
         ("ANTHROPIC_API_KEY=$(pass show key)", "only refers to a secret"),
         ("ANTHROPIC_API_KEY=op://work/key", "only refers to a secret"),
         ("ANTHROPIC_API_KEY=$(op read x)", "password manager"),
@@ -178,14 +174,17 @@ def test_the_content_tells_the_kind(content, kind, secret, bearer):
         ('{"claudeAiOauth": {"accessToken": "fake-1234"}}', "authctl use claude-code"),
         ('{"accessToken": "fake-1234", "subscriptionType": "max"}', "authctl use claude-code"),
         ('{"access_token": "fake-1234",\n}', "not valid JSON"),
-        (b"PK\x03\x04\0\0\xff", "not a text file"),
+        (b"PK\x03\x04\0\0\xff", "not plain text"),
         ("{\\rtf1 " + KEY + "}", "plain text"),
-        ("AWS_A=1\n" * 301, "more than 300 settings"),
+        ("AWS_A=1\n" * 2001, "more than 2000 variables"),
+        (f"\n# caf\xe9\nAPI_KEY={KEY}".encode("cp1252"), "line 2 is not UTF-8; save it as UTF-8"),
+        (f"API_KEY={KEY}".encode("utf-16"), "save it as UTF-8"),
         ("#" * (MAX_FILE + 1), "larger than 128 KiB"),
     ],
     ids=lambda _: "",
 )
-def test_what_cannot_be_imported_is_named(content, cause):
+def test_what_cannot_be_imported_is_named(content, cause, monkeypatch):
+    monkeypatch.setenv("SHELL_KEY", KEY)
     assert cause in str(find(content))
 
 
@@ -249,14 +248,15 @@ def test_a_cloud_comes_from_the_shell_or_a_file(home):
 
 def test_a_bundle_is_taken_over_only_after_a_yes(home, standin):
     file = home.write("bundle.json", json.dumps(standin.issue()))
+    before = file.read_bytes()
     words = ("import", file, "--base-url", standin.url, "--token-url", standin.token_url)
     assert "--client-id" in home.run(*words, "--yes", code=1).stderr
     words += ("--client-id", standin.client_id)
     said = home.run(*words, code=1).stderr
     assert "takes over a rotating token" in said and "--yes" in said
-    assert not profiles(home)
+    assert not profiles(home) and file.read_bytes() == before
     said = home.run(*words, "--yes").stderr
-    assert said.index("takes over") < said.index("Stored") < said.index(f"rm {file}")
+    assert said.index("takes over") < said.index("Stored") < said.index(f"no longer in {file}")
     home.run("refresh")
     home.run("status", "--probe", "--check")
 
@@ -275,6 +275,7 @@ def test_an_export_is_told_by_its_content(home, standin):
 
 
 def test_an_ant_login_that_the_sdk_accepts_is_served_and_renewed_alike(home, standin):
+    from anthropic import AnthropicError
     from anthropic.lib.credentials import CredentialsFile
 
     _, file = write_ant(home, standin, workspace_id="wrkspc_1")
@@ -282,7 +283,6 @@ def test_an_ant_login_that_the_sdk_accepts_is_served_and_renewed_alike(home, sta
     sdk = CredentialsFile()
     token = sdk(force_refresh=True).token
     sdk.close()
-    before = file.read_bytes()
     home.run("import", "--yes")
     expected = {"authorization": f"Bearer {token}", **sdk.extra_headers()}
     assert headers(home, "ant-default").items() >= expected.items()
@@ -290,7 +290,11 @@ def test_an_ant_login_that_the_sdk_accepts_is_served_and_renewed_alike(home, sta
     theirs, ours = [request for request in standin.requests if "oauth/token" in request.path]
     for name in ("content-type", "anthropic-beta"):
         assert ours.header(name) == theirs.header(name)
-    assert (ours.path, file.read_bytes()) == (theirs.path, before)
+    assert ours.path == theirs.path
+    with pytest.raises(AnthropicError, match="refresh_token"):
+        CredentialsFile()(force_refresh=True)
+    assert not standin.counts["reused"]
+    home.run("status", "--probe", "--check")
 
 
 def test_one_bad_ant_profile_does_not_stop_the_others(home, standin):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from authctl.discover import sources
-from authctl.discover.pairing import Ambiguous, Outside
+from authctl.discover.reading import text_of
 from authctl.errors import AuthctlError
 from harness.pty import authctl
 
@@ -25,66 +25,61 @@ other() {{
 """
 
 
-def find(text, base_url=None, **shell):
-    found = sources.in_text(text, "file", None, Outside(shell, base_url))[0]
+def find(text):
+    found = sources.in_text(text_of(text.encode()), "file", None)[0]
     assert "fake-" not in str(found)
     return found
 
 
-def paired(text, **options):
-    found = find(text, **options)
-    assert not isinstance(found, AuthctlError), found
+def doubts(text):
+    """Why `import` would refuse or ask; empty if it would do neither."""
+    found = find(text)
+    return str(found) if isinstance(found, AuthctlError) else found.doubts
+
+
+def paired(text):
+    assert not doubts(text)
+    found = find(text)
     return found.secret, found.settings.get("base_url")
 
 
 @pytest.mark.parametrize(
     "text",
     [
-        f"export {K}=fake-1 {B}={URL}",
-        f"{K}=fake-1; {B}='{URL}'; export {K} {B}",
-        f"export {K}=fake-1;export {B}={URL}",
-        f"export {K}=fake-1 && \\\n  export {B}={URL}",
-        f"export {K}=fake-1\n(\nb\n)\nexport {B}={URL} ANTHROPIC_AUTH_TOKEN=${K} API_KEY=$(x)",
-        f"export {K}=fake-1\nf() {{\nif x; then return; fi\n}}\nexport {B}={URL}",
-        f"export {K}=fake-1\nfunction f\n{{\nx || exec y\n}}\ng () ( exit )\nexport {B}={URL}",
-        f"set -gx {K} fake-1\nfunction f\nx; or return\nend\nset -gx {B} {URL}",
-        f"exec 2>log\nexport {K}=fake-1 {B}={URL} ANTHROPIC_AUTH_TOKEN=",
         f"export A_B=1\nset -a\n{K}=fake-1\n{B}={URL}\nset +a",
-        f'host=gateway.example\ntypeset -gx {K}=fake-1\ndeclare -rx {B}="https://$host"',
-        f"g={URL}\nG={OTHER}\nexport {K}=fake-1 {B}=$g",
-        f"unset {B}\nexport {K}=fake-0\nexport {K}=fake-1\nexport {B}={URL}\nexport {B}={URL}",
-        f"set -gx {K} fake-1\nif status is-interactive\n  fish_vi\nend\nset -Ux {B} '{URL}'",
-        f"if ($?prompt) then\n  set a=1\nendif\nif ($?a) echo\nsetenv {K} fake-1\nsetenv {B} {URL}",
-        f"<#\n$env:{B}='x'\n#>\nif ($a) {{ b }}\n$env:{K} = 'fake-1'\n$Env:{B} = \"{URL}\"",
-        f"$env:{K}='fake-1'\n[Environment]::SetEnvironmentVariable('{B}', '{URL}', 'User')",
-        f'@echo off\nREM set {B}=x\nset "{K}=fake-1"\nset {B}={URL}',
-        f"Don't share\nTITLE=Bob's (dev)\nPASS=a{{b(c\n{K}=fake-1\n;{B}=x\n{B}={URL} # it's ours",
+        f'host=gateway.example\n{K}=fake-1\n{B}="https://$host"',
+        f"g={URL}\nG={OTHER}\nexport {K}=fake-1\nexport {B}=${{g}}",
+        f"export {K}=fake-0\nexport {K}=fake-1\nexport {B}={URL}\nexport {B}={URL}",
+        f"Don't share\nTITLE=Bob's (dev)\nPASS=a{{b(c\n{K}=fake-1\n# {B}=x\n{B}={URL} # it's ours",
+        f'export DB_PASSWORD=ab"c$(d\nA="x"(y\n{K}=fake-1\nB=`z\n{B}={URL}\nC="unclosed',
         json.dumps({"env": {K: "fake-1", B: URL}, "mcp": {"env": {K: "fake-1"}}}),
-        f"""[ -z "$PS1" ] && return
-        case $TERM in
-          xterm*|rxvt*) PS1='\\u}} ' ;;
-          (dumb) ;;
-        esac
-        source ~/.nvm/nvm.sh; eval "$(pyenv init -)"
-        plugins=(
-          git fi
-        )
-        ask() {{ curl -H "x-api-key: ${K}" "${{{B}}}/v1/models" || return; }}
-        for f in a b; do if [ -n "${{#f}}" ]; then . "$f"; elif x; then y; fi; done
-        cat <<-EOF
-        it's {{
-        EOF
-        export {K}=fake-1
-        # export {B}={OTHER}
-        export {B}={URL}
-        if x; then export AWS_PROFILE=a ANTHROPIC_MODEL=b; fi
-        claude
-        """,
     ],
     ids=lambda _: "",
 )
-def test_what_is_certain_is_read_in_every_language(text):
+def test_plain_assignments_are_read_whatever_else_is_odd(text):
     assert paired(text) == ("fake-1", URL)
+
+
+def test_a_scripts_lone_key_for_anthropic_needs_no_question():
+    script = f'[ -z "$PS1" ] && return\nexport {K}=sk-ant-fake-1\nask() {{ curl -H "${K}"; }}'
+    assert paired(script) == ("sk-ant-fake-1", None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ZSHRC,
+        f"set -gx {K} fake-1",
+        f"setenv {K} fake-1",
+        f"export {K}=fake-1 {B}={URL}",
+        f"work() {{\nexport {K}=sk-ant-fake-1\n}}\nhome() {{\nexport {K}=sk-ant-fake-2\n}}",
+        "if x; then\nexport CLAUDE_CODE_USE_VERTEX=1\nfi\nexport CLOUD_ML_REGION=us-east5",
+        "CLAUDE_CODE_USE_BEDROCK=1\nAWS_REGION=us-east-1\nAWS_PROFILE=$TEAM",
+    ],
+    ids=lambda _: "",
+)
+def test_what_only_a_shell_can_read_is_left_to_the_shell(text):
+    assert "Source the file and run `authctl import`" in str(find(text))
 
 
 @pytest.mark.parametrize(
@@ -98,9 +93,11 @@ def test_what_is_certain_is_read_in_every_language(text):
         (f"x=`\nexport {B}={URL}\n`", 3),
         (f"x=$'a\nexport {B}={URL}\n'", 3),
         (f"A=$(x) && export {B}={URL}", 2),
+        (f'{B}="{URL}', 2),
+        (f'A="x\n{B}={URL}\nB="', 2),
         (f"[other]\nexport {B}={URL}", 3),
         (f"export ${{vendor}}_BASE_URL={URL}", 2),
-        (f"export {B}={URL}\nunset -m 'ANTHROPIC_B*'", 3),
+        (f"export {B}={URL}\nunset -m 'ANTHROPIC_B*'", 2),
         (f"export {B.lower()}={URL}", 2),
         (f"export BASE_URL={URL}", 2),
         (f"setenv A b\nset {B} = {URL}", 3),
@@ -134,7 +131,7 @@ def test_what_is_certain_is_read_in_every_language(text):
         (f"export ANTHROPIC_BASEURL={URL}", 2),
         ("export ANTHROPIC_UNIX_SOCKET=/run/a", 2),
         (f"{B}: {URL}", 2),
-        (". ~/.gateway", 2),
+        (". ~/.gateway", 1),
         (f"function f\nset -gx {B} {URL}\nend", 3),
         (f"if a\nelse if b\nset -gx {B} {URL}\nend", 4),
         (f"test -f x; and set -gx {B} {URL}", 2),
@@ -147,7 +144,7 @@ def test_what_is_certain_is_read_in_every_language(text):
         (f"$env:{B} = $gateway", 2),
         (f"if ($HOST == work) setenv {B} {URL}", 2),
         (f"for x (a b) export {B}={URL}", 2),
-        (f"$env:{B} = '{URL}'\nRemove-Item Env:\\ANTHROPIC_*", 3),
+        (f"$env:{B} = '{URL}'\nRemove-Item Env:\\ANTHROPIC_*", 2),
         (f"if x; then exec claude; fi\nexport {B}={URL}", 3),
         (f"case $A in a) return;; esac\nexport {B}={URL}", 3),
         (f'IF "%1"=="" GOTO run\nset {B}={URL}', 3),
@@ -163,32 +160,25 @@ def test_what_is_certain_is_read_in_every_language(text):
     ids=lambda _: "",
 )
 def test_what_is_not_certain_is_named_by_its_line(rest, line):
-    found = find(f"export {K}=fake-1\n{rest}\n")
-    assert isinstance(found, Ambiguous) and f"line {line} sets" in str(found)
+    assert f"line {line} sets" in doubts(f"export {K}=fake-1\n{rest}\n")
 
 
 def test_json_settings_can_be_ambiguous_too():
     for text in (
-        f'{{"env": {{"{K}": "fake-1", "{B}": "{URL}",\n"{B}": "{OTHER}"}}}}',
         json.dumps({"env": {K: "fake-1"}, B: URL}),
         json.dumps({"env": {K: "fake-1", B: "${GATEWAY}"}}),
     ):
-        assert f"line 1 sets {B}" in str(find(text))
+        assert f"sets {B}" in doubts(text)
     helped = {"apiKeyHelper": "~/gateway.sh", "env": {K: "fake-1", B: URL}}
     assert "apiKeyHelper" in str(find(json.dumps(helped)))
     assert paired(json.dumps(helped | {"env": {K: "fake-1"}})) == ("fake-1", None)
 
 
-def test_the_users_own_address_settles_only_the_address():
-    assert paired(ZSHRC, base_url="https://api.anthropic.com")[0] == "fake-key-1"
-    assert isinstance(find(ZSHRC, base_url=OTHER), Ambiguous)  # that one may be for line 4's key
-    assert isinstance(find(f"{K}=fake-1\nx && {K}=fake-2", base_url=URL), Ambiguous)
-
-
-def test_the_shells_address_is_not_lent_to_a_files_key():
+def test_the_shells_address_is_not_lent_to_a_files_key(monkeypatch):
+    monkeypatch.setenv(B, URL)
     for text in "fake-1", f"{K}=fake-1":
-        assert f"this shell sets {B}" in str(find(text, **{B: URL}))
-    assert paired(f"{K}=sk-ant-fake-1", **{B: URL}) == ("sk-ant-fake-1", None)
+        assert f"this shell sets {B}" in doubts(text)
+    assert paired(f"{K}=sk-ant-fake-1") == ("sk-ant-fake-1", None)
 
 
 def test_routing_is_honoured_or_named():
@@ -209,14 +199,11 @@ def test_routing_is_honoured_or_named():
         (key, "https_proxy"),
     ]:
         assert name.upper() in find(f"{text}{name}=x").notes[0]
-    assert "(line 3) was not read" in find(f"{key}{B}={URL}\n. ~/.a || . ~/.b").notes[0]
     assert "CLAUDE_CODE_USE_ANTHROPIC_AWS" in str(find(f"{key}CLAUDE_CODE_USE_ANTHROPIC_AWS=1"))
 
 
 SH = "export {}={}", "unset {}", ["f() {{\n{}\n}}", "if false; then\n{}\nfi", "(\n{}\n)"]
 SH[2].extend(["false && {{\n{}\n}}", "{{\n{}\n}} | cat", "case a in b)\n{}\nesac", "true\n{}"])
-FISH = "set -gx {} {}", "set -e {}", ["function f\n{}\nend", "if false\n{}\nend", "true\n{}"]
-FISH[2].extend(["false; and begin\n{}\nend", "switch a\ncase b\n{}\nend"])
 
 
 def scripts(assign, unset, blocks):
@@ -230,16 +217,14 @@ def scripts(assign, unset, blocks):
     )
 
 
-@pytest.mark.parametrize(
-    ("shell", "language"), [("bash --norc", SH), ("zsh -f", SH), ("fish -N", FISH)]
-)
+@pytest.mark.parametrize(("shell", "language"), [("bash --norc", SH), ("zsh -f", SH)])
 def test_a_pair_that_is_taken_is_the_one_that_the_real_shell_exports(shell, language):
     taken = []
 
     @settings(max_examples=60)
     @given(scripts(*language))
     def check(script):
-        if not isinstance(find(script), Ambiguous):
+        if not doubts(script):
             command = [*shell.split(), "-c", f'{script}\necho "${K} ${B}"']
             key, *url = subprocess.run(command, capture_output=True, text=True).stdout.split()
             assert paired(script) == (key, url[0] if url else None)
@@ -251,19 +236,22 @@ def test_a_pair_that_is_taken_is_the_one_that_the_real_shell_exports(shell, lang
 
 def test_a_script_is_refused_and_a_person_is_asked(home, standin):
     key = standin.add_key()
-    file = home.write(".zshrc", ZSHRC.replace(OTHER, standin.url).replace("fake-key-2", key))
+    file = home.write(".zshrc", f"export {K}={key}\nf() {{\nexport {B}={standin.url}\n}}")
     said = home.run("import", file, "--yes", code=1).stderr
-    assert f"line 3 sets {B} inside a function" in said and "--base-url" in said
+    assert f"line 3 sets {B} in a file with shell commands" in said and "--base-url" in said
     two_keys = f"{K}=fake-1\n{B}={standin.url}\nANTHROPIC_AUTH_TOKEN=fake-2"
-    assert "--base-url" not in home.run("import", "-", input=two_keys, code=1).stderr
-    assert not standin.requests and not home.is_listening()
+    said = home.run("import", "-", "--base-url", standin.url, input=two_keys, code=1).stderr
+    assert "which credential is meant" in said
     with authctl(home, "import", file) as terminal:
-        terminal.answer(r"(?s)2\. ANTHROPIC_AUTH_TOKEN in \S+ line 4.*Choose: ", "2")
-        terminal.answer(r"(?s)1\. https://api.anthropic.com.*Choose: ")
-        terminal.answer(r"(?s)Type a number.*Choose: ", "2")
+        terminal.answer(r"(?s)3\. Cancel.*Choose \[3\]: ")
+        terminal.finish(1)
+    assert not standin.requests
+    with authctl(home, "import", file) as terminal:
+        terminal.answer(r"(?s)1\. https://api.anthropic.com.*Choose \[3\]: ", "2")
         terminal.expect(rf"(?s)will be sent to {standin.url}.*The API accepted it")
         terminal.finish()
-    assert [request.header("authorization") for request in standin.requests] == [f"Bearer {key}"]
+    home.run("import", file, "--as", "named", "--base-url", standin.url)
+    assert [request.header("x-api-key") for request in standin.requests] == [key, key]
 
 
 def test_a_key_for_anthropic_does_not_inherit_the_address_of_the_profile_it_replaces(home, standin):
@@ -281,11 +269,11 @@ def test_a_key_for_anthropic_does_not_inherit_the_address_of_the_profile_it_repl
 
 
 def test_the_wizard_asks_too(home, standin):
-    home.write(".env", f"{K}={standin.add_key()}\nif x; then {B}={standin.url}; fi\n")
+    home.write(".env", f"{K}={standin.add_key()}\nif x; then\n{B}={standin.url}\nfi\n")
     with authctl(home, "setup") as terminal:
-        terminal.answer(r"(?s)2\. Import from \.env \(it asks.*Choose \[1\]: ", "2")
-        terminal.answer(rf"(?s)line 2 sets {B}.*2\. {standin.url}.*Choose: ", "2")
+        terminal.choose(rf"Import {K} in \.env \(api_key\)")
         terminal.answer(r"Name for this profile \[work\]: ")
+        terminal.answer(rf"(?s)line 3 sets {B}.*2\. {standin.url}.*Choose \[3\]: ", "2")
         terminal.expect("The API accepted it")
 
 

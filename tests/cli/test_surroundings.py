@@ -58,5 +58,4 @@ def test_a_value_that_no_frame_can_carry(home):
 
 def test_an_ant_folder_that_cannot_be_looked_into_holds_no_profile(tmp_path):
     folder = tmp_path / ("x" * (os.pathconf(tmp_path, "PC_NAME_MAX") + 1))
-    assert ant.active_config(folder, {}).name == "default.json"
-    assert ant.in_folder(folder, {}) == []
+    assert ant.in_folder(folder) == []

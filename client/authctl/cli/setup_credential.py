@@ -9,18 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from authctl.cli.commands.importing import settle, shown, take
+from authctl.cli.commands.importing import shown, take
 from authctl.cli.terminal import ask, confirm, pick, read_secret, say
-from authctl.common.messages.lookup import (
-    Status,
-    get_status,
-)
+from authctl.common.messages.lookup import Status, get_status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import base_url
 from authctl.connection import call
 from authctl.discover import ant, sources
-from authctl.discover.pairing import Ambiguous, Outside
-from authctl.discover.variables import DEFAULT_NAME, Candidate, Result
+from authctl.discover.variables import DEFAULT_NAME, Candidate
 from authctl.errors import AuthctlError
 
 _KEYS_PAGE = "https://platform.claude.com/settings/keys"
@@ -35,31 +31,19 @@ class Way(NamedTuple):
     follow: Callable[[], str]  # returns the profile's name
 
 
-class Survey(NamedTuple):
-    found: list[Way]
-    unusable: list[AuthctlError]
-
-
-def survey(status: Status) -> Survey:
-    result = Survey([], [])
-    folder = shlex.quote(str(ant.default_folder(os.environ)))
-    places: list[tuple[list[Result], str]] = [
-        (sources.in_shell(Outside(os.environ)), "authctl import --as work"),
-        (
-            sources.in_this_folder(Outside(os.environ)),
-            f"authctl import {sources.ENV_FILE} --as work",
-        ),
-        (sources.in_ant_profiles(os.environ), f"authctl import {folder}"),
-    ]
-    for results, command in places:
+def survey(status: Status) -> tuple[list[Way], list[AuthctlError]]:
+    """Return the credentials on this machine, and the problems of those that cannot be used."""
+    ways, unusable, folder = [], [], ant.default_folder()
+    for results, command in (
+        (sources.in_shell(), "authctl import --as work"),
+        (sources.in_this_folder(), f"authctl import {sources.ENV_FILE} --as work"),
+        (ant.in_folder(folder), f"authctl import {shlex.quote(str(folder))}"),
+    ):
         for found in results:
-            if isinstance(found, Ambiguous) and found.credentials:
-                label = f"Import from {found.message.partition(':')[0]} (it asks for the address)"
-                result.found.append(Way(label, command, partial(_store_chosen, found)))
-            elif isinstance(found, AuthctlError):
-                result.unusable.append(found)
+            if isinstance(found, AuthctlError):
+                unusable.append(found)
             else:
-                result.found.append(Way(_label(found), command, partial(_store, found)))
+                ways.append(Way(_label(found), command, partial(_store, found)))
     for profile in status["profiles"]:
         name, state = profile["name"], profile["state"]
         if state == "missing" or profile["base_url"] is None:
@@ -67,27 +51,22 @@ def survey(status: Status) -> Survey:
         label = f"The profile {name} ({profile['kind']}, {state})"
         if name == "claude-code":
             label = f"Claude Code's login ({_SUBSCRIPTION})"
-        result.found.append(Way(label, f"authctl use {name}", partial(str, name)))
-    return result
-
-
-def ways(found: list[Way]) -> list[Way]:
-    """An API key comes first, because it carries no limit on who may use it."""
-    token = "authctl add personal --kind setup_token"
-    result = [Way("Paste an API key (recommended)", "authctl add work", _paste_key), *found]
-    if shutil.which("claude"):
-        result.append(Way(f"Run `claude setup-token` ({_SUBSCRIPTION})", token, _make_token))
-    return [*result, Way(f"Paste a setup token ({_SUBSCRIPTION})", token, _paste_token)]
+        ways.append(Way(label, f"authctl use {name}", partial(str, name)))
+    return ways, unusable
 
 
 def obtain(status: Status) -> str:
-    """The name of the profile that the user ends up with."""
+    """Let the user choose a credential, and return its profile's name."""
     found, unusable = survey(status)
     if not found and not unusable:
         say("No credential was found on this machine.")
     for problem in unusable:
         say(f"Cannot use {problem}.")
-    choices = ways(found)
+    # An API key comes first, because it carries no limit on who may use it.
+    choices = [Way("Paste an API key (recommended)", "", _paste_key), *found]
+    if shutil.which("claude"):
+        choices.append(Way(f"Run `claude setup-token` ({_SUBSCRIPTION})", "", _make_token))
+    choices.append(Way(f"Paste a setup token ({_SUBSCRIPTION})", "", _paste_token))
     # Enter keeps the active profile, if it works.
     ready = {profile["name"] for profile in status["profiles"] if profile["state"] == "ready"}
     active = status["selected"] and status["selected"]["profile"]
@@ -98,7 +77,7 @@ def obtain(status: Status) -> str:
 
 
 def _label(found: Candidate) -> str:
-    url = found.settings.get("base_url")
+    url = None if found.doubts else found.settings.get("base_url")
     return f"Import {found.origin} ({found.kind}{f', for {shown(url)}' if url else ''})"
 
 
@@ -132,10 +111,6 @@ def _paste(kind: str, what: str) -> str:
         meant = confirm(f"Is it for {shown(url)}, which ANTHROPIC_BASE_URL names?", default=True)
         settings["base_url"] = url if meant else None
     return _store(Candidate("the paste", kind, read_secret(what), settings))
-
-
-def _store_chosen(doubt: Ambiguous) -> str:
-    return _store(settle(doubt))
 
 
 def _store(found: Candidate) -> str:

@@ -1,1 +1,1 @@
-"""Find credentials where people keep them. Nothing here stores one or talks to the daemon."""
+"""Find credentials where people keep them. Nothing here prints, or talks to the daemon."""

@@ -1,137 +1,120 @@
-"""The profiles that Anthropic's `ant` command and SDKs share."""
+"""Read the profiles that Anthropic's `ant` command and SDKs share."""
 
+import contextlib
 import glob
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
+
+import msgspec
 
 from authctl.common import api
 from authctl.common.shell import base_url
-from authctl.common.text import visible
+from authctl.common.text import parse_object
 from authctl.discover import variables
-from authctl.discover.reading import json_object, read_text
+from authctl.discover.reading import read_head, text_of
 from authctl.discover.variables import Candidate, Result
 from authctl.errors import AuthctlError
 
 _MAJOR_VERSION = "1"
+_T = TypeVar("_T")
 
 
-def default_folder(environment: Mapping[str, str]) -> Path:
-    return Path(environment.get("ANTHROPIC_CONFIG_DIR") or Path.home() / ".config/anthropic")
+class _Authentication(msgspec.Struct):
+    type: str
+    client_id: str | None = None
+    scope: str | None = None
+    credentials_path: str | None = None
+    identity_token: dict[str, str] | None = None
+    federation_rule_id: str | None = None
+    service_account_id: str | None = None
 
 
-def active_config(folder: Path, environment: Mapping[str, str]) -> Path:
-    try:
-        named = environment.get("ANTHROPIC_PROFILE") or read_text(folder / "active_config")
-    except AuthctlError:
-        named = ""
-    name = named.strip() if named.strip().isprintable() else ""
-    return folder / "configs" / f"{name or 'default'}.json"
+class _Config(msgspec.Struct):
+    authentication: _Authentication
+    base_url: str | None = None
+    organization_id: str | None = None
+    workspace_id: str | None = None
 
 
-def in_folder(folder: Path, environment: Mapping[str, str]) -> list[Result]:
-    """The active profile first."""
-    active = active_config(folder, environment)
+def default_folder() -> Path:
+    return Path(os.environ.get("ANTHROPIC_CONFIG_DIR") or Path.home() / ".config/anthropic")
+
+
+def in_folder(folder: Path, only_active: bool = False) -> list[Result]:
+    """Return the folder's profiles, the active one first. A lone profile counts as active."""
+    name = os.environ.get("ANTHROPIC_PROFILE", "")
+    if not name and os.path.isfile(folder / "active_config"):
+        with contextlib.suppress(AuthctlError):
+            name = text_of(read_head(folder / "active_config"))
+    active = folder / "configs" / f"{name.strip() or 'default'}.json"
     # Not Path.glob, which raises for a folder that it cannot look into.
     files = (folder / name for name in glob.glob("configs/*.json", root_dir=folder))
     configs = sorted(files, key=lambda config: (config != active, config))
-    return [profile(config, environment) for config in configs]
+    return [profile(each) for each in ([active] if only_active and configs[1:] else configs)]
 
 
 def config_beside(file: Path) -> Path | None:
-    """The config of the profile whose credentials file this is."""
-    file = Path(os.path.abspath(file))
+    """Return the config of the profile whose credentials file this is."""
     config = file.parent.parent / "configs" / file.name
     return config if file.parent.name == "credentials" and os.path.isfile(config) else None
 
 
-def profile(config: Path, environment: Mapping[str, str]) -> Result:
-    config = Path(os.path.abspath(config))
-    origin = f"the ant profile {config.stem}"
-    name = "ant-" + re.sub(r"[^A-Za-z0-9._-]", "-", config.stem)[:60]
+def profile(path: Path) -> Result:
+    origin = f"the ant profile {path.stem}"
+    name = "ant-" + re.sub(r"[^A-Za-z0-9._-]", "-", path.stem)[:60]
     try:
-        return replace(_read(config, origin, environment), name=name)
+        return replace(_read(path, origin), name=name)
     except AuthctlError as error:
         return error.about(origin)
 
 
-def _read(path: Path, origin: str, environment: Mapping[str, str]) -> Candidate:
-    config = _document(path)
-    auth = config.get("authentication")
-    if not isinstance(auth, dict):
-        raise _bad(f"{path} has no `authentication` object")
+def _read(path: Path, origin: str) -> Candidate:
+    config = _load(path, _Config)
+    auth = config.authentication
     # As in the SDK, a variable fills only what the file leaves empty.
-    url = _text(config, "base_url") or base_url(environment)
+    url = config.base_url or base_url(os.environ)
     ids = {
-        key: _text(config, key) or _text(auth, key) or value
-        for key, value in variables.federation_ids(environment).items()
+        key: getattr(config, key, None) or getattr(auth, key, None) or value
+        for key, value in variables.federation_ids(os.environ).items()
     }
-    match _text(auth, "type"):
-        case "user_oauth":
-            file = _text(auth, "credentials_path") or path.parent.parent / "credentials" / path.name
-            login = _login(origin, auth, Path(os.path.expanduser(file)), url)
-            if workspace := ids["workspace_id"]:
-                login.settings["headers"] = {"anthropic-workspace-id": workspace}
-            return login
-        case "oidc_federation":
-            return variables.federation(origin, ids, _identity_file(auth, environment), url)
-    raise _bad("authentication.type must be user_oauth or oidc_federation")
-
-
-def _login(origin: str, auth: Mapping[str, Any], file: Path, url: str | None) -> Candidate:
-    if not (client_id := _text(auth, "client_id")):
+    if auth.type == "oidc_federation":
+        named = {"source": "file", "path": os.environ.get("ANTHROPIC_IDENTITY_TOKEN_FILE", "")}
+        token = auth.identity_token or named
+        if token.get("source") != "file" or not token.get("path"):
+            raise _bad('identity_token needs "source": "file" and a path')
+        return variables.federation(origin, ids, token["path"], url)
+    if auth.type != "user_oauth":
+        raise _bad("authentication.type must be user_oauth or oidc_federation")
+    if not auth.client_id:
         raise _bad("it has no client_id, so another program renews it and a copy would expire")
-    if not os.path.lexists(file):
-        raise _bad(f"it is logged out ({file} is missing)")
-    if _text(_document(file), "type") not in (None, "oauth_token"):
+    usual = path.parent.parent / "credentials" / path.name
+    file = Path(os.path.expanduser(auth.credentials_path or usual))
+    if _load(file, dict).get("type") not in (None, "oauth_token"):
         raise _bad(f"{file} is not of type oauth_token")
-    settings: dict[str, Any] = {
+    settings = {
         "provider": "console",
-        "client_id": client_id,
+        "client_id": auth.client_id,
         "base_url": url,
         "token_url": variables.token_url(url or api.BASE_URL),
-        "scope": _text(auth, "scope"),
+        "scope": auth.scope or None,
+        "headers.anthropic-workspace-id": ids["workspace_id"],
     }
-    return Candidate(origin, "oauth", read_text(file), settings, file=file)
+    return Candidate(origin, "oauth", None, settings, file=file)
 
 
-def _identity_file(auth: Mapping[str, Any], environment: Mapping[str, str]) -> str:
-    token = auth.get("identity_token")
-    if not token:
-        path = environment.get("ANTHROPIC_IDENTITY_TOKEN_FILE")
-    elif isinstance(token, dict) and _text(token, "source") == "file":
-        path = _text(token, "path")
-    else:
-        path = None
-    if not path:
-        raise _bad('identity_token needs "source": "file" and a path')
-    return path
-
-
-def _document(path: Path) -> dict[str, Any]:
+def _load(path: Path, shape: type[_T]) -> _T:
+    if not os.path.isfile(path):  # a pipe would be waited for
+        raise _bad(f"{path} is missing, as after a logout")
     try:
-        document = json_object(read_text(path))
-    except AuthctlError as error:
-        raise error.about(str(path)) from None
-    if str(document.get("version") or _MAJOR_VERSION).strip().split(".")[0] != _MAJOR_VERSION:
-        raise _bad(f"{path} is in a newer format than version {_MAJOR_VERSION}; upgrade authctl")
-    return document
-
-
-def _text(table: Mapping[str, Any], key: str) -> str | None:
-    value = table.get(key)
-    if value is None:
-        return None
-    if not isinstance(value, str):
-        raise _bad(f"{key} must be text, in quotes")
-    # In a file's name, an invisible character counts.
-    text = (value if key.endswith("path") else visible(value).replace("\xa0", " ")).strip()
-    if not visible(text).replace("\xa0", " ").isprintable():
-        raise _bad(f"{key} holds a line break, a tab or another control character")
-    return text or None
+        document = parse_object(text_of(read_head(path)))
+        if str(document.get("version") or _MAJOR_VERSION).split(".")[0] != _MAJOR_VERSION:
+            raise _bad(f"it is in a newer format than version {_MAJOR_VERSION}; upgrade authctl")
+        return msgspec.convert(document, shape)
+    except (AuthctlError, ValueError) as error:
+        raise _bad(f"{path}: {error}") from None
 
 
 def _bad(problem: str) -> AuthctlError:

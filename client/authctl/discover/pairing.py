@@ -1,225 +1,133 @@
-"""Pair a credential with its address only when no doubt about the variables could change either."""
+"""Pair a credential with its address, and say what casts doubt on either."""
 
+import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from authctl.common import api
-from authctl.discover.assignments import BARE_ADDRESS, LOADS_A_FILE, SECRET, Assignment
+from authctl.common.shell import base_url, holds_grant
+from authctl.discover.env_file import IN_A_SCRIPT, Setting
 from authctl.discover.variables import KEY_KINDS, KEY_VARIABLES, Candidate, Result, in_variables
 from authctl.errors import AuthctlError
 
 _BASE_URL = "ANTHROPIC_BASE_URL"
-# What other tools call it, or a misspelling. Whether the tool in use reads it, we cannot know.
-_OTHER_ADDRESS = re.compile(
-    r"ANTHROPIC_(?!BASE_URL$|BEDROCK|VERTEX|FOUNDRY|AWS|GOOGLE)\w*(URL|URI|BASE|HOST|ENDPOINT|SOCKET)"
-    r"|CLAUDE_(API_)?(BASE_URL|BASE|URL|ENDPOINT)"
+# That name, what other tools call it, and misspellings.
+_ADDRESS = re.compile(
+    r"ANTHROPIC_(?!BEDROCK|VERTEX|FOUNDRY|AWS|GOOGLE)\w*(URL|URI|BASE|HOST|ENDPOINT|SOCKET)"
+    r"|CLAUDE_(API_)?(BASE_URL|BASE|URL|ENDPOINT)|_BASE_URL"
 )
-# Variables that decide where a call goes, by the kinds that they concern.
+# Names that may be meant for any vendor.
+_ANY_ADDRESS = re.compile(
+    r"(API_?)?BASE_?URL|API_?(BASE|URL)|(?=.*(LLM|GATEWAY|ROUTER|PROXY))\w+_(URL|BASE|ENDPOINT)"
+)
+# Variables that decide where a call goes, each with the place to read about it.
 _ROUTING = {
-    None: r"ANTHROPIC_(CUSTOM_HEADERS|WORKSPACE_ID|UNIX_SOCKET)|CLAUDE_CODE_CLIENT_CERT",
-    "api_key": r"ANTHROPIC_(BEDROCK|VERTEX|FOUNDRY|AWS|GOOGLE)\w*_(URL|RESOURCE)",
-    "bedrock": r"ANTHROPIC_\w*(_URL|_REGION)|AWS_(ENDPOINT_URL\w*|USE_\w+_ENDPOINT)",
-    "vertex": r"ANTHROPIC_\w*_URL|VERTEX_REGION_\w+|GOOGLE_\w*(LOCATION|REGION|DOMAIN|ENDPOINT)",
-    "foundry": r"ANTHROPIC_\w*_URL",
+    "ANTHROPIC_CUSTOM_HEADERS": "See: authctl gateway --help",  # they often hold a secret
+    "HTTPS_PROXY|ALL_PROXY|NODE_EXTRA_CA_CERTS": "Only [network] counts. See: authctl doctor",
+    r"ANTHROPIC_\w*(URL|REGION|RESOURCE|SOCKET|WORKSPACE_ID)|AWS_\w*ENDPOINT\w*|VERTEX_REGION_\w+"
+    r"|GOOGLE_\w*(LOCATION|REGION|DOMAIN|ENDPOINT)|CLAUDE_CODE_CLIENT_CERT": "No setting takes it.",
 }
-_NETWORK = ("HTTPS_PROXY", "ALL_PROXY", "NODE_EXTRA_CA_CERTS")
 _MAX_SHOWN = 12
 
 
-class Outside(NamedTuple):
-    """What is known beside the file."""
-
-    environment: Mapping[str, str]
-    base_url: str | None = None  # the user's own word
-
-
-class Ambiguous(AuthctlError):
-    """The user must choose one of `credentials` and, for a key, one of `addresses`."""
-
-    def __init__(
-        self, message: str, credentials: list[Candidate], addresses: list[str], only_address: bool
-    ) -> None:
-        super().__init__("bad_input", message)
-        self.credentials = credentials
-        self.addresses = addresses
-        self.only_address = only_address  # so naming one settles it
-
-
 def is_anthropic(url: str | None) -> bool:
-    return _spelled_alike(url) == api.BASE_URL
+    return ((url or "").strip() or api.BASE_URL).rstrip("/").removesuffix("/v1") == api.BASE_URL
 
 
-def pair(assignments: list[Assignment], where: str, outside: Outside) -> list[Result]:
-    """The credentials, in the order in which they count. An ambiguous one comes alone."""
-    certain, doubts = _settle(assignments)
-    variables = {name: each.value or "" for name, each in certain.items()}
+def pair(settings: list[Setting], where: str) -> list[Result]:
+    """Return the credential that tools would take from these settings, if there is one."""
+    variables = {each.name: each.value for each in settings if each.value is not None}
     found = in_variables(variables, where)
+    if holds_grant(variables):  # then the address is that of our own proxy
+        settings = [each for each in settings if each.name != _BASE_URL]
     first = found[0] if found else None
-    if isinstance(first, Candidate) and first.kind in KEY_KINDS:
-        doubts += _unwritten_addresses(first, assignments, outside)
-    if first is None and not any(SECRET.fullmatch(d.name) or "_USE_" in d.name for d in doubts):
-        return []
-
-    def outcome(changes: Mapping[str, str]) -> object:
-        results = in_variables({**variables, **changes}, where)
-        if not isinstance(first, Candidate):
-            return str(results[0]) if results else None
-        same = (r for r in results if isinstance(r, Candidate) and r.origin == first.origin)
-        if (again := next(same, None)) is None:
-            return None
-        address = _spelled_alike(outside.base_url or again.settings.get("base_url"))
-        return again.kind, again.secret, again.settings | {"base_url": address}
-
-    def matters(doubt: Assignment) -> bool:
-        name = _BASE_URL if _is_address(doubt.name) else doubt.name
-        values = ("", "1") if doubt.value is None else (doubt.value,)
-        return any(outcome({name: v}) != expected for v in values)
-
-    expected = outcome({})
-    open_points = [*filter(matters, doubts), *_competing(first, certain, doubts, outside)]
-    if open_points:
-        return [_ambiguous(first, open_points, [*certain.values(), *doubts], where)]
-    everything = [*certain.values(), *doubts]
-    loads = dict.fromkeys(str(each.line) for each in assignments if each.name == LOADS_A_FILE)
-    unread = [f"What {where} loads (line {', '.join(loads)}) was not read."] if loads else []
-    return [
-        replace(each, notes=(*_left_out(each, everything), *unread))
-        if isinstance(each, Candidate)
-        else each
-        for each in (found[:1] if doubts else found)  # the doubts were tried on the first only
-    ]
+    if not isinstance(first, Candidate):
+        unread = [
+            each for each in settings if each.doubt and (each.value is None or _holds_key(each))
+        ]
+        return [_unclear(unread, where)] if unread else found[:1]
+    if first.kind in KEY_KINDS:
+        first = with_doubts(first, settings)
+        unsure = _rival_keys(settings)
+    else:
+        # A doubt matters only if another value would give another profile.
+        unsure = [
+            each
+            for each in settings
+            if each.doubt or re.search(r"(^|\W)\$|\$[({]|`", each.value or "")
+            if in_variables(variables | {each.name: "?"}, where)[:1] != [first]
+        ]
+    if unsure:
+        return [_unclear(unsure, where)]
+    others = [each.origin for each in found[1:] if isinstance(each, Candidate)]
+    notes = [f"Leaving {other}, because tools use the other one first." for other in others]
+    return [replace(first, notes=(*notes, *_left_out(first, variables)))]
 
 
-def _settle(assignments: list[Assignment]) -> tuple[dict[str, Assignment], list[Assignment]]:
-    """The last sure assignment to each name, and all that might count in its place."""
-    certain: dict[str, Assignment] = {}
+def with_doubts(key: Candidate, settings: list[Setting]) -> Candidate:
+    """Add the reasons, if there are any, to ask the user where this key goes."""
+    url = key.settings.get("base_url")
     doubts = []
-    for each in assignments:
-        if each.name == LOADS_A_FILE:
-            continue
-        if each.doubt:
-            doubts.append(each)
-        elif _OTHER_ADDRESS.fullmatch(each.name):
-            if (each.value or "").strip():
-                doubts.append(each._replace(doubt="that only some tools read"))
-        else:
-            earlier = certain.get(each.name)
-            # A newer key simply replaces an older one, unless an address was set for the older.
-            has_address = _BASE_URL in certain and certain[_BASE_URL].value
-            harmless = each.name in KEY_VARIABLES and not has_address
-            if earlier and earlier.value and earlier.value != each.value and not harmless:
-                verb = "changes" if each.value else "unsets"
-                doubts.append(earlier._replace(doubt=f"and line {each.line} {verb} it"))
-            certain[each.name] = each
-    return certain, doubts
+    for each in filter(_is_address, settings):
+        if each.doubt or each.value is None or re.search(r"[$`\s]", each.value.strip()):
+            doubts.append(each._replace(doubt=each.doubt or "to a value from outside the file"))
+        elif each.value.strip() != url:
+            reason = "and then changes it" if each.name == _BASE_URL else "that few tools read"
+            doubts.append(each._replace(doubt=reason))
+    # A key that is not shaped like Anthropic's may have its address somewhere else.
+    if not (url or (key.secret or "").startswith("sk-ant-")):
+        doubts += [each for each in settings if each.doubt == IN_A_SCRIPT and _holds_key(each)]
+        doubts += [each for each in settings if each.value and _ANY_ADDRESS.fullmatch(each.name)]
+        if (in_shell := base_url(os.environ)) and not is_anthropic(in_shell):
+            doubts.append(Setting(_BASE_URL, in_shell, "this shell", "and the file does not"))
+    urls = [url, *(each.value for each in doubts)]
+    offered = (each.strip() for each in urls if each and re.fullmatch(r" *http[^$`\s]+ *", each))
+    return replace(key, doubts=_listed(doubts), addresses=tuple(dict.fromkeys(offered)))
 
 
-def _unwritten_addresses(
-    key: Candidate, assignments: list[Assignment], outside: Outside
-) -> Iterator[Assignment]:
-    """A key that is not shaped like Anthropic's may have its address in another place."""
-    if key.settings.get("base_url") or (key.secret or "").startswith("sk-ant-"):
-        return
-    if url := outside.environment.get(_BASE_URL, "").strip():
-        yield Assignment(_BASE_URL, url, None, "and the file does not")
-    for each in assignments:
-        if each.name == LOADS_A_FILE:
-            yield each._replace(name=_BASE_URL, doubt="perhaps, through what it loads")
-        elif BARE_ADDRESS.fullmatch(each.name) and (each.value or "").strip():
-            yield each._replace(name=_BASE_URL, doubt=f"perhaps, under the name {each.name}")
+def _rival_keys(settings: list[Setting]) -> list[Setting]:
+    """Return the keys and addresses, if there are several keys and it matters which is meant."""
+    rivals: list[Setting] = []
+    for each in settings:
+        # A newer key replaces an older one, unless an address was set for the older.
+        if not (each.doubt or any(map(_is_address, rivals))):
+            rivals = [older for older in rivals if older.doubt or older.name != each.name]
+        if _holds_key(each) or _is_address(each):
+            rivals.append(each)
+    several = len({each.value for each in rivals if _holds_key(each)}) > 1
+    return rivals if several and any(each.doubt or _is_address(each) for each in rivals) else []
 
 
-def _competing(
-    first: Result | None, certain: dict[str, Assignment], doubts: list[Assignment], outside: Outside
-) -> list[Assignment]:
-    """Other keys, if the address that is not Anthropic's could as well be theirs."""
-    if not isinstance(first, Candidate) or first.kind not in KEY_KINDS:
-        return []
-    address, written = outside.base_url, first.settings.get("base_url")
-    if is_anthropic(address or written):
-        return []
-    in_file = {_spelled_alike(written), *(_spelled_alike(each.value) for each in doubts)}
-    if address and _spelled_alike(address) not in in_file:
-        return []
-
-    def is_another_key(each: Assignment) -> bool:
-        if key := _key_of(each, ""):
-            return key.secret != first.secret
-        # One that we cannot see, such as $(pass show key). Plain API_KEY may be any vendor's.
-        is_set = each.value is None or bool(each.value.strip())
-        return is_set and each.name in KEY_VARIABLES and each.name != "API_KEY"
-
-    return [
-        each._replace(doubt=each.doubt or "too, and the address may be for that key")
-        for each in filter(is_another_key, (*certain.values(), *doubts))
-    ]
+def _holds_key(each: Setting) -> bool:
+    if each.name == "API_KEY":  # it may be any vendor's
+        return "sk-ant-" in (each.value or "")
+    return each.name in KEY_VARIABLES and (each.value is None or bool(each.value.strip()))
 
 
-def _ambiguous(
-    first: Result | None, points: list[Assignment], everything: list[Assignment], where: str
-) -> Ambiguous:
-    # With nothing certain, a function's key and its address are both worth naming.
-    related = [
-        each
-        for each in everything
-        if (each.doubt or each.value) and (each.name in KEY_VARIABLES or _is_address(each.name))
-    ]
-    by_place = {(each.line or 0, each.name): each for each in [*related, *points]}
-    lines = [
-        f"  {_place(each)} sets {each.name}{' ' + each.doubt if each.doubt else ''}"
-        for _, each in sorted(by_place.items())
-    ]
-    if len(lines) > _MAX_SHOWN:
-        lines[_MAX_SHOWN:] = [f"  and {len(lines) - _MAX_SHOWN} more"]
-    message = "\n".join([f"{where}: it is not certain which key goes to which address:", *lines])
-    ordered = sorted(everything, key=lambda each: each.line or 0)
-    keys = {key.secret: key for each in ordered if (key := _key_of(each, where))}
-    other = [first] if isinstance(first, Candidate) and first.kind not in KEY_KINDS else []
-    credentials = [
-        replace(each, notes=tuple(_left_out(each, everything))) for each in [*other, *keys.values()]
-    ]
-    urls = [(each.value or "").strip() for each in ordered if _is_address(each.name)]
-    addresses = [url for url in urls if url.startswith("http") and not is_anthropic(url)]
-    only_address = all(_is_address(each.name) for each in points)
-    return Ambiguous(message, credentials, list(dict.fromkeys(addresses)), only_address)
-
-
-def _key_of(each: Assignment, where: str) -> Candidate | None:
-    """The key that this assignment gives by itself."""
-    if each.name not in KEY_VARIABLES or not each.value:
-        return None
-    found = in_variables(
-        {each.name: each.value}, f"{where}, line {each.line}" if each.line else where
+def _is_address(each: Setting) -> bool:
+    """Say whether it may name an address other than Anthropic's."""
+    return bool(_ADDRESS.fullmatch(each.name)) and (
+        each.value is None or not is_anthropic(each.value)
     )
-    return found[0] if found and isinstance(found[0], Candidate) else None
 
 
-def _left_out(found: Candidate, everything: list[Assignment]) -> Iterator[str]:
-    """A note for each variable that steers a call and is not among the profile's settings."""
-    routing = re.compile(f"{_ROUTING[None]}|{_ROUTING.get(found.kind, _ROUTING['api_key'])}")
-    taken = {"", *map(str, found.settings.values())}
-    taken |= set((found.settings.get("model_regions") or {}).values())
-    others = (e for e in everything if e.value is None or e.value.strip() not in taken)
-    for name, each in {each.name: each for each in others}.items():
-        if (
-            name == "ANTHROPIC_CUSTOM_HEADERS"
-        ):  # they often hold a secret, which the config must not
-            yield f"{name} was left out. See: authctl gateway --help"
-        elif name in _NETWORK:
-            yield f"{name} was left out, since only [network] counts. See: authctl doctor"
-        elif routing.fullmatch(name) or (each.doubt and name.startswith("CLAUDE_CODE_USE_")):
-            yield f"{name} ({_place(each)}) was left out: it does not steer this profile."
+def _unclear(settings: list[Setting], where: str) -> AuthctlError:
+    advice = "Source the file and run `authctl import`, or import only the lines that you mean"
+    if where == "this shell":
+        advice = "Unset the variables that you do not mean"
+    message = f"{where}: it is not certain which credential is meant:\n{_listed(settings)}"
+    return AuthctlError("bad_input", f"{message}\nNothing was stored or sent. {advice}")
 
 
-def _is_address(name: str) -> bool:
-    return name == _BASE_URL or _OTHER_ADDRESS.fullmatch(name) is not None
+def _listed(settings: list[Setting]) -> str:
+    return "\n".join(f"  {each!r}" for each in settings[:_MAX_SHOWN])
 
 
-def _place(each: Assignment) -> str:
-    return f"line {each.line}" if each.line else "this shell"
-
-
-def _spelled_alike(url: str | None) -> str:
-    return ((url or "").strip() or api.BASE_URL).rstrip("/").removesuffix("/v1")
+def _left_out(found: Candidate, variables: dict[str, str]) -> Iterator[str]:
+    """Yield a note for each variable that steers a call and is not among the profile's settings."""
+    taken = ["", *found.settings.values(), *(found.settings.get("model_regions") or {}).values()]
+    for name, value in variables.items():
+        for pattern, advice in _ROUTING.items():
+            if re.fullmatch(pattern, name.upper()) and value.strip() not in taken:
+                yield f"{name} was left out. {advice}"

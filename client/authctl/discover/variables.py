@@ -20,7 +20,7 @@ _CLAUDE_CODE_TOKEN = "CLAUDE_CODE_OAUTH_TOKEN"  # where `claude setup-token` say
 KEY_VARIABLES = (*CREDENTIAL_VARIABLES, _CLAUDE_CODE_TOKEN)
 _FEDERATION_IDS = ("federation_rule_id", "organization_id", "service_account_id", "workspace_id")
 # Such as $(pass show key), $OTHER or op://vault/item.
-_REFERENCE = re.compile(r"""\s*["']?(\$[({A-Za-z_]|[a-z+]+://|encrypted:)""")
+_REFERENCE = re.compile(r"""\s*["']?(\$[({A-Za-z_]|[a-z+]+://|encrypted:|.*\$[({])""")
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,10 @@ class Candidate:
     secret: str | None = field(default=None, repr=False)
     settings: dict[str, Any] = field(default_factory=dict, repr=False)  # None removes a key
     name: str = DEFAULT_NAME  # for the profile, unless the user picks one
-    file: Path | None = None  # where a rotating token stays behind
+    file: Path | None = None  # the file that holds a rotating login
     notes: tuple[str, ...] = ()  # on settings beside it that are not carried over
-
-    @property
-    def rotates(self) -> bool:
-        return self.kind == "oauth"
+    doubts: str = ""  # why the user must say where this key goes
+    addresses: tuple[str, ...] = field(default=(), repr=False)  # to offer then
 
 
 # A credential that cannot be taken is an error that says where it is, and why.
@@ -43,7 +41,7 @@ Result = Candidate | AuthctlError
 
 
 def in_variables(variables: Mapping[str, str], where: str) -> list[Result]:
-    """In the order in which they count."""
+    """Return the credentials among `variables`, in the order in which tools use them."""
     found: list[Result] = []
     try:
         if cloud := cloud_in(variables):
@@ -69,10 +67,10 @@ def in_variables(variables: Mapping[str, str], where: str) -> list[Result]:
 
 
 def lasting_secret(text: str) -> str:
-    """`text` as a secret that is of use by itself."""
+    """Clean a secret, and refuse one that is of no use by itself."""
     if _REFERENCE.match(text):
         message = (
-            "it only refers to a secret. Import it from a shell that has looked it up, "
+            "it only refers to a secret. Source the file and run `authctl import`, "
             "or let authctl ask your password manager: see `authctl add --help`"
         )
         raise AuthctlError("bad_input", message)
@@ -98,7 +96,7 @@ def federation(
 
 
 def token_url(url: str) -> str:
-    """The SDK asks the API's own host for tokens."""
+    """Return the token endpoint for an API, which the SDK takes to be on the same host."""
     return f"{url.rstrip('/')}/v1/oauth/token"
 
 

@@ -11,11 +11,7 @@ from authctl.cli.commands.service import install
 from authctl.cli.commands.store import move_key
 from authctl.cli.terminal import confirm, interactive, pick, say
 from authctl.common.codes import Code
-from authctl.common.messages.lookup import (
-    ProfileStatus,
-    Status,
-    get_status,
-)
+from authctl.common.messages.lookup import ProfileStatus, Status, get_status
 from authctl.common.messages.profiles import profile_configure, profile_probe
 from authctl.common.messages.store import store_holders, store_state
 from authctl.connection import call
