@@ -6,6 +6,7 @@ import threading
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from urllib.parse import quote, urlencode, urlsplit
 
 import trio
@@ -13,9 +14,9 @@ import trio
 from authctl import __version__
 from authctl.common import api
 from authctl.common.network import VARIABLES, Bypass, Proxy, read_no_proxy
-from authctld.base.dial import Dialer, address
+from authctld.base.dial import Connection, Dialer, address
 from authctld.base.dial import Unreachable as Unreachable
-from authctld.base.streams import Connection
+from authctld.base.tasks import after_running_for, alongside
 from authctld.base.trust import Trust
 from authctld.base.urls import is_loopback
 
@@ -102,12 +103,13 @@ class Network:
         target = quote((parts.path or "/") + (query and f"?{query}"), safe="!$%&'()*+,/:;=?@[]")
         connection = None
         try:
-            with trio.fail_after(timeout):
-                connection = await self.connect(origin)
-                return await _exchange(connection.stream, origin, method, target, sent, content)
-        except trio.TooSlowError:
+            with trio.CancelScope() as patience:
+                async with alongside(partial(after_running_for, timeout, patience.cancel)):
+                    connection = await self.connect(origin)
+                    stream = connection.stream
+                    return await _exchange(stream, origin, method, target, sent, content)
             reason = f"{origin} did not answer in {timeout:.0f} s"
-            raise Unreachable(reason, sent=connection is not None) from None
+            raise Unreachable(reason, sent=connection is not None)
         finally:
             if connection:
                 connection.tcp.close()

@@ -1,4 +1,4 @@
-"""Two trio idioms."""
+"""Small trio idioms."""
 
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -20,6 +20,20 @@ class Bell:
         with trio.move_on_after(timeout):
             await self._rung.wait()
         self._rung = trio.Event()
+
+
+async def after_running_for(seconds: float, then: Callable[[], object]) -> None:
+    """Call `then` after `seconds`, not counting any time for which the process was suspended.
+
+    So what arrived during a suspension is read before anybody gives up on it.
+    """
+    step = min(seconds, 1.0)
+    while seconds > 0:
+        began = trio.current_time()
+        await trio.sleep(step)
+        if trio.current_time() - began < step + 1:
+            seconds -= step
+    then()
 
 
 @asynccontextmanager
