@@ -7,6 +7,7 @@ import os
 import random
 import signal
 import time
+from unittest.mock import AsyncMock
 
 import pytest
 import trio
@@ -210,7 +211,9 @@ async def test_a_login_that_turns_up_in_the_keychain_is_not_spent(
 ):
     item = claude.document(world.issuer.issue())
     async with running(tmp_path, world.clock) as rig:
-        monkeypatch.setattr(keychain, "read_item", lambda folder: item)  # no file tells of that
+        monkeypatch.setattr(
+            keychain, "read_item", AsyncMock(return_value=item)
+        )  # no file tells of that
         for _ in range(2):
             with contextlib.suppress(AuthctlError):
                 await rig.refresh(CLAUDE)

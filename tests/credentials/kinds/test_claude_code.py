@@ -1,10 +1,13 @@
+import contextlib
 import hashlib
 import json
 import os
+import signal
 import socket
 import sys
 import time
 
+import psutil
 import pytest
 
 from authctl import AuthctlError
@@ -74,11 +77,10 @@ def test_the_file_is_followed_through_every_kind_of_change(home, standin, file):
         becomes(None)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig"])
-def test_the_file_reads_the_same_from_another_editor(home, standin, file, encoding):
+def test_the_file_reads_the_same_from_another_editor(home, standin, file):
     document = claude.document(bundle := standin.issue())
     document["claudeAiOauth"]["expiresAt"] = "2040-01-01T00:00:00Z"
-    home.write(file, json.dumps(document, indent=2).replace("\n", "\r\n").encode(encoding))
+    home.write(file, json.dumps(document, indent=2).replace("\n", "\r\n").encode("utf-8-sig"))
     enable(home)
     assert token(home) == bundle["access_token"]
     assert home.profile("claude-code")["expires_at"] == 2208988800
@@ -156,27 +158,47 @@ def test_direct_writes_a_file_that_is_mounted_singly_in_place(home, standin, fil
     assert os.listdir(file.parent) == [file.name]
 
 
-def test_delegate_runs_claude_cleanly_outside_the_locks_and_lets_it_finish(home, standin, file):
+# It saves the login once `~/go` exists, and then serves until its input closes.
+SLOW_CLAUDE = """#!/bin/sh
+mkdir ~/.claude/.oauth_refresh.lock ~/.claude.lock || exit
+{ echo "$$ $@"; env; } > ~/starting; mv ~/starting ~/called
+exec 3<&0; { cat <&3; kill $$; } &
+while [ ! -e ~/go ]; do sleep 0.05; done
+mv ~/.claude/next ~/.claude/.credentials.json; rmdir ~/.claude.lock ~/.claude/.oauth_refresh.lock
+wait
+"""
+
+
+@pytest.mark.parametrize("ending", [None, signal.SIGTERM, signal.SIGKILL])
+def test_delegate_runs_claude_cleanly_and_never_ends_it_midway(home, standin, file, ending):
     claude.write_login(file, standin.issue(100))
     claude.write_login(file.with_name("next"), fresh := standin.issue())
-    home.program(
-        "claude",
-        '#!/bin/sh\nmkdir ~/.claude.lock || exit\n{ echo "$@"; env; } > ~/called\n'
-        "while [ ! -e ~/go ]; do sleep 0.05; done\n"
-        "mv ~/.claude/next ~/.claude/.credentials.json; rmdir ~/.claude.lock\n",
-    )
+    home.program("claude", SLOW_CLAUDE)
     enable(home)
     daemon = home.start_daemon({"ANTHROPIC_API_KEY": "sk-ant-api03-fake-env", "OTHER": "1"})
-    called = home.path / "called"
-    wait_for(lambda: called.exists() and "HOME=" in called.read_text())
-    assert home.profile("claude-code")["refresh"] == "delegate"
-    daemon.terminate()
-    home.write("go", "")
-    assert daemon.wait(30) == 0
-    assert called.read_text().startswith("auth status\n")
-    assert "OTHER" not in called.read_text()
-    assert token(home) == fresh["access_token"]
-    assert "no newer token yet" in home.run("refresh").stderr
+    wait_for((called := home.path / "called").exists)
+    pid, *words = called.read_text().splitlines()[0].split()
+    group = os.getpgid(int(pid))
+    try:
+        assert words == ["mcp", "serve"] and "OTHER" not in called.read_text()
+        assert home.profile("claude-code")["refresh"] == "delegate"
+        if ending:
+            daemon.send_signal(ending)
+        time.sleep(1)  # only too short a pause could hide a fault
+        home.write("go", "")
+        assert not ending or daemon.wait(30) == (0 if ending == signal.SIGTERM else -ending)
+        wait_for(lambda: token(home) == fresh["access_token"], 10)
+        assert "no newer token yet" in home.run("refresh").stderr
+        assert ending == signal.SIGKILL or not is_running(int(pid))
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(group, signal.SIGKILL)
+
+
+def is_running(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def test_delegate_leaves_a_profile_that_is_not_in_use_alone(home, standin, file):

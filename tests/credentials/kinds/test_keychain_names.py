@@ -4,8 +4,8 @@ import hashlib
 
 import pytest
 
+from authctld.base.claude_code import config_dir
 from authctld.credentials.kinds.claude_code import keychain
-from authctld.credentials.kinds.claude_code.credentials import config_dir
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from authctld.credentials.kinds.claude_code.credentials import config_dir
 @pytest.mark.parametrize(
     ("user", "account"), [("ada.l", "ada.l"), ("ada@corp", "claude-code-user")]
 )
-def test_the_item_is_named_as_claude_code_names_it(
+async def test_the_item_is_named_as_claude_code_names_it(
     home, monkeypatch, variable, configured, hashed, user, account
 ):
     monkeypatch.setenv("CLAUDE_CONFIG_DIR", variable)
@@ -29,5 +29,5 @@ def test_the_item_is_named_as_claude_code_names_it(
     home.write("Library/Keychains/login.keychain-db", "")
     home.program("security", """#!/bin/sh\nprintf '{"account": "%s", "item": "%s"}' "$3" "$6"\n""")
     suffix = f"-{hashlib.sha256(hashed.encode()).hexdigest()[:8]}" if hashed else ""
-    asked = keychain.read_item(config_dir(configured))
+    asked = await keychain.read_item(config_dir(configured))
     assert asked == {"account": account, "item": f"Claude Code-credentials{suffix}"}

@@ -10,12 +10,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from authctl import AuthctlError
+from authctld.api.issuers import AuthServer, read_metadata
 from authctld.base.clock import system_clock
 from authctld.base.network import Network
 from authctld.credentials.oauth.browser import Attempt, BrowserLogin
 from authctld.credentials.oauth.browser import serve as serve_page
 from authctld.credentials.oauth.endpoint import Endpoint
-from authctld.credentials.oauth.providers import AuthServer, read_metadata
 from harness.login import query
 
 ISSUER = "http://127.0.0.1:1"

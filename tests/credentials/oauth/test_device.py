@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import authctl
 from authctl import AuthctlError
+from authctld.api.issuers import AuthServer
 from authctld.base.network import Network, Reply
 from authctld.credentials.oauth.device import DeviceLogin, ask_for_code, read_code
 from authctld.credentials.oauth.endpoint import Endpoint
-from authctld.credentials.oauth.providers import AuthServer
 from harness.login import Login, query, visit
 from harness.rig import URL, World
 

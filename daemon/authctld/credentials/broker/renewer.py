@@ -12,6 +12,7 @@ from authctl.errors import AuthctlError
 from authctld.api.dialect import Headers
 from authctld.base.clock import Moment
 from authctld.base.log import log, report_bug
+from authctld.base.tasks import after_running_for, alongside
 from authctld.base.watch import Watcher
 from authctld.config.schema import Profile
 from authctld.credentials.broker import state as rules
@@ -22,6 +23,7 @@ from authctld.credentials.profiles import Found, Profiles, find
 # trio's clock stands still in a suspend, so no sleep may be long.
 _LONGEST_SLEEP = 60.0
 _LOCKED_RECHECK = 1.0
+_OVERDUE = 30.0  # how long callers wait for the reply to a token that has been spent
 _MISSING_RECHECK = 2.0  # so that a busy fallback does not wait on every request
 _SUSPENDED = 5.0  # more than this between our clocks and trio's is a suspend or a step
 
@@ -104,8 +106,8 @@ class Renewer:
             is_newer = spent and state.credential and state.credential.generation != spent
             return state.about.renews and not (is_newer or rules.blocked(state))
 
-        if await self._attempt(is_needed, reason) and self.state.failure:
-            raise self.state.failure
+        if await self._attempt(is_needed, reason) and (failure := rules.failure(self.state)):
+            raise failure
         return self._current(())
 
     async def run(self) -> None:
@@ -143,6 +145,8 @@ class Renewer:
         while self.state.attempts == attempts:
             if not is_needed(self._clock()):
                 return False
+            if self.state.overdue:
+                break
             self.apply(Wanted(reason))
             await self._next_change()
             await self.loaded()
@@ -211,13 +215,20 @@ class Renewer:
         is_useless = old is None or before.rejected or rules.is_ending(old, self._clock())
         urgent = "urgent" in before.wanted or (bool(before.wanted) and is_useless)
         borrow = partial(self._borrow, "urgent" if urgent else "borrowed")
-        with trio.CancelScope() as scope:
+        scope, spent = trio.CancelScope(), trio.Event()
 
-            def no_way_back() -> None:
-                scope.shield = True
+        def no_way_back() -> None:
+            scope.shield = True
+            spent.set()
 
-            requested = "requested" in before.wanted
-            return await self.kind.renew(Renewal(old, urgent, requested, no_way_back, borrow))
+        async def release_callers() -> None:
+            await spent.wait()
+            await after_running_for(_OVERDUE, partial(self.apply, "overdue"))
+
+        with scope:
+            async with alongside(release_callers):
+                requested = "requested" in before.wanted
+                return await self.kind.renew(Renewal(old, urgent, requested, no_way_back, borrow))
         raise AssertionError("nothing cancels that scope")
 
 

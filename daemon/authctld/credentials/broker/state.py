@@ -61,6 +61,7 @@ class State(NamedTuple):
     pacing: Pacing = Pacing()
     wanted: frozenset[Reason] = frozenset()
     renewing: Version | None = None  # what was loaded when the running attempt began
+    overdue: bool = False  # the running attempt goes on, but no caller waits for it any more
     attempts: int = 0  # that have ended
 
 
@@ -96,7 +97,7 @@ class Answered(NamedTuple):
 
 
 Event = (
-    Literal["edited", "changed", "asked", "started"]
+    Literal["edited", "changed", "asked", "started", "overdue"]
     | Configured
     | Loaded
     | Wanted
@@ -128,6 +129,8 @@ def after(state: State, event: Event, now: Moment) -> State:
             return state._replace(wanted=state.wanted | {reason})
         case "started":
             return state._replace(renewing=state.loaded, wanted=frozenset())
+        case "overdue":
+            return state._replace(overdue=True)
         case Ended():
             return _ended(state, event, now)
         case _:
@@ -135,7 +138,7 @@ def after(state: State, event: Event, now: Moment) -> State:
 
 
 def must_load(state: State) -> bool:
-    if state.renewing:
+    if state.renewing and not state.overdue:
         return state.loaded.edits != state.latest.edits
     return state.loaded != state.latest
 
@@ -201,10 +204,18 @@ def until_renewal(state: State, now: Moment) -> float:
     return max(due, state.pacing.scheduled - now.steady)
 
 
+def failure(state: State) -> AuthctlError | None:
+    """Why the running or the last renewal has brought nothing."""
+    if not state.overdue:
+        return state.failure
+    message = "its renewal has had no answer yet, and the daemon is still waiting for one"
+    return AuthctlError("retrying", message, "authctl status")
+
+
 def problem(state: State, now: Moment) -> AuthctlError | None:
     """What is wrong with the credential, even if it can still be served."""
     about = state.about
-    if known := blocked(state) or state.failure:
+    if known := blocked(state) or failure(state):
         return known
     if must_load(state) and state.credential is None:
         return AuthctlError("retrying", "it is still being read", "authctl status")
@@ -259,8 +270,8 @@ def _loaded(state: State, event: Loaded) -> State:
 
 def _ended(state: State, event: Ended, now: Moment) -> State:
     result, began, pacing = event.result, state.renewing, state.pacing
-    state = state._replace(renewing=None)
-    if result is None or began is None or began.edits != state.latest.edits:
+    state = state._replace(renewing=None, overdue=False)
+    if result is None or began != state.loaded or state.loaded.edits != state.latest.edits:
         return after(state, "changed", now)  # whatever it has stored is found by loading
     state = state._replace(attempts=state.attempts + 1)
     if isinstance(result, AuthctlError):

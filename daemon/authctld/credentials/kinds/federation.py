@@ -15,6 +15,7 @@ from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base import urls
 from authctld.base.files import read_text
+from authctld.base.network import TIMEOUT
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds import program
@@ -163,6 +164,8 @@ class Federation(Kind):
         request = {"grant_type": GRANT, "assertion": assertion.token.reveal()}
         request |= {key: options[key] for key in _SENT if key in options}
         note = records.assertions.get(assertion.name)
+        if not note:  # it can be sent again, so a late reply is not worth the wait
+            endpoint = replace(endpoint, timeout=TIMEOUT)
         try:
             tokens = await endpoint.grant(request, as_json=True, beta=BETAS)
         except Refused as refusal:

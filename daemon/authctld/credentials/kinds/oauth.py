@@ -4,6 +4,7 @@ import contextlib
 from typing import Any, cast
 
 from authctl.errors import AuthctlError
+from authctld.api.issuers import PROVIDERS, provider_of
 from authctld.base import urls
 from authctld.base.clock import Moment
 from authctld.config import fields
@@ -19,7 +20,6 @@ from authctld.credentials.kinds.kind import (
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.rotation import Rotation
 from authctld.credentials.oauth.endpoint import Endpoint
-from authctld.credentials.oauth.providers import PROVIDERS, provider_of
 from authctld.credentials.oauth.tokens import Tokens, read_bundle
 
 

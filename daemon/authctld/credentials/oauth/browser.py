@@ -16,10 +16,10 @@ import trio
 
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
+from authctld.api.issuers import AuthServer
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
-from authctld.credentials.oauth.providers import AuthServer
 from authctld.credentials.oauth.tokens import Failed, Refused, entra_code
 
 PATH = "/callback"

@@ -8,11 +8,11 @@ from typing import Any
 import trio
 
 from authctl.errors import AuthctlError
+from authctld.api.issuers import AuthServer
 from authctld.base import urls
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
-from authctld.credentials.oauth.providers import AuthServer
 from authctld.credentials.oauth.tokens import Failed, Refused, failure, read_reply, reply_fields
 
 GRANT = "urn:ietf:params:oauth:grant-type:device_code"

@@ -15,6 +15,9 @@ from authctld.base.network import Network, Reply, Unreachable
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_fields
 
+# A late reply may hold the only new token, so it is awaited for longer than gateways wait. This is
+# less than clients wait for an edit (150 s), and than other machines respect a lease (300 s).
+_PATIENCE = 120.0
 _REVOKE_TIMEOUT = 10.0
 _CLIENT_REFUSED = ("invalid_client", "unauthorized_client", "invalid_request")
 
@@ -34,6 +37,7 @@ class Endpoint:
     client_secret: Secret | None = None  # some issuers give one even to a desktop client
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # for a gateway
     params: Mapping[str, str] = field(default_factory=dict, repr=False)
+    timeout: float = _PATIENCE
 
     def with_secret_of(self, record: Mapping[str, Any]) -> "Endpoint":
         """With the client secret that a stored login was made with, if any."""
@@ -80,7 +84,7 @@ class Endpoint:
         headers = {**self.headers, **({"anthropic-beta": beta} if beta else {})}
 
         async def send(form: dict[str, str], more: dict[str, str]) -> Reply:
-            body: dict[str, Any] = {"json" if as_json else "data": form}
+            body: dict[str, Any] = {"json" if as_json else "data": form, "timeout": self.timeout}
             try:
                 return await self.network.request(
                     "POST", url or self.url, headers=headers | more, params=self.params, **body

@@ -9,12 +9,12 @@ from authctl.common.messages import profiles as messages
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
+from authctld.api.issuers import PROVIDERS, AuthServer, discover
 from authctld.credentials.kinds.oauth import OAuth, as_record
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.oauth.browser import BrowserLogin
 from authctld.credentials.oauth.device import DeviceLogin, ask_for_code
 from authctld.credentials.oauth.login import Login
-from authctld.credentials.oauth.providers import PROVIDERS, AuthServer, discover
 from authctld.credentials.oauth.tokens import Tokens
 from authctld.credentials.profiles import Profiles, edits
 from authctld.ipc.operations import handles

@@ -1,34 +1,20 @@
 """Read and write Claude Code's credentials file."""
 
 import json
-import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
-from authctld.base.clock import Expiry, Moment
+from authctld.base.clock import Expiry, Moment, system_clock
 from authctld.base.files import parse_object, read_text, write_users_file
 from authctld.base.instants import parse_instant
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.tokens import Tokens
 
 _KEY = "claudeAiOauth"
-
-
-def config_dir(configured: str | None) -> str | None:
-    """Claude Code's folder as it was told of it, or None if it was not.
-
-    The spelling counts, down to a trailing slash: it names the Keychain item.
-    """
-    names = ("CLAUDE_SECURESTORAGE_CONFIG_DIR", "CLAUDE_CONFIG_DIR")
-    typed = next(filter(None, map(os.environ.get, names)), None)
-    return typed if not configured or folder_of(configured) == folder_of(typed) else configured
-
-
-def folder_of(config_dir: str | None) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(config_dir or "~/.claude")))
 
 
 def tokens_in(document: dict[str, Any], now: Moment) -> Tokens | None:
@@ -43,16 +29,6 @@ def tokens_in(document: dict[str, Any], now: Moment) -> Tokens | None:
     written = login.get("expiresAt")
     end = now.wall + 365 * 86400 if written is None else parse_instant(written, "expiresAt")
     return Tokens(access, refresh, Expiry.at(end, now))
-
-
-def with_tokens(document: dict[str, Any], tokens: Tokens) -> dict[str, Any]:
-    """`document` with the new pair, and every other key kept."""
-    pair = {
-        "accessToken": tokens.access.reveal(),
-        "refreshToken": tokens.refresh and tokens.refresh.reveal(),
-        "expiresAt": int(tokens.expiry.wall * 1000),
-    }
-    return {**document, _KEY: {**document[_KEY], **pair}}
 
 
 def _secret(value: object) -> Secret | None:
@@ -74,8 +50,23 @@ class CredentialsFile:
         text = read_text(self.path)
         return {} if text is None else parse_object(text)
 
-    def write(self, document: dict[str, Any]) -> None:
-        try:
-            write_users_file(self.path, json.dumps(document, separators=(",", ":")).encode())
-        except OSError as error:
-            raise AuthctlError("not_saved", f"it cannot be written ({error.strerror})") from None
+    def write(self, pairs: Mapping[Secret | None, Tokens | None]) -> Secret | None:
+        """If the file's refresh token is in `pairs`, put its new pair in. Return that token.
+
+        Every other key is kept. A pair of None only proves that the file can be written.
+        """
+        document = self.read()
+        there = tokens_in(document, system_clock())
+        if there and there.refresh in pairs:
+            if fresh := pairs[there.refresh]:
+                document[_KEY] |= {
+                    "accessToken": fresh.access.reveal(),
+                    "refreshToken": fresh.refresh and fresh.refresh.reveal(),
+                    "expiresAt": int(fresh.expiry.wall * 1000),
+                }
+            try:
+                write_users_file(self.path, json.dumps(document, separators=(",", ":")).encode())
+            except OSError as error:
+                reason = f"it cannot be written ({error.strerror})"
+                raise AuthctlError("not_saved", reason) from None
+        return there.refresh if there else None

@@ -4,12 +4,12 @@ import getpass
 import hashlib
 import os
 import re
-import subprocess
 import unicodedata
 from pathlib import Path
 from typing import Any
 
 from authctl.errors import AuthctlError
+from authctld.base import programs
 from authctld.base.files import parse_object
 
 _NOT_FOUND = 44
@@ -34,20 +34,15 @@ def _account() -> str:
     return user if re.fullmatch(r"[A-Za-z0-9._-]+", user) else "claude-code-user"
 
 
-def read_item(config_dir: str | None) -> dict[str, Any] | None:
-    """None if there is no item, in which case Claude Code uses its file. Blocks."""
+async def read_item(config_dir: str | None) -> dict[str, Any] | None:
+    """Return the item, or None if there is none and so Claude Code uses its file."""
     if not os.path.exists(keychain_file()):
         return None
     # `security` made the item, so it alone can read it without a prompt.
     command = ["security", "find-generic-password", "-a", _account(), "-w"]
     try:
-        done = subprocess.run(
-            [*command, "-s", item_name(config_dir)],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=_TIMEOUT,
-        )
-    except (OSError, subprocess.TimeoutExpired):
+        done = await programs.run([*command, "-s", item_name(config_dir)], _TIMEOUT)
+    except AuthctlError:
         done = None
     if done and done.returncode == _NOT_FOUND:
         return None

@@ -6,17 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from authctl.errors import AuthctlError
+from authctld.api.issuers import PROVIDERS
 from authctld.base import urls
+from authctld.base.claude_code import config_dir, delegate, find_claude, folder_of
 from authctld.config import fields
 from authctld.config.schema import Profile
 from authctld.credentials.kinds.claude_code import keychain
-from authctld.credentials.kinds.claude_code.command import clean_environment, find_claude
-from authctld.credentials.kinds.claude_code.credentials import config_dir, folder_of
 from authctld.credentials.kinds.claude_code.login import FIX, ClaudeLogin
 from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.rotation import Rotation
 from authctld.credentials.oauth.endpoint import Endpoint
-from authctld.credentials.oauth.providers import PROVIDERS
 from authctld.credentials.oauth.tokens import Tokens
 
 # Claude Code refreshes 300 s ahead. Asked any sooner, it would do nothing.
@@ -61,26 +60,35 @@ class ClaudeCode(Kind):
         return self._from(await self._login.read())
 
     async def renew(self, renewal: Renewal) -> Credential:
-        login, old = self._login, renewal.old
+        login = self._login
         if login.unsaved:
             raise AuthctlError("retrying", login.unsaved.message, login.unsaved.fix)
-        if self._mode() == "direct":
-            tokens = await login.rotate(
-                lambda found: old is None or found.access == old.secret,
-                lambda found: self._rotation(found).spend(renewal, needs_store=False),
-                self._forget_note,
-            )
-            return self._from(tokens)
-        tokens = await login.read()
+        if self._mode() != "direct":
+            return self._from(await self._delegate(renewal))
+        tokens = await login.rotate(
+            renewal.old.secret if renewal.old else None,
+            lambda found: self._rotation(found).spend(renewal, needs_store=False),
+        )
+        if not login.unsaved:
+            with contextlib.suppress(AuthctlError):  # the store may be locked
+                await self.context.records.rotations.keep({self.profile.name: None})
+        return self._from(tokens)
+
+    async def _delegate(self, renewal: Renewal) -> Tokens:
+        login, old = self._login, await self._login.read()
+
+        async def has_changed() -> bool:
+            with contextlib.suppress(AuthctlError):
+                return (await login.read()).access != old.access
+            return True
+
         # After a 401 too: it renews only what is due.
-        if tokens.expiry.remaining(self.context.clock()) > _DELEGATE_MARGIN + 1:
-            return self._from(tokens)
-        environment = await clean_environment(login.config_dir, self.context.config.current.network)
-        renewal.no_way_back()  # a service manager would kill the program that we left behind
-        await login.delegate.refresh(environment)
-        if (fresh := await login.read()).access == tokens.access:
-            raise AuthctlError("retrying", "`claude auth status` did not renew the login", FIX)
-        return self._from(fresh)
+        if old.expiry.remaining(self.context.clock()) <= _DELEGATE_MARGIN + 1:
+            renewal.no_way_back()  # a machine that is shutting down would end what we left behind
+            await delegate(login.config_dir, self.context.config.current.network, has_changed)
+            if not await has_changed():
+                raise AuthctlError("retrying", "`claude` did not renew the login", "authctl doctor")
+        return await login.read()
 
     def watched(self) -> list[Path]:
         return [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
@@ -113,7 +121,3 @@ class ClaudeCode(Kind):
         network = context.config.current.network
         endpoint = Endpoint(self._token_url, client_id, "claude", network, context.clock)
         return Rotation(self, endpoint, tokens)
-
-    async def _forget_note(self) -> None:
-        with contextlib.suppress(AuthctlError):
-            await self.context.records.rotations.keep({self.profile.name: None})

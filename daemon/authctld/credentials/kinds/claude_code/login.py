@@ -1,52 +1,52 @@
 """Claude Code's login in one folder: following it, and renewing it under Claude Code's locks."""
 
-from collections.abc import Awaitable, Callable
+import os
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.base.log import log, log_crash
+from authctld.base.claude_code import Locks, folder_of
+from authctld.base.log import log, report_bug
+from authctld.base.secret import Secret
 from authctld.base.tasks import alongside
 from authctld.credentials.kinds.claude_code import keychain
-from authctld.credentials.kinds.claude_code.command import Delegate
-from authctld.credentials.kinds.claude_code.credentials import (
-    CredentialsFile,
-    folder_of,
-    tokens_in,
-    with_tokens,
-)
-from authctld.credentials.kinds.claude_code.locks import Locks
+from authctld.credentials.kinds.claude_code.credentials import CredentialsFile, tokens_in
 from authctld.credentials.kinds.kind import Context
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.oauth.tokens import Tokens
 
 FIX = "claude auth login"
 _WRITE_AGAIN = 1.0
+_MAY_COME_BACK = 60.0  # seconds after which a file that went during a refresh counts as a logout
 
 
 class ClaudeLogin:
     def __init__(self, config_dir: str | None, context: Context) -> None:
         self.config_dir = config_dir
         self.file = CredentialsFile(folder_of(config_dir))
-        self.delegate = Delegate()
         self.in_keychain = False
         self.tokens: Tokens | None = None  # the last good read
         self.unreadable: AuthctlError | None = None
         self.unsaved: AuthctlError | None = None
-        self._pending: tuple[Tokens, Tokens] | None = None  # the file's spent pair, and the new one
+        # New pairs that the file has not had, by the refresh token that they replace.
+        self._unwritten: dict[Secret | None, Tokens] = {}
+        self._wait_until = 0.0  # for a file that is gone
         self._clock, self._nursery = context.clock, context.nursery
 
     async def read(self) -> Tokens:
-        """A half-written file keeps the last good token. A logout does not."""
-        pending = self._pending
+        """Return the login. A half-written file keeps the last good one, and a logout does not."""
+        unwritten = dict(self._unwritten)  # one may be written while we read
         try:
-            found = tokens_in(await trio.to_thread.run_sync(self._document), self._clock())
-            pending = self._pending or pending
-            if pending and found and found.refresh == pending[0].refresh:
-                found = pending[1]
-            self._adopt(found)
+            found = tokens_in(await self._document(), self._clock())
+            if found and found.refresh in self._unwritten and not self.unsaved:
+                self.unsaved = AuthctlError("not_saved", "a spent login has come back")
+                self._nursery.start_soon(self._keep_saving, Locks(self.file.folder))
+            self._adopt(found and (unwritten | self._unwritten).get(found.refresh, found))
         except AuthctlError as error:
             broken = AuthctlError("missing", f"{self.file.path}: {error.message}", FIX)
             self.unreadable = error if error.code == "locked" else broken
@@ -55,88 +55,83 @@ class ClaudeLogin:
         return self.tokens
 
     async def rotate(
-        self,
-        is_current: Callable[[Tokens], bool],
-        spend: Callable[[Tokens], Awaitable[Tokens]],
-        saved: Callable[[], Awaitable[None]],
+        self, old: Secret | None, spend: Callable[[Tokens], Awaitable[Tokens]]
     ) -> Tokens:
-        """Call `spend`, unless Claude Code has refreshed while we waited for its locks."""
+        """Call `spend` and write back its result, unless the access token is no longer `old`."""
         locks = Locks(self.file.folder)
         try:
             async with alongside(locks.keep_alive):
                 await locks.take_for_refresh()
                 spent = await self.read()
-                if self.unreadable:
-                    raise AuthctlError("retrying", self.unreadable.message, FIX)
-                if self.in_keychain or not spent.refresh or not is_current(spent):
+                if problem := self.unreadable or self.unsaved:
+                    raise AuthctlError("retrying", problem.message, problem.fix)
+                if self.in_keychain or not spent.refresh or old not in (None, spent.access):
                     return spent
                 # A pair that could not be written back would log Claude Code out.
-                if problem := await self._write(spent, None):
-                    raise postponed(problem)
-                self.tokens = fresh = await spend(spent)
-                self._pending = spent, fresh
-                await self._save(saved)
+                try:
+                    if await self._write(locks.folder, {spent.refresh: None}) != spent.refresh:
+                        return spent  # a link to the folder has been re-pointed
+                except AuthctlError as error:
+                    raise postponed(error) from None
+                self.tokens = self._unwritten[spent.refresh] = fresh = await spend(spent)
+                self._wait_until = trio.current_time() + _MAY_COME_BACK
+                await self._save(locks.folder)
                 return fresh
         finally:
-            if self._pending:
-                # Serve from memory. Keep the locks, or Claude Code would reuse the old token.
-                self._nursery.start_soon(self._keep_saving, locks, saved)
+            if self.unsaved:
+                # Serve from memory. Keep the locks, or Claude Code would reuse the spent token.
+                self._nursery.start_soon(self._keep_saving, locks)
             else:
-                locks.release()
+                locks.close()
 
-    async def _keep_saving(self, locks: Locks, saved: Callable[[], Awaitable[None]]) -> None:
+    async def _keep_saving(self, locks: Locks) -> None:
         log.error("Claude Code's new login is only in memory")
-        try:
+        with closing(locks):
             async with alongside(locks.keep_alive):
-                while self._pending:
+                pause = 0.0
+                while self.unsaved:
                     try:
-                        await trio.sleep(_WRITE_AGAIN)
+                        await trio.sleep(pause)
                     finally:  # one last try as the daemon stops
                         with trio.CancelScope(shield=True):
-                            await self._save(saved)
-        finally:
-            locks.release()
+                            await self._save(locks.folder)
+                    pause = _WRITE_AGAIN
 
-    async def _save(self, saved: Callable[[], Awaitable[None]]) -> None:
-        assert self._pending
-        if problem := await self._write(*self._pending):
-            self.unsaved = problem.about("the new login is only in memory")
-        else:
-            self.unsaved = self._pending = None
-            await saved()
-
-    async def _write(self, spent: Tokens, fresh: Tokens | None) -> AuthctlError | None:
-        """Returns why it failed. With no `fresh`, it only proves that the file can be written."""
-
-        def write() -> None:
-            document = self.file.read()
-            there = tokens_in(document, self._clock())
-            # A logout or a new login that came meanwhile wins.
-            if there and there.refresh in (spent.refresh, fresh and fresh.refresh):
-                self.file.write(with_tokens(document, fresh) if fresh else document)
-
-        locks = Locks(self.file.folder)
+    async def _save(self, folder: Path) -> None:
+        """Replace a spent pair in the file. A logout or another login that came meanwhile wins."""
         try:
-            await locks.take_for_write()
-            await trio.to_thread.run_sync(write)
+            there = await self._write(folder, self._unwritten)
+            if there is None and trio.current_time() < self._wait_until:
+                raise AuthctlError("not_saved", f"{self.file.path} is gone or logged out")
+            self._unwritten.pop(there, None)
+            self.unsaved = None
+        except AuthctlError as error:
+            self.unsaved = error.about("the new login is only in memory")
+
+    async def _write(
+        self, folder: Path, pairs: Mapping[Secret | None, Tokens | None]
+    ) -> Secret | None:
+        """Call `CredentialsFile.write` under Claude Code's lock."""
+        try:
+            with closing(Locks(folder)) as lock:
+                if os.path.isdir(folder):
+                    await lock.take_for_write()
+                    return await trio.to_thread.run_sync(CredentialsFile(folder).write, pairs)
+            return None
         except Exception as error:
-            if not isinstance(error, AuthctlError):
-                log_crash("writing Claude Code's login", error)
-            reason = error.message if isinstance(error, AuthctlError) else "a bug"
-            return AuthctlError("not_saved", f"{self.file.path}: {reason}", "authctl doctor")
-        finally:
-            locks.release()
-        return None
+            cause = error if isinstance(error, AuthctlError) else report_bug("writing", error)
+            message = f"{self.file.path}: {cause.message}"
+            raise AuthctlError("not_saved", message, "authctl doctor") from None
 
-    def _document(self) -> dict[str, Any]:
+    async def _document(self) -> dict[str, Any]:
         try:
-            item = keychain.read_item(self.config_dir)
+            item = await keychain.read_item(self.config_dir)
         except AuthctlError:
-            if self.in_keychain or not self.file.path.exists():
+            if self.in_keychain or not os.path.exists(self.file.path):
                 raise
             item = None  # as over SSH, where Claude Code too falls back on the file
         self.in_keychain = item is not None
-        return self.file.read() if item is None else item
+        return await trio.to_thread.run_sync(self.file.read) if item is None else item
 
     def _adopt(self, tokens: Tokens | None) -> None:
         self.unreadable, known = None, self.tokens

@@ -1,0 +1,81 @@
+"""Claude Code as a program: its folder, its locks, and how to make it renew its own login."""
+
+import os
+import shutil
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from pathlib import Path
+
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.base import programs
+from authctld.base.folder_locks import FolderLocks
+from authctld.base.network import Network
+
+_REFRESH_LOCK = ".oauth_refresh.lock"
+_INHERITED = ("HOME", "USER", "LOGNAME", "PATH", "LANG")
+_START_UP = 20.0  # seconds that it may take to begin its refresh
+# `mcp serve` renews a due token as it starts, and runs while its input is open. `sleep` holds that
+# open, so it finishes even if the daemon is killed. `kill 0` ends the `sleep` if it exits first.
+_DELEGATE = 'sleep 120 | { "$0" mcp serve; kill 0; }'
+
+
+def config_dir(configured: str | None) -> str | None:
+    """Return Claude Code's folder as it was told of it, or None if it was not.
+
+    The spelling counts, down to a trailing slash: it names the Keychain item.
+    """
+    names = ("CLAUDE_SECURESTORAGE_CONFIG_DIR", "CLAUDE_CONFIG_DIR")
+    typed = next(filter(None, map(os.environ.get, names)), None)
+    return typed if not configured or folder_of(configured) == folder_of(typed) else configured
+
+
+def folder_of(config_dir: str | None) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(config_dir or "~/.claude")))
+
+
+def find_claude() -> str | None:
+    # A service's PATH lacks the folders that its installers use.
+    usual = (os.path.expanduser(folder) for folder in ("~/.local/bin", "~/.claude/local"))
+    return shutil.which("claude", path=os.pathsep.join([*os.get_exec_path(), *usual]))
+
+
+class Locks(FolderLocks):
+    """Claude Code's locks on one folder. They stay with it if a link to it is re-pointed."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = Path(os.path.realpath(folder))
+
+    async def take_for_refresh(self) -> None:
+        """Take both refresh locks, in Claude Code's order."""
+        await self.take(self.folder / _REFRESH_LOCK, stale_after=60)
+        await self.take(Path(f"{self.folder}.lock"), stale_after=60)
+
+    async def take_for_write(self) -> None:
+        await self.take(self.folder / ".storage-write.lock", stale_after=15)
+
+
+async def delegate(
+    config_dir: str | None, network: Network, has_changed: Callable[[], Awaitable[bool]]
+) -> None:
+    """Have Claude Code renew its login, and return once it has saved the result or given up."""
+    if (claude := find_claude()) is None:
+        raise AuthctlError("retrying", "`claude` is not on the daemon's PATH", "authctl doctor")
+    # With a key or a base URL in its environment, it would not look at its login.
+    env = {name: os.environ[name] for name in _INHERITED if name in os.environ}
+    env |= await trio.to_thread.run_sync(network.variables)
+    env["CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC"] = "1"
+    if config_dir:
+        env["CLAUDE_CONFIG_DIR"] = config_dir
+    with closing(Locks(folder_of(config_dir))) as locks:
+        process = await programs.start(["/bin/sh", "-c", _DELEGATE, claude], env=env)
+        with trio.move_on_after(_START_UP):
+            while process.poll() is None and not os.path.exists(locks.folder / _REFRESH_LOCK):
+                if await has_changed():
+                    break
+                await trio.sleep(0.1)
+        # Ended midway, it loses the new pair. While we hold its locks, it cannot be midway.
+        await locks.take_for_refresh()
+        await programs.end(process)
