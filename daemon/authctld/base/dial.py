@@ -13,7 +13,6 @@ from urllib.parse import urlsplit
 import trio
 
 from authctl.common.network import Proxy, host_and_port
-from authctld.base.streams import Connection, Tcp, start_tls
 
 CONNECT_TIMEOUT = 10.0
 # A router must not forget a connection on which the model is thinking in silence.
@@ -37,6 +36,51 @@ class Unreachable(Exception):
         super().__init__(reason)
         self.sent = sent
         self.errno = errno
+
+
+class Tcp(trio.abc.Stream):
+    """A TCP stream that can still be read after a send has failed.
+
+    A server may refuse a request early and close. If TLS saw the failure, it would drop the reply.
+    """
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.socket, self._stream = stream.socket, stream
+        self.send_failed = False
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        try:
+            await self._stream.send_all(data)
+        except trio.BrokenResourceError:
+            self.send_failed = True
+
+    async def wait_send_all_might_not_block(self) -> None:
+        await self._stream.wait_send_all_might_not_block()
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        return await self._stream.receive_some(max_bytes)
+
+    async def aclose(self) -> None:
+        await self._stream.aclose()
+
+    def close(self) -> None:
+        self.socket.close()
+
+
+@dataclass
+class Connection:
+    tcp: Tcp  # closing it ends the connection at once
+    stream: trio.abc.Stream  # `tcp`, or the TLS on top of it
+
+    def has_input(self) -> bool:
+        """Whether a layer of TLS or the socket holds a byte, or the server has closed."""
+        layer = self.stream
+        while isinstance(layer, trio.SSLStream):
+            # trio has no public way to see records that it has received but not yet decrypted.
+            if layer.pending() or layer._incoming.pending:
+                return True
+            layer = layer.transport_stream
+        return self.tcp.socket.is_readable()
 
 
 @dataclass(frozen=True)
@@ -73,7 +117,11 @@ class Dialer:
 
     async def _secure(self, stream: trio.abc.Stream, host: str) -> trio.abc.Stream:
         assert self.tls
-        return await start_tls(stream, self.tls, host.removesuffix("."))
+        # A close needs no close_notify, as in all HTTPS: HTTP's framing shows a cut-off body.
+        name = host.removesuffix(".")
+        secured = trio.SSLStream(stream, self.tls, server_hostname=name, https_compatible=True)
+        await secured.do_handshake()
+        return secured
 
     def _why(self, error: BaseException, peer: str) -> tuple[str, int | None]:
         """In words of our own: a library's may quote what the other side sent."""
@@ -120,10 +168,10 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 async def _open(host: str, port: int) -> Tcp:
     stream = await trio.open_tcp_stream(host, port)
-    with stream.socket:
+    with contextlib.suppress(OSError):  # macOS, if the server has closed already
         for option in _KEEP_ALIVE:
             stream.setsockopt(*option)
-        return Tcp(socket.socket(fileno=stream.socket.detach()))
+    return Tcp(stream)
 
 
 async def _open_proxy(proxy: Proxy) -> Tcp:

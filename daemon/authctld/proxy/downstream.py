@@ -42,8 +42,7 @@ class Downstream:
     @property
     def is_idle(self) -> bool:
         """Whether we hold no part of a request, so that another process could take over."""
-        parser = self._parser
-        return not (self._request or parser.current or parser.messages or self.closing)
+        return not (self._request or self._parser.holds_input or self.closing)
 
     async def wait(self) -> None:
         """Until there is something to read or to parse."""
@@ -126,7 +125,7 @@ class Downstream:
 
     async def linger(self) -> None:
         """Closing with a body unread would reset the connection, and lose the reply with it."""
-        if self._request and self._request.complete and not self._parser.current:
+        if self._request and self._request.complete and not self._parser.holds_input:
             return
         self.sock.shutdown(socket.SHUT_WR)
         with trio.move_on_after(_LINGER):

@@ -13,6 +13,7 @@ from authctld.api.body import JsonBody, off_loop
 from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
+from authctld.base.tasks import alongside
 from authctld.credentials.signing import Signer
 from authctld.proxy import guards, http1, rewrite
 from authctld.proxy.body import SMALL, Body
@@ -27,6 +28,7 @@ _CLOSE_RACE = 5.0
 _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
 _ERROR_WAIT = 2.0
+_FITS_THE_SOCKET = 16 * 1024  # a request that can be sent even if the server does not read
 _MAX_PIECES = 64  # of one read, that keep their own chunks
 _NO_BODY = JsonBody(b"")
 
@@ -47,21 +49,18 @@ class Forwarder:
         new = False
         while True:
             upstream = await self._transmit(signer, metered, new=new)
-            sent_at = trio.current_time()
-            try:
-                while self._body.holds_memory:
-                    with trio.move_on_after(_KEEP_ANYWAY):
-                        return await upstream.read_head(self._head.method)
-                    if self._body.is_in_the_way:  # a long answer must not hold up the queue
-                        self._body.release()
-                        metered.body = None
-                return await upstream.read_head(self._head.method)
-            except Broken:
-                raced = upstream.idle_since is not None and not upstream.heard
-                soon = trio.current_time() - sent_at < _CLOSE_RACE and not upstream.timed_out
-                if not (raced and soon and self._body.replayable):
-                    raise _broken(signer.profile, upstream) from None
+            sent_at, reply = trio.current_time(), None
+            with contextlib.suppress(Broken):
+                reply = await self._reply_head(upstream, metered)
+            # A server that gives up an idle connection closes it, perhaps with a 408.
+            gave_up = reply.status == 408 if reply else not (upstream.heard or upstream.timed_out)
+            raced = gave_up and upstream.idle_since is not None and self._body.replayable
+            if not (raced and trio.current_time() - sent_at < _CLOSE_RACE):
+                break
             new = True
+        if reply is None:
+            raise _broken(signer.profile, upstream)
+        return reply
 
     async def pass_on(self, used: Signer, metered: MeteredRequest, added: Headers) -> None:
         """Give the tool the last reply, with the `added` headers."""
@@ -171,13 +170,34 @@ class Forwarder:
         if pieces is None:
             await self._body.reserve()
         new |= self._body.may_outgrow and length is not None  # it could not be sent again
-        upstream = self._upstream = await self._pool.take(origin, new=new)
+        upstream = self._upstream = await self._pool.take(origin, signer.profile, new=new)
         metered.sent()
-        if pieces is None:
-            self._sent_whole = await self._stream(upstream, head, chunked=length is None)
-        else:
-            self._sent_whole = await _send_all(upstream, [head, *pieces])
+        if pieces is not None and len(head) + (length or 0) <= _FITS_THE_SOCKET:
+            self._sent_whole = await upstream.send(b"".join([head, *pieces]))
+            return upstream
+        with trio.CancelScope() as sending:
+            async with alongside(partial(self._stop_if_answered, upstream, sending)):
+                if pieces is None:
+                    self._sent_whole = await self._stream(upstream, head, chunked=length is None)
+                else:
+                    self._sent_whole = await _send_all(upstream, [head, *pieces])
         return upstream
+
+    async def _stop_if_answered(self, upstream: Upstream, sending: trio.CancelScope) -> None:
+        """A server may answer before it has the body, as with a 413, and then stop reading."""
+        with contextlib.suppress(Broken):  # the next read raises it again
+            # Read it whole first, because TLS is unusable once a send has been cancelled.
+            await _read_whole(upstream, await upstream.read_head(self._head.method))
+        sending.cancel()
+
+    async def _reply_head(self, upstream: Upstream, metered: MeteredRequest) -> http1.Message:
+        while self._body.holds_memory:
+            with trio.move_on_after(_KEEP_ANYWAY):
+                return await upstream.read_head(self._head.method)
+            if self._body.is_in_the_way:  # a long answer must not hold up the queue
+                self._body.release()
+                metered.body = None
+        return await upstream.read_head(self._head.method)
 
     async def _stream(self, upstream: Upstream, head: bytes, *, chunked: bool) -> bool:
         """Send the body as it arrives. False if the upstream stopped listening."""

@@ -59,6 +59,11 @@ class Parser:
         self._unused = 0  # bytes that gave neither a head nor a piece of a body
         self._start()
 
+    @property
+    def holds_input(self) -> bool:
+        """Whether it has been fed more than the messages that were taken from it."""
+        return bool(self.current or self.messages or self.error)
+
     def feed(self, data: bytes | bytearray | memoryview) -> None:
         while data and not self.error:
             self._unused += len(data)
@@ -104,6 +109,8 @@ class Parser:
             message.method = llhttp.get_method()
         self._unused = 0
         self.messages.append(message)
+        if len(self.messages) >= MAX_PIPELINED:  # `Connection: close` has the rest sent again
+            message.keep_alive = False
 
     def on_body(self, data: bytes) -> None:
         self._message.body.append(data)

@@ -4,24 +4,21 @@ import contextlib
 import math
 
 import trio
-from trio.lowlevel import checkpoint
 
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.base.clock import system_clock
-from authctld.base.dial import Unreachable
+from authctld.base.dial import Connection, Unreachable
 from authctld.base.network import Network
-from authctld.base.streams import Connection
 from authctld.base.tasks import Bell
 from authctld.config.file import ConfigFile
 from authctld.proxy import guards, http1
 from authctld.proxy.downstream import IDLE_LIMIT
 
 _KEEP_FOR = 50.0  # servers commonly close after 60 s
-_JUST_USED = 0.01  # not worth a look. If it has closed, the request is sent again
 _SWEEP_EVERY = 5.0
-_MAX_IDLE = 64  # for each origin
-_READ = 64 * 1024
+_MAX_IDLE = 64  # for each origin and profile
+_SLICE = 64 * 1024  # each connection's TLS buffers grow to this, and never shrink
 _CLOSED = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 
@@ -34,43 +31,44 @@ class Upstream:
 
     def __init__(self, origin: str, network: Network, connection: Connection) -> None:
         self.origin, self.network = origin, network
+        self.profile: str | None = None  # the only one that it serves; None until it is used
         self.idle_since: float | None = None  # None until it has been in the pool
         self.moved = False  # set by each read and write
         self.timed_out = False
         self.heard = False  # a byte of the current reply has come
         self.reply: http1.Message | None = None
-        self._tcp, self._stream = connection.tcp, connection.stream
+        self._connection, self._stream = connection, connection.stream
         self._parser = http1.Parser(replies=True)
         self._ends_at_close = False
 
     async def send(self, data: bytes | bytearray | memoryview) -> bool:
-        """False if the upstream has stopped listening. It may still have said why."""
-        try:
+        """Return False if the upstream has stopped listening. It may still have said why."""
+        for start in range(0, len(data), _SLICE):
             self.moved = True
-            if len(data) <= guards.MIB:
-                await self._stream.send_all(data)
-                return True
-            for start in range(0, len(data), guards.MIB):  # so that other tools get a turn
-                await self._stream.send_all(memoryview(data)[start : start + guards.MIB])
-                self.moved = True
-                await checkpoint()
-        except _CLOSED:
-            return False
+            try:
+                await self._stream.send_all(memoryview(data)[start : start + _SLICE])
+            except _CLOSED:
+                return False
+            if self._connection.tcp.send_failed:
+                return False
         return True
 
     async def read_head(self, method: str) -> http1.Message:
+        """Return the current reply once its head has come, passing over any 1xx."""
+        if self.reply:
+            return self.reply
         messages = self._parser.messages
         while True:
             while not messages:
                 await self.receive()
             reply = messages.popleft()
-            if reply.status >= 200:
+            if reply.status >= 200 or reply.status == 101:
                 break
-            if reply.status == 101:
-                raise Broken
         fields = reply.fields
         framing = fields.get(b"transfer-encoding")
-        if framing is not None and framing.lower() != b"chunked":
+        if reply.status == 101 or (framing is not None and framing.lower() != b"chunked"):
+            messages.clear()
+            self._parser.error = http1.Malformed  # so that a second read fails too
             raise Broken
         self._ends_at_close = not framing and b"content-length" not in fields
         if method == "HEAD":  # httptools cannot be told that no body follows
@@ -83,7 +81,7 @@ class Upstream:
         if self._parser.error:
             raise Broken
         try:
-            data = await self._stream.receive_some(_READ)
+            data = await self._stream.receive_some(_SLICE)
         except _CLOSED:
             raise Broken from None
         if data:
@@ -96,20 +94,24 @@ class Upstream:
 
     def start_over(self) -> bool:
         """Get ready for another request, if the connection can carry one."""
-        reply, parser, self.reply, self.heard = self.reply, self._parser, None, False
+        reply, self.reply, self.heard = self.reply, None, False
         if not (reply and reply.complete and reply.keep_alive):
             return False
-        return not (parser.current or parser.messages or parser.error)
+        # A byte that any layer still holds would be read as the next request's reply.
+        return not (self._parser.holds_input or self._connection.has_input())
 
     async def is_usable(self) -> bool:
-        """Whether an idle connection is still open, and has nothing to say."""
-        if (idle := self.idle_for()) > _KEEP_FOR:
+        """Whether an idle connection is still open, and has said nothing meanwhile."""
+        if self.idle_for() > _KEEP_FOR:
             return False
-        if idle < _JUST_USED or not self._tcp.is_readable():
+        if not self._connection.has_input():
             return True
+        if self.profile:
+            return False
+        # No request has been sent on it yet, so these may be just TLS session tickets.
         with trio.move_on_after(0.005) as waited, contextlib.suppress(*_CLOSED):
             await self._stream.receive_some(1)
-        return waited.cancelled_caught  # then those were TLS session tickets
+        return waited.cancelled_caught and not self._connection.has_input()
 
     def idle_for(self) -> float:
         # Not trio's clock, which would miss a suspend. The router has forgotten us by then.
@@ -117,24 +119,27 @@ class Upstream:
 
     def close(self) -> None:
         """This cancels a call that is under way."""
-        self._tcp.close()
+        self._connection.tcp.close()
 
 
 class Pool:
-    """The connections in use, and a stack of idle ones for each origin."""
+    """The connections in use, and a stack of idle ones for each origin and profile."""
 
     def __init__(self, config: ConfigFile, most: int) -> None:
         """Idle connections are closed to keep the total within `most`."""
         self._config, self._most = config, most
-        self._idle: dict[str, list[Upstream]] = {}
+        self._idle: dict[tuple[str, str | None], list[Upstream]] = {}
         self._busy: dict[Upstream, float] = {}  # for how many seconds each has been silent
         self._connecting = 0
         self._bell = Bell()
         self._resting = True
 
-    async def take(self, origin: str, *, new: bool = False) -> Upstream:
+    async def take(self, origin: str, profile: str | None, *, new: bool = False) -> Upstream:
+        """Return a connection that has served only `profile`, or nobody."""
         network = self._config.current.network
-        while not new and (idle := self._idle.get(origin)):
+        while not new and (
+            idle := self._idle.get((origin, profile)) or self._idle.get((origin, None))
+        ):
             upstream, usable = idle.pop(), False
             try:
                 fresh = upstream.network is network or upstream.network == network
@@ -145,7 +150,7 @@ class Pool:
                     upstream.close()
         else:
             upstream = await self._connect(origin, network)
-        self._busy[upstream] = 0.0
+        upstream.profile, self._busy[upstream] = profile, 0.0
         if self._resting:
             self._resting = False
             self._bell.ring()
@@ -153,7 +158,7 @@ class Pool:
 
     def release(self, upstream: Upstream, *, reusable: bool) -> None:
         del self._busy[upstream]
-        idle = self._idle.setdefault(upstream.origin, [])
+        idle = self._idle.setdefault((upstream.origin, upstream.profile), [])
         if reusable and len(idle) < _MAX_IDLE:
             upstream.idle_since = system_clock().steady
             idle.append(upstream)
@@ -161,9 +166,10 @@ class Pool:
             upstream.close()
 
     async def warm(self, url: str) -> None:
-        if not self._idle.get(origin := api.origin(url)):
+        """Have one unused connection ready, for whichever profile needs it first."""
+        if not self._idle.get((origin := api.origin(url), None)):
             with contextlib.suppress(AuthctlError):  # the first request will say it
-                self.release(await self.take(origin), reusable=True)
+                self.release(await self.take(origin, None), reusable=True)
 
     async def run(self) -> None:
         """Close what has idled, or been silent, for too long."""
