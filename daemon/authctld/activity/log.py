@@ -118,7 +118,7 @@ class ActivityLog:
             self.add(finished)
 
     def problems(self) -> list[AuthctlError]:
-        """For `status`."""
+        """Return what `status` should say about lost rows."""
         problem, rows = self._problem, "row was" if self._lost == 1 else "rows were"
         if self._lost and time.time() - self._lost_at < _LOSS_SHOWN_FOR:
             when = time.strftime("%Y-%m-%d %H:%M", time.localtime(self._lost_at))
@@ -129,7 +129,7 @@ class ActivityLog:
         return [problem.about("the activity log is not being written")] if problem else []
 
     async def read(self, query: Query, limit: int) -> list[tuple[int, str]]:
-        """Ids and lines of JSON, oldest first."""
+        """Return ids and lines of JSON, oldest first."""
         await self.save()
         async with self._disk:
             rows = await in_thread(activity_file.read, self._path, query, limit)
@@ -185,7 +185,7 @@ class ActivityLog:
             self._expire_at = now.steady + _EXPIRE_EVERY
 
     async def _catch_up(self) -> None:
-        """Before the first write: what an earlier daemon lost, and edits made since it stopped."""
+        """Learn, once, how many rows the last daemon lost and which settings changed since."""
         if not self._caught_up and os.path.lexists(self._path):
             notes = dict(await in_thread(FORMAT.select, self._path, "SELECT * FROM notes"))
             try:
@@ -263,7 +263,7 @@ def _line(
 
 
 def _checksums(config: Config) -> _Settings:
-    """Too short to give away a value. Keys that are at their default are left out."""
+    """Return a checksum of each setting that is not at its default, too short to give it away."""
 
     def plain(value: Any) -> object:
         if isinstance(value, Secret):

@@ -29,7 +29,7 @@ class Grant:
 
     @property
     def id(self) -> str:
-        """As users see and type it."""
+        """The short id that users see and type."""
         return self.terms.short_id
 
     def has_expired(self, now: float) -> bool:
@@ -80,5 +80,5 @@ def new_token() -> str:
 
 
 def digest(token: bytes) -> str:
-    """All that is kept of a token. It is random, so a fast hash with no salt is enough."""
+    """Return all that is kept of a token. It is random, so a fast, unsalted hash is enough."""
     return hashlib.sha256(token).hexdigest()

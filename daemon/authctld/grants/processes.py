@@ -47,7 +47,7 @@ class RunProcesses:
 
 
 def _descendants(roots: Iterable[psutil.Process]) -> set[psutil.Process]:
-    """But for this daemon and its children: the run may be the client that started it."""
+    """Find all processes below `roots`, but not this daemon, which the run may have started."""
     children: dict[int, list[psutil.Process]] = {}
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error):

@@ -63,7 +63,7 @@ class Sums(NamedTuple):
     def report(
         self, by: Sequence[str], only: Mapping[str, str], after: Sequence[str], limit: int
     ) -> list[Any]:
-        """As the ledger's."""
+        """Group the rows, as Ledger.report does."""
         index = {name: place for place, name in enumerate(("machine", *COLUMNS))}
         if not by or not {*by, *only} <= index.keys():
             message = f"machines publish no single runs. Their usage is kept by {', '.join(index)}"
@@ -111,7 +111,7 @@ class Bill:
                     await self.exchange()
 
     async def exchange(self) -> None:
-        """One round. How many calls it makes does not depend on the number of machines."""
+        """Publish our sums and read the others' spending. More machines need no more calls."""
         profiles = self._profiles
         if profiles.links.locked or profiles.config.current.vault is None:
             return
@@ -136,7 +136,7 @@ class Bill:
             self.problem = next(iter(problems), None)
 
     async def everyone(self, span: tuple[str, str], *, again: bool) -> Sums:
-        """`again` asks for the sums that an earlier page was made from."""
+        """Return every machine's sums. With `again`, reuse those of a report's earlier page."""
         if again and self._sums:
             return self._sums
         self._vault.settings  # noqa: B018 (it raises if there is no vault)
@@ -233,7 +233,7 @@ class Bill:
     async def _publish_months(
         self, me: Identity, current: str, old: dict[str, str]
     ) -> dict[str, str]:
-        """A batch's cost may be added to its day weeks later."""
+        """Publish the other months that have changed, and return the digests of all."""
         digests = {}
         for month in await self._months():
             if month != current and (rows := _without(await self._rows(month), me.inherited)):
@@ -326,6 +326,7 @@ class _Machine(NamedTuple):
 
 
 def _without(rows: list[Row], inherited: Sequence[Row]) -> list[Row]:
+    """Take off the sums that were published under an earlier id."""
     if not inherited:
         return rows
     before, kept = {tuple(row[:_KEY]): row[_KEY:] for row in inherited}, list[Row]()

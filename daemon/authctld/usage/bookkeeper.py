@@ -208,7 +208,7 @@ class RequestBooks:
             _tell(listeners, finished)
 
     async def load_batch(self) -> None:
-        """If the books cannot be read, the results are left for a later fetch to count."""
+        """Prepare to count a batch's results. If the books cannot be read, a later fetch will."""
         name = self._path.split("/")[-2]
         try:
             await self._ledger.load_batch(name, self._place(None))
@@ -218,7 +218,7 @@ class RequestBooks:
         await self._keeper.profile_spent(self.payer.profile)  # which its warnings need
 
     def batch_result(self, number: int, message: dict[str, Any] | None) -> None:
-        """Results come in the same order each time, so a count tells which are new."""
+        """Count one result, once. They come in the same order each time they are fetched."""
         if not self._batch or number < (batch := self._ledger.batch(self._batch)).counted:
             return
         self._ledger.set_batch(self._batch, batch._replace(counted=number + 1))
@@ -234,7 +234,7 @@ class RequestBooks:
         self._results = self._results.plus(charge)
 
     def _close_batch(self, name: str) -> None:
-        """Its results are all counted, so the call that made it no longer has an unknown cost."""
+        """Stop counting the call that made a batch as unpriced, now that its results are in."""
         if (batch := self._ledger.batch(name)).unpriced and batch.counted:
             self._ledger.add(batch.place, Tally(requests=0, unpriced=-1))
             self._ledger.set_batch(name, batch._replace(unpriced=False))

@@ -146,7 +146,7 @@ def recover(path: Path) -> None:
 
 
 def spent(path: Path, account: str, period: str) -> float:
-    """`period` is a day, a month, or empty for all time."""
+    """Return an account's dollars in `period`: a day, a month, or empty for all time."""
     query = "SELECT total(dollars) FROM spending WHERE grant_id = ? AND period GLOB ?"
     return float(sum(dollars for (dollars,) in _select(path, query, (account, f"{period}*"))))
 
@@ -166,7 +166,7 @@ def report(
     after: Sequence[str] | None,
     limit: int,
 ) -> list[Any]:
-    """Rows of the `by` columns and then a Tally's, in order, from the one that follows `after`."""
+    """Return sorted rows of the `by` columns and then a Tally's, starting after `after`."""
     if not by or not {*by, *only} <= set(UsageKey._fields) or len(after or by) != len(by):
         raise AuthctlError("bad_request", f"usage is kept by {', '.join(UsageKey._fields)}")
     columns = ", ".join(by)
@@ -217,7 +217,7 @@ def _place(stored: Sequence[Any]) -> Place:
 
 
 def _split(first: str, last: str) -> list[tuple[str, str, str]]:
-    """These days as inclusive ranges of `day` or `month` names, to be compared as text."""
+    """Split these days into inclusive ranges of days and whole months, compared as text."""
     if first[:7] >= last[:7]:
         return [("day", first, last)]
     # The months between: "2026-01-" sorts just after January, and "2026-00" just before it.

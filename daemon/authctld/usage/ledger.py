@@ -29,12 +29,12 @@ _QUARTER = 900  # every time zone changes its date on a quarter of an hour
 
 
 def day(wall: float) -> str:
-    """In the machine's time zone. `TZ` is ignored, since any client may have started the daemon."""
+    """Return the date in the machine's time zone, not in `TZ`, which any client may have set."""
     return _day(int(wall // _QUARTER))
 
 
 def period(kind: str, day: str) -> str:
-    """How every day of this day's `day`, `month` or `total` starts."""
+    """Return the prefix of all dates in the period of this `kind` that holds `day`."""
     return day if kind == "day" else day[:7] if kind == "month" else ""
 
 
@@ -42,13 +42,13 @@ def period(kind: str, day: str) -> str:
 def _day(quarter: int) -> str:
     from zoneinfo import ZoneInfo
 
-    zone: tzinfo = UTC
-    if os.path.isfile(ZONE_FILE):
-        try:
-            with open(ZONE_FILE, "rb") as file:
-                zone = ZoneInfo.from_file(file)
-        except (OSError, ValueError):  # such as no descriptor left: the C library has a copy
-            return f"{datetime.fromtimestamp(quarter * _QUARTER):%Y-%m-%d}"
+    try:
+        with open(ZONE_FILE, "rb") as file:
+            zone: tzinfo | None = ZoneInfo.from_file(file)
+    except FileNotFoundError:
+        zone = UTC
+    except (OSError, ValueError):  # such as no descriptor left: the C library has a copy
+        zone = None
     return f"{datetime.fromtimestamp(quarter * _QUARTER, zone):%Y-%m-%d}"
 
 
@@ -74,7 +74,7 @@ class Ledger:
         return self._problem
 
     def add(self, place: Place, tally: Sequence[float]) -> None:
-        """`tally` has the fields of a Tally."""
+        """Count `tally`, which has the fields of a Tally, and charge its cost to the accounts."""
         if dollars := tally[COST]:
             key, accounts = place
             for account in accounts:
@@ -84,7 +84,7 @@ class Ledger:
         self._keep(place, tally)
 
     def note_in_flight(self, request: object, charge: tuple[Place, Tally] | None) -> None:
-        """What `request` is to count as if the daemon dies now. None once it has ended."""
+        """Record what `request` is charged if the daemon dies now. None says it has ended."""
         if charge:
             self._in_flight[request] = charge
         else:
@@ -92,13 +92,10 @@ class Ledger:
         self._ring()
 
     def known(self, account: str, period: str) -> float | None:
-        """What `spent` would return, if it need not read the file."""
-        periods = self._spent.get(account)
-        return periods.get(period) if periods else None
+        """Return what `spent` would, or None if that needs the file."""
+        return self._spent.get(account, {}).get(period)
 
     async def spent(self, account: str, period: str) -> float:
-        if (dollars := self.known(account, period)) is not None:
-            return dollars
         async with self._disk:
             if (dollars := self.known(account, period)) is not None:
                 return dollars
@@ -116,7 +113,7 @@ class Ledger:
             return dollars
 
     async def load_batch(self, name: str, place: Place) -> None:
-        """One that the books have not seen is filed under `place`."""
+        """Read a batch into memory. One that the books have not seen is filed under `place`."""
         async with self._disk:
             saved = self._batches.get(name) or await self._use(database.batch, name)
             self._batches.setdefault(name, saved or Batch(place))
@@ -125,7 +122,7 @@ class Ledger:
         return self._batches[name]
 
     def set_batch(self, name: str, batch: Batch) -> None:
-        """It is saved together with the sums that are added in the same step."""
+        """Change a batch. It is saved in one transaction with the sums that are added now."""
         self._batches[name] = batch
         self._unsaved_batches.add(name)
         self._ring()
@@ -149,7 +146,7 @@ class Ledger:
             await trio.sleep(PAUSE_AFTER_FAILURE if self._problem else PAUSE)
 
     async def save(self) -> AuthctlError | None:
-        """Returns the problem if there is usage that it could not save."""
+        """Write what has changed. Return the problem if some usage stays unsaved."""
         with trio.CancelScope(shield=True):
             async with self._disk:
                 try:
@@ -188,7 +185,7 @@ class Ledger:
             self._bell.ring()
 
     def _fail(self, error: AuthctlError) -> None:
-        """Until a write works again. One is tried even with nothing to save."""
+        """Report `error` until a write works again. One is tried even with nothing to save."""
         message = f"usage and spending cannot be saved: {error.message}"
         if self._problem is None:
             log.warning("%s", message)
@@ -196,7 +193,7 @@ class Ledger:
         self._bell.ring()
 
     async def _recover(self) -> None:
-        """Before this daemon first uses the file."""
+        """Charge what an earlier daemon left in flight, before this one first uses the file."""
         if not self._recovered and os.path.lexists(self._path):
             await in_thread(database.recover, self._path)
         self._recovered = True
