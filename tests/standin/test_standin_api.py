@@ -59,7 +59,8 @@ def test_credentials_and_headers_are_checked(server, http):
     assert (server.counts["api_ok"], server.counts["api_401"]) == (3, 5)
 
 
-def test_models_are_paged_in_the_sdks_shape(server, sdk):
+def test_models_are_paged_in_the_sdks_shape(server):
+    sdk = anthropic.Anthropic(api_key=server.add_key(), base_url=server.url)
     assert [model.id for model in sdk.models.list(limit=2)] == [m["id"] for m in server.models]
     assert len(server.requests) == 2
     assert sdk.models.retrieve("claude-opus-4-5").capabilities.thinking.supported
@@ -134,11 +135,10 @@ def test_equal_requests_get_equal_bytes(server, http):
     assert (first.headers.raw, first.content) == (second.headers.raw, second.content)
 
 
-@pytest.mark.parametrize(("megabytes", "status"), [(9, 200), (33, 413)])
-def test_a_message_may_be_as_large_as_the_api_allows(server, http, megabytes, status):
+def test_a_message_that_is_too_large_to_keep_is_answered(server, http):
     headers = VERSION | {"x-api-key": server.add_key()}
-    body = HELLO | {"system": "x" * megabytes * 2**20}
-    assert http.post("/v1/messages", json=body, headers=headers).status_code == status
+    body = HELLO | {"system": "x" * 9 * 2**20}
+    assert http.post("/v1/messages", json=body, headers=headers).status_code == 200
 
 
 def test_the_sdk_uploads_a_file(server, sdk):

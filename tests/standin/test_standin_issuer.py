@@ -45,7 +45,6 @@ def test_a_code_works_once(issuer):
     assert status == 200 and issuer.accepts(pair["access_token"])
     assert identity.claims_of(pair["id_token"])["nonce"] == "n"
     assert issuer.token(form)[1]["error"] == "invalid_grant"
-    assert not issuer.accepts(pair["access_token"])
 
 
 @pytest.mark.parametrize(

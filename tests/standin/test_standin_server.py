@@ -55,10 +55,10 @@ def test_a_login_through_the_discovered_endpoints(server, http):
         "state": "s",
         "code_challenge": "A" * 43,
         "code_challenge_method": "S256",
-        "redirect_uri": server.url + "/oauth/code/callback",
+        "redirect_uri": "http://localhost:7/callback",
     }
-    page = http.get(found["authorization_endpoint"], params=query, follow_redirects=True)
-    assert page.text.startswith("fake-code-") and page.text.endswith("#s")
+    page = http.get(found["authorization_endpoint"], params=query)
+    assert page.headers["location"].startswith("http://localhost:7/callback?code=fake-code-")
     device = http.post(found["device_authorization_endpoint"], data=client).json()
     assert http.get(device["verification_uri_complete"]).status_code == 200
     poll = {"grant_type": "urn:ietf:params:oauth:grant-type:device_code"}
@@ -130,16 +130,10 @@ def test_leaving_ends_a_waiting_call_and_entering_again_resumes(server, http):
 
 def test_the_command_serves_with_the_key_that_it_prints():
     command = [sys.executable, "-m", "authctl.standin"]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as run:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
         try:
             url, _, key = (run.stdout.readline().split()[-1] for _ in range(3))
             headers = {"x-api-key": key, "anthropic-version": "2023-06-01"}
             assert httpx.get(f"{url}/v1/models", headers=headers, trust_env=False).is_success
-            taken = [*command, "--port", url.rpartition(":")[2]]
-            second = subprocess.run(taken, capture_output=True, text=True)
-            assert second.returncode == 1 and "another --port" in second.stderr
         finally:
             run.terminate()
-        assert "stand-in, not Anthropic" in run.stderr.read()

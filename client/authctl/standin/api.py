@@ -9,8 +9,6 @@ from authctl.standin.exchange import Reply, Request, api_error
 from authctl.standin.issuer import OAUTH_BETA, Issuer
 from authctl.standin.prompt import InvalidRequest
 
-MAX_MESSAGE = 32 * 1024 * 1024
-MAX_FILE = 500 * 1024 * 1024
 _CHAT = "/v1/chat/completions"
 # They never change, so that equal requests get equal replies.
 _RATE_LIMITS = {
@@ -87,19 +85,13 @@ class Api:
                 return self._batches.handle(request, rest, self._issuer.url)
             case "POST", ["v1", "chat", "completions"]:
                 return chat.create(request, self.bill)
-            case "POST", ["v1", "messages", *_] if request.length > MAX_MESSAGE:
-                return _too_large()
             case "POST", ["v1", "messages"]:
                 return messages.create(request, self.bill)
             case "POST", ["v1", "messages", "count_tokens"]:
                 return messages.count_tokens(request)
             case "POST", ["v1", "files"]:
-                return _too_large() if request.length > MAX_FILE else _uploaded(request)
+                return _uploaded(request)
         return api_error(404, "not_found_error", "the stand-in has no such endpoint")
-
-
-def _too_large() -> Reply:
-    return api_error(413, "request_too_large", "the request is too large for the stand-in")
 
 
 def _uploaded(request: Request) -> Reply:

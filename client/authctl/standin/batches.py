@@ -20,11 +20,6 @@ class Batches:
         match request.method, path:
             case "POST", []:
                 return Reply(200, self._describe(self._create(request), None))
-            case "GET", []:
-                data = [self._describe(name, base_url) for name in reversed(list(self._results))]
-                first, last = (data[0]["id"], data[-1]["id"]) if data else (None, None)
-                page = {"data": data, "has_more": False, "first_id": first, "last_id": last}
-                return Reply(200, page)
             case "GET", [name] if name in self._results:
                 return Reply(200, self._describe(name, base_url))
             case "GET", [name, "results"] if name in self._results:

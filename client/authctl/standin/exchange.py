@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import json
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 from urllib.parse import parse_qsl
+
+import httpx
 
 Json = dict[str, Any]
 
@@ -30,9 +33,9 @@ class Request:
     def query(self) -> dict[str, str]:
         return dict(parse_qsl(self.path.partition("?")[2]))
 
-    @property
-    def headers(self) -> Headers:
-        return Headers(self.raw_headers)
+    @cached_property
+    def headers(self) -> httpx.Headers:
+        return httpx.Headers(self.raw_headers, "latin-1")
 
     @property
     def betas(self) -> list[str]:
@@ -40,7 +43,7 @@ class Request:
         return [name.strip() for name in names if name.strip()]
 
     def header(self, name: str) -> str | None:
-        return self.headers.get(name)
+        return dict(self.headers).get(name.lower())
 
     def json(self) -> Any:
         return json.loads(self.body)
@@ -53,25 +56,6 @@ class Request:
         if media_type == "application/json" and isinstance(fields := self.json(), dict):
             return fields
         raise ValueError("the body must be a form or a JSON object, with that content type")
-
-
-class Headers(Mapping[str, str]):
-    """Look-up in any case. A repeated header is joined with commas."""
-
-    def __init__(self, pairs: Iterable[tuple[str, str]]) -> None:
-        self._values: dict[str, str] = {}
-        for name, value in pairs:
-            earlier = self._values.get(name.lower())
-            self._values[name.lower()] = value if earlier is None else f"{earlier}, {value}"
-
-    def __getitem__(self, name: str) -> str:
-        return self._values[name.lower()]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
 
 
 @dataclass(frozen=True)

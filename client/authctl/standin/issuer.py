@@ -7,8 +7,8 @@ import threading
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
-from urllib.parse import urlencode, urlsplit
+from typing import Any, Concatenate, ParamSpec
+from urllib.parse import urlencode
 
 from authctl.standin import identity
 from authctl.standin.counts import Counts
@@ -27,9 +27,11 @@ CODE_LIFETIME = 600
 PREFIXED_TOKEN_LENGTH = 96
 
 _CHALLENGE = re.compile(r"[A-Za-z0-9_-]{43}")
+_LOOPBACK = re.compile(r"https?://(localhost|127\.0\.0\.1|\[::1\])(:\d+)?(/[^\s#]*)?")
 _VERIFIER = re.compile(r"[A-Za-z0-9._~-]{43,128}")
 
 Form = Mapping[str, Any]
+_P = ParamSpec("_P")
 
 
 class _Refusal(Exception):
@@ -47,20 +49,27 @@ class _Login:
 
 
 @dataclass
-class _Code:
-    request: Form
-    expires_at: float
-    spent: bool = False
-    login: _Login | None = None
-
-
-@dataclass
 class _Device:
     user_code: str
     scope: str
     expires_at: float
     next_poll: float = 0
     approved: bool | None = None
+
+
+def _endpoint(
+    rule: "Callable[Concatenate[Issuer, _P], Json]",
+) -> "Callable[Concatenate[Issuer, _P], tuple[int, Json]]":
+    """Run one of the issuer's methods under its lock, and return a status with its JSON."""
+
+    def answer(issuer: "Issuer", /, *args: _P.args, **options: _P.kwargs) -> tuple[int, Json]:
+        with issuer._lock:
+            try:
+                return 200, rule(issuer, *args, **options)
+            except _Refusal as refusal:
+                return refusal.reply
+
+    return answer
 
 
 class Issuer:
@@ -77,7 +86,7 @@ class Issuer:
         self._lock = threading.RLock()
         self._access: dict[str, tuple[_Login, float]] = {}
         self._refresh: dict[str, _Login] = {}
-        self._codes: dict[str, _Code] = {}
+        self._codes: dict[str, Form] = {}
         self._devices: dict[str, _Device] = {}
         self._assertions: set[str] = set()
 
@@ -115,23 +124,6 @@ class Issuer:
         }
         return identity.encode(standard | claims)
 
-    def authorize(self, query: Form) -> tuple[int, Json]:
-        """Consent at once: 302 and a `location`. A bad request is never redirected."""
-        return self._answer(self._authorize, query, success=302)
-
-    def token(self, form: Form, betas: Collection[str] | None = None) -> tuple[int, Json]:
-        """The token endpoint. `betas` is the `anthropic-beta` header, where there is HTTP."""
-        self.counts.add("token_requests")
-        return self._answer(lambda fields: self._grant(fields, betas), form)
-
-    def revoke(self, form: Form) -> tuple[int, Json]:
-        """RFC 7009. Either token ends its whole login; an unknown one is no error."""
-        return self._answer(self._revoke, form)
-
-    def start_device(self, form: Form) -> tuple[int, Json]:
-        """RFC 8628's device authorization endpoint."""
-        return self._answer(self._start_device, form)
-
     def decide_device(self, user_code: str | None, approved: bool) -> bool:
         """Answer for the user, for one code or all that wait. False if none was waiting."""
         with self._lock:
@@ -144,20 +136,13 @@ class Issuer:
                 device.approved = approved
             return bool(waiting)
 
-    def _answer(
-        self, endpoint: Callable[[Form], Json], form: Form, success: int = 200
-    ) -> tuple[int, Json]:
-        with self._lock:
-            try:
-                return success, endpoint(form)
-            except _Refusal as refusal:
-                return refusal.reply
-
     def _check_client(self, form: Form) -> None:
         if not self.any_client_id and form.get("client_id") != self.client_id:
             raise _Refusal("invalid_client", "client_id is missing or unknown")
 
-    def _authorize(self, query: Form) -> Json:
+    @_endpoint
+    def authorize(self, query: Form) -> Json:
+        """Consent at once, and return the `location` to redirect to."""
         self._check_client(query)
         if query.get("response_type") != "code":
             raise _Refusal("unsupported_response_type", "response_type must be code")
@@ -166,14 +151,17 @@ class Issuer:
         if not _CHALLENGE.fullmatch(_field(query, "code_challenge")):
             raise _Refusal("invalid_request", "code_challenge is not an unpadded SHA-256")
         state, redirect = _field(query, "state"), _field(query, "redirect_uri")
-        if not _is_loopback(redirect):
+        if not _LOOPBACK.fullmatch(redirect):
             raise _Refusal("invalid_request", "redirect_uri must be on loopback")
         code = _secret("fake-code-")
-        self._codes[code] = _Code(dict(query), self.clock() + CODE_LIFETIME)
+        self._codes[code] = query
         joint = "&" if "?" in redirect else "?"
         return {"location": redirect + joint + urlencode({"code": code, "state": state})}
 
-    def _grant(self, form: Form, betas: Collection[str] | None) -> Json:
+    @_endpoint
+    def token(self, form: Form, betas: Collection[str] | None = None) -> Json:
+        """Serve any grant. `betas` is the `anthropic-beta` header, where there is HTTP."""
+        self.counts.add("token_requests")
         grant_type = _field(form, "grant_type")
         if grant_type == JWT_BEARER:
             if betas is not None and not {OAUTH_BETA, FEDERATION_BETA} <= set(betas):
@@ -192,15 +180,8 @@ class Issuer:
         return grants[grant_type](form)
 
     def _redeem_code(self, form: Form) -> Json:
-        code = self._codes.get(_field(form, "code"))
-        if code is None or self.clock() >= code.expires_at:
-            raise _Refusal("invalid_grant", "the code is unknown or has expired")
-        if code.spent:
-            if code.login:  # RFC 6749, 4.1.2: the code may have been stolen
-                code.login.alive = False
-            raise _Refusal("invalid_grant", "the code was already used")
-        code.spent = True
-        asked = code.request
+        if (asked := self._codes.pop(_field(form, "code"), None)) is None:
+            raise _Refusal("invalid_grant", "the code is unknown or was already used")
         if form.get("redirect_uri") != asked["redirect_uri"]:
             raise _Refusal("invalid_grant", "redirect_uri differs from the authorization request")
         if form.get("state", asked["state"]) != asked["state"]:
@@ -208,8 +189,7 @@ class Issuer:
         verifier = _field(form, "code_verifier")
         if not _VERIFIER.fullmatch(verifier) or _s256(verifier) != asked["code_challenge"]:
             raise _Refusal("invalid_grant", "code_verifier does not match the challenge")
-        code.login = _Login(scope=asked.get("scope", DEFAULT_SCOPE))
-        reply = self._log_in(code.login)
+        reply = self._log_in(_Login(scope=asked.get("scope", DEFAULT_SCOPE)))
         if "id_token" in reply and "nonce" in asked:
             reply["id_token"] = self.identity_token(nonce=asked["nonce"])
         return reply
@@ -245,7 +225,8 @@ class Issuer:
         self.counts.add("exchanges")
         return self._new_access(_Login())
 
-    def _start_device(self, form: Form) -> Json:
+    @_endpoint
+    def start_device(self, form: Form) -> Json:
         self._check_client(form)
         device_code, user_code = _secret("fake-device-"), f"FAKE-{secrets.token_hex(3).upper()}"
         scope = str(form.get("scope", DEFAULT_SCOPE))
@@ -275,7 +256,9 @@ class Issuer:
         del self._devices[device_code]
         return self._log_in(_Login(scope=device.scope))
 
-    def _revoke(self, form: Form) -> Json:
+    @_endpoint
+    def revoke(self, form: Form) -> Json:
+        """End the login of either token, as in RFC 7009. An unknown one is no error."""
         self._check_client(form)
         token = _field(form, "token")
         login = self._access[token][0] if token in self._access else self._refresh.get(token)
@@ -323,12 +306,3 @@ def _secret(prefix: str) -> str:
 
 def _s256(verifier: str) -> str:
     return identity.base64url(hashlib.sha256(verifier.encode()).digest())
-
-
-def _is_loopback(url: str) -> bool:
-    if not re.fullmatch(r"https?://[!-~]+", url) or "#" in url or "@" in url:
-        return False
-    try:
-        return urlsplit(url).hostname in ("localhost", "127.0.0.1", "::1")
-    except ValueError:
-        return False

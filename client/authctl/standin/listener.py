@@ -3,111 +3,80 @@
 import contextlib
 import hashlib
 import json
-import select
 import socket
-import ssl
+import socketserver
 import threading
 import time
 from collections.abc import Callable
 from http.client import responses
+from ssl import SSLContext
+from typing import Any
 
 import h11
 
 from authctl.standin.counts import Counts
-from authctl.standin.exchange import Reply, Request, api_error
+from authctl.standin.exchange import Reply, Request
 
 MAX_KEPT_BODY = 8 * 1024 * 1024
-_BACKLOG = 1024
 _READ_SIZE = 256 * 1024
-_POLL_SECONDS = 0.005
-
-Handler = Callable[[Request], Reply]
+_POLL_SECONDS = 0.01
 
 
-class Listener:
+class Listener(socketserver.ThreadingTCPServer):
     """Serves from construction until `close`, which also ends every open connection."""
 
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 1024
+
     def __init__(
-        self, port: int, handler: Handler, counts: Counts, tls: ssl.SSLContext | None
+        self, port: int, reply: Callable[[Request], Reply], counts: Counts, tls: SSLContext | None
     ) -> None:
-        self._handler, self._counts, self._tls = handler, counts, tls
-        self._socket = socket.create_server(("127.0.0.1", port), backlog=_BACKLOG)
-        self._socket.setblocking(False)
-        self.port: int = self._socket.getsockname()[1]
-        self._woken, self._wake = socket.socketpair()
-        self._closing = threading.Event()
-        self._lock = threading.Lock()
-        self._open: dict[socket.socket, threading.Thread] = {}
-        self._thread = threading.Thread(target=self._accept, name="stand-in", daemon=True)
-        self._thread.start()
+        super().__init__(("127.0.0.1", port), _Connection)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
+        self.port: int = self.server_address[1]
+        self.reply, self.counts, self.closing = reply, counts, False
+        self._open: set[socket.socket] = set()
+        threading.Thread(target=self.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
+
+    def get_request(self) -> tuple[socket.socket, Any]:
+        peer, address = super().get_request()
+        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.counts.add("connections")
+        self._open.add(peer)
+        return peer, address
+
+    def shutdown_request(self, peer: Any) -> None:
+        self._open.discard(peer)
+        peer.close()
 
     def close(self) -> None:
-        self._closing.set()
-        self._wake.send(b"x")
-        self._thread.join()
-        for each in (self._socket, self._woken, self._wake):
-            each.close()
-        with self._lock:
-            threads = list(self._open.values())
-            for peer in self._open:
-                # The plain method: SSLSocket's own drops the TLS state under its reader.
-                with contextlib.suppress(OSError):
-                    socket.socket.shutdown(peer, socket.SHUT_RDWR)
-        for thread in threads:
-            thread.join()
-
-    def _accept(self) -> None:
-        poller = select.poll()
-        poller.register(self._socket, select.POLLIN)
-        poller.register(self._woken, select.POLLIN)
-        while poller.poll() and not self._closing.is_set():
-            try:
-                peer, _ = self._socket.accept()
-                peer.setblocking(True)
-                peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                if self._tls:
-                    peer = self._tls.wrap_socket(
-                        peer, server_side=True, do_handshake_on_connect=False
-                    )
-            except OSError:  # the client has left already
-                continue
-            self._counts.add("connections")
-            thread = threading.Thread(target=self._serve, args=(peer,), daemon=True)
-            with self._lock:
-                self._open[peer] = thread
-            thread.start()
-
-    def _serve(self, peer: socket.socket) -> None:
-        try:
+        self.closing = True
+        self.shutdown()
+        self.server_close()
+        for peer in list(self._open):
+            # The plain method: SSLSocket's own drops the TLS state under its reader.
             with contextlib.suppress(OSError):
-                _Connection(peer, self._closing, self._counts).serve(self._handler)
-        finally:
-            with self._lock:
-                del self._open[peer]
-                peer.close()
+                socket.socket.shutdown(peer, socket.SHUT_RDWR)
 
 
-class _Connection:
-    def __init__(self, peer: socket.socket, closing: threading.Event, counts: Counts) -> None:
-        self._peer, self._closing, self._counts = peer, closing, counts
-        self._http = h11.Connection(h11.SERVER)
+class _Connection(socketserver.BaseRequestHandler):
+    server: Listener
 
-    def serve(self, handler: Handler) -> None:
-        try:
+    def handle(self) -> None:
+        self._peer, self._http = self.request, h11.Connection(h11.SERVER)
+        with contextlib.suppress(OSError, h11.RemoteProtocolError):
             while request := self._read():
-                reply = handler(request)
+                reply = self.server.reply(request)
                 try:
                     self._write(reply, with_body=request.method != "HEAD")
                 except OSError:
-                    if not self._closing.is_set():
-                        self._counts.add("hangups")
+                    if not self.server.closing:
+                        self.server.counts.add("hangups")
                     return
                 if self._http.our_state is not h11.DONE:
                     return
                 self._http.start_next_cycle()
-        except h11.RemoteProtocolError as error:
-            # h11's message can quote a header, and so a secret.
-            self._write(api_error(error.error_status_hint, "invalid_request_error", "bad HTTP"))
 
     def _next(self) -> object:
         while (event := self._http.next_event()) is h11.NEED_DATA:
@@ -133,7 +102,7 @@ class _Connection:
         method, path = head.method.decode(), head.target.decode("latin-1")
         return Request(method, path, headers, bytes(kept), length, digest.hexdigest())
 
-    def _write(self, reply: Reply, with_body: bool = True) -> None:
+    def _write(self, reply: Reply, with_body: bool) -> None:
         self._pause(reply.delay, reply.wait)
         if reply.chunks is None:
             if reply.cut:

@@ -65,7 +65,7 @@ def _read(request: Request) -> Json:
     if request.length > len(request.body):
         greeting = {"role": "user", "content": "hello"}
         return {"model": "claude-haiku-4-5", "max_tokens": 1024, "messages": [greeting]}
-    return prompt.parse(request.body)
+    return prompt.checked(prompt.json_object(request.body))
 
 
 def _block(body: Json, tag: str) -> Json:
@@ -122,8 +122,5 @@ def _split(block: Json) -> tuple[Json, list[Json]]:
 
 
 def _deltas(kind: str, field: str, text: str) -> list[Json]:
-    return [{"type": kind, field: piece} for piece in in_pieces(text)]
-
-
-def in_pieces(text: str) -> list[str]:
-    return [text[start : start + _DELTA_LENGTH] for start in range(0, len(text), _DELTA_LENGTH)]
+    starts = range(0, len(text), _DELTA_LENGTH)
+    return [{"type": kind, field: text[start : start + _DELTA_LENGTH]} for start in starts]

@@ -39,12 +39,10 @@ def _get(issuer: Issuer, request: Request) -> Reply | None:
     query = request.query
     if request.route == AUTHORIZE_PATH:
         status, body = issuer.authorize(query)
-        return Reply(status, headers=body) if status == 302 else Reply(status, body)
+        return Reply(302, headers=body) if status == 200 else Reply(status, body)
     match request.route:
         case "/.well-known/openid-configuration" | "/.well-known/oauth-authorization-server":
             return Reply(200, _metadata(issuer.url))
-        case "/oauth/code/callback":  # the redirect for a login that is finished by pasting
-            return _page(200, f"{query.get('code', '')}#{query.get('state', '')}")
         case "/oauth/device":  # visiting verification_uri_complete is the user's approval
             if issuer.decide_device(query.get("user_code", ""), approved=True):
                 return _page(200, "Approved by the stand-in.")

@@ -14,10 +14,6 @@ class InvalidRequest(Exception):
     """The API would answer 400."""
 
 
-def parse(data: bytes) -> Json:
-    return checked(json_object(data))
-
-
 def json_object(data: bytes) -> Json:
     try:
         body = json.loads(data)
