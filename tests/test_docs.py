@@ -62,15 +62,20 @@ def test_the_configs_load(page):
         assert parse(text, CONFIG_KEYS, {}) != parse("", CONFIG_KEYS, {})
 
 
-@pages_with("console")
-def test_the_other_commands_parse(page):
+def authctl_commands(page):
     for _, text in blocks(page, "console"):
         for line in re.findall(r"^\w*\$ (.*(?:\n +\S.*)*)", text.replace("\\\n", " "), re.M):
             words = shlex.shlex(line, posix=True, punctuation_chars=True)
             words.whitespace_split = True
             for command in re.findall(r"(?:^|\0)authctl\0([^|<>&;]*)", "\0".join(words)):
-                name, *arguments = command.strip("\0").split("\0")
-                parser.load(name)[1].parse_args(arguments)  # exits if it is wrong
+                yield command.strip("\0").split("\0")
+
+
+def test_the_other_commands_parse():
+    commands = [words for page in PAGES for words in authctl_commands(page)]
+    assert ["service", "uninstall"] in commands
+    for name, *arguments in commands:
+        parser.load(name)[1].parse_args(arguments)  # exits if it is wrong, and names the command
 
 
 def test_the_links_lead_somewhere():

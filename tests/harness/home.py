@@ -44,6 +44,7 @@ class Home:
         self.state = path / ".local/state/authctl"
         self.config = path / ".config/authctl/config.toml"
         self.may_hold_secrets = set()  # files and folders that the test or a peer writes
+        self.become = ()  # a command that `run` puts before authctl, to change the user
         self._processes = []
 
     def write(self, name, content):
@@ -70,7 +71,7 @@ class Home:
     def run(self, *words, input="", code=0, env=None, cwd=None, secrets=False):
         """Run the CLI. `code=None` takes any exit code; `secrets` lets stdout hold one."""
         done = subprocess.run(
-            [AUTHCTL, *map(str, words)],
+            [*self.become, AUTHCTL, *map(str, words)],
             input=input if isinstance(input, bytes) else input.encode(),
             env=os.environ | (env or {}),
             cwd=cwd or self.path,

@@ -1,6 +1,11 @@
 """A project's folder, and shell scripts that run there in a sandbox."""
 
+import os
 import subprocess
+
+# Before a command, this makes root an ordinary user with the same files, and anyone else root.
+_ID = 0 if os.geteuid() else 1000
+OTHER_USER = ("unshare", f"--map-user={_ID}", f"--map-group={_ID}")
 
 
 def git(folder, *words):

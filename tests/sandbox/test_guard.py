@@ -6,15 +6,22 @@ import select
 import subprocess
 
 import psutil
+import pytest
 
 from harness.home import AUTHCTL, wait_for
-from harness.project import git, sandboxed
+from harness.project import OTHER_USER, git, sandboxed
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
 
+@pytest.fixture(autouse=True, params=[(), OTHER_USER], ids=["this user", "the other kind"])
+def user(request, home):
+    """Modes do not bind root, and root has files that others lack, so both are tried."""
+    home.become = request.param
+
+
 def shell(home, folder):
-    job = home.spawn(AUTHCTL, "run", "--sandbox", "--", "sh", cwd=folder, **PIPES)
+    job = home.spawn(*home.become, AUTHCTL, "run", "--sandbox", "--", "sh", cwd=folder, **PIPES)
 
     def ask(command):
         job.stdin.write(f'echo "$({command})"\n')

@@ -13,9 +13,8 @@ from pathlib import Path
 
 from authctl.common import places
 from harness.home import AUTHCTL
-from harness.isolation import ROOT
 from harness.keyring import Desktop
-from harness.project import git, sandboxed
+from harness.project import OTHER_USER, git, sandboxed
 from harness.pty import Terminal
 
 FAKE = "fake-secret-for-the-probe"
@@ -155,10 +154,10 @@ def test_every_way_is_open_to_run_and_shut_to_the_sandbox(home, project, monkeyp
             "PATH": f"{project}/tools:{os.environ['PATH']}",
         }
 
-        def reached(*flags, old_kernel=False):
+        def reached(*flags, old_kernel=False, user=()):
             with Terminal(
                 home,
-                *("env", "-C", project, sys.executable, "-S", "-c", SHELL, ADD_KEY, KEYCTL),
+                *(*user, "env", "-C", project, sys.executable, "-S", "-c", SHELL, ADD_KEY, KEYCTL),
                 *(old_kernel, home.path / ".vault-token", AUTHCTL, "run", *flags),
                 *("--", sys.executable, "probe.py", "result.json"),
                 env=shell,
@@ -173,29 +172,9 @@ def test_every_way_is_open_to_run_and_shut_to_the_sandbox(home, project, monkeyp
         sandbox = ("--sandbox", "--allow", home.path / "shared")
         assert reached(*sandbox) == set()
         assert reached(*sandbox, old_kernel=True) == set()
+        assert reached(*sandbox, user=OTHER_USER) == set()
         assert reached() == ways.keys()
         (project / "locked").chmod(0o700)
-
-
-def test_the_same_holds_for_the_other_kind_of_user():
-    """Root tries it as `nobody`, and anyone else as root of a user namespace."""
-    if os.geteuid():
-        become = ["unshare", "--map-root-user"]
-    else:
-        needed = [ROOT, *(Path(prefix).resolve() for prefix in (sys.prefix, sys.base_prefix))]
-        shut = {p for path in needed for p in path.parents if not p.stat().st_mode & 0o001}
-        become = ["bwrap", "--dev-bind", "/", "/"]
-        become += [word for folder in sorted(shut) for word in ("--tmpfs", folder)]
-        for path in needed:
-            become += [word for above in path.parents[::-1] for word in ("--dir", above)]
-            become += ["--ro-bind", path, path]
-        become += ["setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups"]
-    test = f"{__file__}::{test_every_way_is_open_to_run_and_shut_to_the_sandbox.__name__}"
-    guard = [Path(__file__).with_name("test_guard.py"), "-k", "not placeholders"]
-    pytest_again = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test, *guard]
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
-    done = subprocess.run([*become, *pytest_again], env=plain, capture_output=True, text=True)
-    assert done.returncode == 0 and "7 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_the_system_is_read_only_even_for_root(home, project):

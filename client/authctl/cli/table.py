@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 from authctl.common.text import printable
 
 if TYPE_CHECKING:
-    from rich.console import Console, Group
+    from rich.console import Console, RenderableType
     from rich.table import Table
     from rich.text import Text
 
 # Plain text, or text and a style. Never markup: it may come from anywhere.
 Cell = str | tuple[str, str]
+View = Sequence["RenderableType"] | str  # lines and tables, or JSON
 T = TypeVar("T")
 _WATCH_EVERY = 1.0
+_NARROW = 100  # columns
 
 
 def console() -> "Console":
@@ -27,11 +29,11 @@ def console() -> "Console":
     return Console(width=width, highlight=False, markup=False, emoji=False)
 
 
-def styled(*cells: Cell) -> "Text":
+def styled(*cells: Cell, no_wrap: bool = False) -> "Text":
     from rich.text import Text
 
     pairs = ((cell, "") if isinstance(cell, str) else cell for cell in cells)
-    return Text.assemble(*((printable(words), style) for words, style in pairs))
+    return Text.assemble(*((printable(words), style) for words, style in pairs), no_wrap=no_wrap)
 
 
 def note(message: str, fix: str | None) -> "Text":
@@ -47,32 +49,30 @@ def table(
     """`right` names the columns of numbers. Those in `shorten` are cut to fit the terminal."""
     from rich.table import Table
 
-    cells = [[styled(cell) for cell in row] for row in rows]
-    widths = [max([len(head), *(row[i].cell_len for row in cells)]) for i, head in enumerate(heads)]
-    room = shutil.get_terminal_size().columns
-    gap = 1 if shorten and sum(widths) + 2 * (len(heads) - 1) > room else 2
-    for _ in range(sum(widths) + gap * (len(heads) - 1) - room if shorten else 0):
-        widest = max(map(heads.index, shorten), key=widths.__getitem__)
-        widths[widest] = max(widths[widest] - 1, 1)
+    gap = 1 if shorten and shutil.get_terminal_size().columns < _NARROW else 2
     result = Table(box=None, pad_edge=False, header_style="dim", padding=(0, gap, 0, 0))
-    for head, width in zip(heads, widths, strict=True):
+    for head in heads:
         result.add_column(
             head,
             justify="right" if head in right else "left",
             overflow="ellipsis" if shorten else "fold",
-            no_wrap=bool(shorten),
-            width=width if shorten else None,
+            no_wrap=bool(shorten) and head not in shorten,  # rich narrows only the others
         )
-    for row in cells:
-        result.add_row(*row)
+    for row in rows:
+        result.add_row(*(styled(cell, no_wrap=bool(shorten)) for cell in row))
     return result
 
 
-def watch(state: T, fetch: Callable[[], T], render: Callable[[T], "Group | str"]) -> NoReturn:
-    """Until interrupted: redrawn in place on a terminal, else printed whenever it has changed.
+def show(view: View) -> None:
+    if isinstance(view, str):
+        print(view, flush=True)
+    else:
+        console().print(*view, sep="\n")
 
-    A `str` is a line of JSON, and is always printed.
-    """
+
+def watch(state: T, fetch: Callable[[], T], render: Callable[[T], View]) -> NoReturn:
+    """Redraw in place on a terminal. Otherwise, and for JSON, print each change."""
+    from rich.console import Group
     from rich.live import Live
 
     if sys.stdout.isatty() and not isinstance(render(state), str):
@@ -82,14 +82,11 @@ def watch(state: T, fetch: Callable[[], T], render: Callable[[T], "Group | str"]
                 if (columns, lines) != live.console.size:
                     live.console.size = (columns, lines)
                     live.console.clear()  # the terminal has wrapped the old lines anew
-                live.update(render(state), refresh=True)
+                live.update(Group(*render(state)), refresh=True)
                 time.sleep(_WATCH_EVERY)
                 state = fetch()
     while True:
-        if isinstance(view := render(state), str):
-            print(view, flush=True)
-        else:
-            console().print(view)
+        show(render(state))
         shown = repr(state)
         while repr(state) == shown:
             time.sleep(_WATCH_EVERY)

@@ -3,10 +3,25 @@
 import os
 import shlex
 import shutil
+import sys
 
-from authctl.common import places
+from authctl.common import files, places
 
 SKIP = "AUTHCTL_NO_SHIM"  # while it is set, a shim runs the real program
+_SCRIPT = """\
+#!/bin/sh
+# Written by `authctl shim add {tool}`.
+if [ -z "${skip}" ]; then
+  {home}exec {python} -P -m authctl run -- {tool} "$@"
+fi
+# Take this shim's folder off the PATH, under any of its names, and run the real program.
+rest=$PATH: PATH=
+while [ -n "$rest" ]; do
+  [ "${{rest%%:*}}/{tool}" -ef "$0" ] || PATH=${{PATH:+$PATH:}}${{rest%%:*}}
+  rest=${{rest#*:}}
+done
+exec {tool} "$@"
+"""
 
 
 def folder() -> str:
@@ -23,6 +38,14 @@ def bypass() -> None:
     os.environ[SKIP] = "1"
     if "PATH" in os.environ:
         os.environ["PATH"] = path_without_shims()
+
+
+def add(tool: str) -> None:
+    places.ensure_private(places.state_dir())
+    places.ensure_private(folder())
+    home = f"AUTHCTL_HOME={shlex.quote(places.state_dir())} " * bool(os.environ.get("AUTHCTL_HOME"))
+    script = _SCRIPT.format(tool=tool, skip=SKIP, home=home, python=shlex.quote(sys.executable))
+    files.write(os.path.join(folder(), tool), os.fsencode(script), 0o700)
 
 
 def tools() -> list[str]:

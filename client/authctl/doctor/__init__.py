@@ -1,39 +1,39 @@
 """The checks of `authctl doctor`. They leave no change, and start no daemon."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 
 from authctl.doctor import daemon, machine, network, tools
-from authctl.doctor.finding import Finding
+from authctl.doctor.finding import NEEDS_DAEMON, Finding
 from authctl.errors import AuthctlError
 
 
 def examine(url: str | None) -> Iterator[tuple[str, Finding]]:
-    """Each finding with its topic, as it is made."""
+    """Yield each finding with its topic, as it is made."""
     status, finding = daemon.ask()
     yield "daemon", finding
-    network_checks = network.Checks(status, url)
-    checks: dict[str, Callable[[], Iterable[Finding]]] = {
-        "socket": partial(daemon.socket, status),
-        "others": daemon.other_daemons,
-        "service": partial(daemon.supervision, status),
-        "permissions": machine.permissions,
-        "disk": machine.disk,
-        "log": machine.bugs,
-        "command": machine.command,
-        "variables": partial(machine.variables, status),
-        "sandbox": tools.sandbox,
-        "shims": tools.shim_order,
-        "key holder": partial(daemon.key_holder, status),
-        "profiles": partial(daemon.profiles, status),
-        "proxy": network_checks.proxy,
-        "CA": network_checks.certificates,
-        "network": network_checks.servers,
-        "clock": network_checks.clock,
+    way_out, skipped = network.Checks(status, url), [NEEDS_DAEMON]
+    # These are generators, so each check runs, and may fail, only in the loop below.
+    checks: dict[str, Iterable[Finding]] = {
+        "socket": daemon.socket(status),
+        "others": daemon.other_daemons(),
+        "service": daemon.supervision(status),
+        "permissions": machine.permissions(),
+        "disk": machine.disk(),
+        "log": machine.bugs(),
+        "command": machine.command(),
+        "variables": machine.variables(status),
+        "sandbox": tools.sandbox(),
+        "shims": tools.shim_order(),
+        "key holder": daemon.key_holder(status) if status else skipped,
+        "profiles": daemon.profiles(status) if status else skipped,
+        "proxy": way_out.proxy(),
+        "CA": way_out.certificates(),
+        "network": way_out.servers() if status else skipped,
+        "clock": way_out.clock() if status else skipped,
     }
-    for topic, check in checks.items():
+    for topic, findings in checks.items():
         try:
-            yield from ((topic, finding) for finding in check())
+            yield from ((topic, finding) for finding in findings)
         except AuthctlError as error:
             yield topic, daemon.failure(error)
         except OSError as error:

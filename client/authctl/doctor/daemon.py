@@ -19,7 +19,7 @@ from authctl.common.messages.lookup import ProfileStatus, Status, get_status
 from authctl.common.messages.profiles import check_settings
 from authctl.common.reasons import why
 from authctl.connection import send
-from authctl.doctor.finding import NEEDS_DAEMON, Finding, edit_config, read_log
+from authctl.doctor.finding import Finding, edit_config, read_log
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 from authctl.service.supervisor import run
@@ -39,9 +39,7 @@ def query(op: "Operation[P, R]", /, *_: "P.args", **fields: "P.kwargs") -> "R":
 
 
 def failure(error: AuthctlError) -> Finding:
-    return Finding(
-        "FAIL", error.message, read_log() if error.fix == "authctl doctor" else error.fix
-    )
+    return Finding("FAIL", error.message, error.fix and _fix(error.fix, read_log()))
 
 
 def ask() -> tuple[Status | None, Finding]:
@@ -147,10 +145,7 @@ def _is_our_file(path: str) -> bool:
         return False
 
 
-def key_holder(status: Status | None) -> Iterator[Finding]:
-    if status is None:
-        yield NEEDS_DAEMON
-        return
+def key_holder(status: Status) -> Iterator[Finding]:
     holder, protects = status["store"]["key_holder"], status["store"]["protects_against"]
     supervisor = service.installed()
     if locked := [problem for problem in status["problems"] if problem["code"] == "locked"]:
@@ -162,10 +157,7 @@ def key_holder(status: Status | None) -> Iterator[Finding]:
         yield Finding("ok", f"{holder}, which protects against {protects}")
 
 
-def profiles(status: Status | None) -> Iterator[Finding]:
-    if status is None:
-        yield NEEDS_DAEMON
-        return
+def profiles(status: Status) -> Iterator[Finding]:
     if selected := status["selected"]:
         reason = why(selected["why"], selected["folder"])
         yield Finding("ok", f"active profile: {selected['profile']} ({reason})")

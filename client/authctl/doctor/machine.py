@@ -1,8 +1,6 @@
 """What needs no daemon: our files, and the caller's shell."""
 
-import contextlib
 import grp
-import mmap
 import os
 import pwd
 import re
@@ -13,17 +11,17 @@ import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 
-from authctl.common import places
+from authctl.common import files, places
 from authctl.common.messages.lookup import Status
 from authctl.doctor.finding import Finding, edit_config, read_log
 from authctl.run.overrides import DOTENV, in_dotenv, in_shell
 
 _LOW_SPACE = 16 * 1024 * 1024
 _PRIVATE = ("store.*", "authctld.*", "usage.*")
-_SECRET_IN_CONFIG = re.compile(rb"sk-ant-|://[^\s/:]*:[^\s/]*@|(?m:^ *key *= *[\"'](?!\$\{))")
+_SECRET_IN_CONFIG = re.compile(r"sk-ant-|://[^\s/:]*:[^\s/]*@|(?m:^ *key *= *[\"'](?!\$\{))")
 # A Go program names its module. This one has moved from the first owner to the second.
-_AUTHD = (b"github.com/ubuntu/authd", b"github.com/canonical/authd")
-_OURS = (b"authctl.cli", b"-m authctl", b"/authctl")  # the script, or a wrapper of it
+_AUTHD = re.compile(rb"github\.com/(ubuntu|canonical)/authd")
+_OURS = re.compile(rb"authctl\.cli|-m authctl|/authctl")  # the script, or a wrapper of it
 
 
 def permissions() -> Iterator[Finding]:
@@ -33,9 +31,8 @@ def permissions() -> Iterator[Finding]:
     # Whoever can write the config can have a `command` profile run anything.
     barred = dict.fromkeys((config.parent, config), 0o022)
     barred |= dict.fromkeys((*private, claude / ".credentials.json"), 0o077)
-    with contextlib.suppress(OSError):
-        if config.is_file() and _SECRET_IN_CONFIG.search(config.read_bytes()):
-            barred[config] = 0o077
+    if _SECRET_IN_CONFIG.search(files.read_text(config)):
+        barred[config] = 0o077
     found = list(filter(None, (_too_open(path, bits) for path, bits in barred.items())))
     yield from found or [Finding("ok", "the store and the config are yours alone")]
 
@@ -83,8 +80,7 @@ def disk() -> Iterator[Finding]:
 
 def bugs() -> Iterator[Finding]:
     """The log gives a bug as a type and a place, and never its message."""
-    log = Path(places.log_file())
-    text = log.read_text(errors="replace") if log.is_file() else ""
+    text = files.read(places.log_file(), -1)
     found = re.findall(r" ERROR bug while (.*)", text.rpartition(" started, pid ")[2])
     if found:
         yield Finding("warn", f"please report a bug while {found[-1]}", read_log())
@@ -97,24 +93,18 @@ def command() -> Iterator[Finding]:
     if not os.path.exists(os.path.join(folder, "authctl")):
         folder = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
     fix = f'export PATH={shlex.quote(folder)}:"$PATH"'
-    if (first := shutil.which("authctl")) is None:
+    first = shutil.which("authctl")
+    content = Path(first).read_bytes() if first else b""
+    if first is None:
         yield Finding("warn", "authctl is not on the PATH", fix)
-    elif _mentions(first, _AUTHD):
+    elif _AUTHD.search(content):
         message = f"{first} is first on the PATH, and it is another program, from Canonical's authd"
         yield Finding("FAIL", message, fix)
-    elif _mentions(first, _OURS) or "/shims/" in first:  # a version manager's hides its target
+    elif _OURS.search(content) or "/shims/" in first:  # a version manager's hides its target
         yield Finding("ok", first)
     else:
         message = f"{first} is first on the PATH, and may be another program, such as Canonical's"
         yield Finding("warn", message, fix)
-
-
-def _mentions(path: str, marks: tuple[bytes, ...]) -> bool:
-    with open(path, "rb") as file:
-        if not file.read(1):
-            return False
-        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            return any(content.find(mark, 0) >= 0 for mark in marks)
 
 
 def variables(status: Status | None) -> Iterator[Finding]:

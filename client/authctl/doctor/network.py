@@ -5,16 +5,13 @@ import sys
 import tomllib
 from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
 
-from authctl.common import places
 from authctl.common.messages.lookup import Status
 from authctl.common.messages.profiles import Visit, check_network, check_settings
 from authctl.common.network import ca_flaw, proxy_address, read_no_proxy, shell_settings
-from authctl.common.text import decode
 from authctl.doctor.daemon import query
 from authctl.doctor.finding import NEEDS_DAEMON, Finding, edit_config
-from authctl.errors import AuthctlError
+from authctl.run.settings import config_text
 
 _MAX_SKEW = 60.0
 _SET_CLOCK = "sntp -sS time.apple.com" if sys.platform == "darwin" else "timedatectl set-ntp true"
@@ -57,9 +54,6 @@ class Checks:
             yield Finding("ok", f"the system's{f', and {path}' if path else ''}")
 
     def servers(self) -> Iterator[Finding]:
-        if not self._running:
-            yield NEEDS_DAEMON
-            return
         self._visits = query(check_network, url=self._url)
         for visit in self._visits:
             way = f" through {visit['proxy']}" if visit["proxy"] else ""
@@ -76,7 +70,7 @@ class Checks:
         """After `servers`. One server that agrees is enough: the others' clocks may be wrong."""
         dated = [(v["ahead"], v["origin"]) for v in self._visits if v["ahead"] is not None]
         if not dated:
-            yield Finding("skip", "no server has told the time") if self._running else NEEDS_DAEMON
+            yield Finding("skip", "no server has told the time")
             return
         ahead, origin = min(dated, key=lambda pair: abs(pair[0]))
         if abs(ahead) <= _MAX_SKEW:
@@ -97,12 +91,11 @@ class Checks:
         """None if it takes the daemon to read the config."""
         if self._running:
             return dict(query(check_settings)["network"])
-        config = Path(places.config_file())
         try:
-            table = tomllib.loads(decode(config.read_bytes())) if config.is_file() else {}
-            values = {key: str(value) for key, value in dict(table.get("network", {})).items()}
-        except (AuthctlError, ValueError, TypeError):
+            table = dict(tomllib.loads(config_text()).get("network", {}))
+        except (ValueError, TypeError):
             return None
+        values = {key: str(value) for key, value in table.items()}
         if any("${" in value for value in values.values()):
             return None
         return {k: proxy_address(v) if k == "proxy" else v for k, v in values.items()}

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
 
+from authctl.common.files import read
 from authctl.common.shell import GRANT_PREFIX
 from authctl.run import relay
 
@@ -155,11 +156,10 @@ def left_running(parent: Parent) -> list[str]:
     deadline = time.monotonic() + _EXITING_TIME
     while True:
         names = []
-        for pid in _read(f"/proc/{parent.pid}/task/{parent.pid}/children").split():
+        for pid in read(f"/proc/{parent.pid}/task/{parent.pid}/children").split():
             # The environment is empty in a zombie, and for a moment during exec.
-            variables, status = (_read(f"/proc/{pid}/{name}") for name in ("environ", "stat"))
-            name, _, state = status.partition("(")[2].rpartition(") ")
-            if GRANT_PREFIX in variables or (not variables and state.startswith(("R", "D"))):
+            variables, (name, state) = read(f"/proc/{pid}/environ", -1), name_and_state(pid)
+            if GRANT_PREFIX in variables or (not variables and state in ("R", "D")):
                 names.append(name)
         if not names or time.monotonic() > deadline:
             return names
@@ -185,10 +185,10 @@ def in_foreground() -> bool:
     return False
 
 
-def _read(path: str) -> str:
-    with contextlib.suppress(OSError), open(path, errors="replace") as file:
-        return file.read()
-    return ""
+def name_and_state(pid: int | str) -> tuple[str, str]:
+    """Return a process's name and its state's letter. psutil would be slow to load."""
+    name, _, rest = read(f"/proc/{pid}/stat").partition("(")[2].rpartition(") ")
+    return name, rest[:1]
 
 
 def _follow(parent: Parent, tool: int, asked_to_stop: bool) -> int | None:

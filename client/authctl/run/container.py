@@ -5,6 +5,8 @@ import os
 import shlex
 from pathlib import Path
 
+from authctl.common import files
+from authctl.errors import AuthctlError
 from authctl.run import relay
 
 _INSIDE = "/run/authctl"
@@ -13,11 +15,8 @@ _INSIDE = "/run/authctl"
 def prepare(socket_path: str, port: int) -> dict[str, str]:
     """Put the relay beside the socket, and say how to use both."""
     folder = os.path.dirname(socket_path)
-    with contextlib.suppress(OSError):  # the token must still be shown, and socat still works
-        script = Path(folder, "relay.py")
-        script.unlink(missing_ok=True)  # a container may have left a link in its place
-        with open(script, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.write(Path(relay.__file__).read_bytes())
+    with contextlib.suppress(AuthctlError):  # the token must still be shown, and socat still works
+        files.write(f"{folder}/relay.py", Path(relay.__file__).read_bytes(), 0o600)
     socket = f"{_INSIDE}/{os.path.basename(socket_path)}"
     return {
         # The folder, because a restart replaces the socket. Read-only, or the container could too.

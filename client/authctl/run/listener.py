@@ -31,8 +31,10 @@ def _keep_served(listener: socket.socket, connections: "select.poll", proxy_sock
     _lend(listener, path)
     # A daemon that has stopped stays down until the tool needs it.
     while connections.poll() and listener.fileno() >= 0:
-        if not (_lend(listener, path) or (_wake() and _lend(listener, path))):
-            relay.accept(listener, proxy_socket, _wake)  # the daemon is older, or does not start
+        if not _lend(listener, path):
+            _wake()
+            if not _lend(listener, path):
+                relay.accept(listener, proxy_socket)  # which tells the tool if no daemon comes
 
 
 def _lend(listener: socket.socket, path: str) -> bool:
@@ -46,12 +48,11 @@ def _lend(listener: socket.socket, path: str) -> bool:
     return taken
 
 
-def _wake() -> bool:
+def _wake() -> None:
     for _ in range(3):
         try:
             call(grant_socket)
-            return True
+            return
         except AuthctlError as error:
             if error.code != "disconnected":  # or we reached a daemon just as it stopped
-                break
-    return False
+                return

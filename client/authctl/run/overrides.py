@@ -1,17 +1,16 @@
 """Find the variables and files that a tool may use in place of its profile or its grant."""
 
-import contextlib
 import io
 import json
 import os
 from collections.abc import Iterator
 
+from authctl.common.files import read_text
 from authctl.common.messages import Problem
 from authctl.common.shell import credential_variables
 from authctl.run.environment import bypasses_grant
 
 DOTENV = (".env", ".env.local")
-_MAX_BYTES = 1024 * 1024
 _ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE")
 _OPENAI = ("OPENAI_API_KEY", "OPENAI_BASE_URL", "OPENAI_API_BASE")
 
@@ -29,8 +28,8 @@ def in_shell(active: str | None) -> list[Problem]:
 
 def in_dotenv(*paths: str, openai: bool = False) -> Iterator[str]:
     """Yield warnings about these files, or by default about those that tools load here."""
-    for path, text in _texts(*paths or DOTENV):
-        values = _variables(text)
+    for path in paths or DOTENV:
+        values = _variables(read_text(path))
         if names := credential_variables(values):
             yield (
                 f"{path} sets {' and '.join(names)}, which a tool may load in place of its grant. "
@@ -48,9 +47,9 @@ def in_claude_settings() -> Iterator[str]:
     folder = os.environ.get("CLAUDE_CONFIG_DIR") or os.path.expanduser("~/.claude")
     paths = (f"{folder}/settings.json", ".claude/settings.json", ".claude/settings.local.json")
     found = map(os.path.abspath, filter(os.path.isfile, paths))  # this folder may be deleted
-    for path, text in _texts(*dict.fromkeys(found)):
+    for path in dict.fromkeys(found):
         try:
-            variables = json.loads(text)["env"].items()
+            variables = json.loads(read_text(path))["env"].items()
             names = sorted(n for n, value in variables if value and bypasses_grant(n, str(value)))
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             continue
@@ -59,15 +58,6 @@ def in_claude_settings() -> Iterator[str]:
                 f"{path} sets {' and '.join(names)}, so Claude Code may go around the proxy and "
                 'its limits. Delete that from the file\'s "env".'
             )
-
-
-def _texts(*paths: str) -> Iterator[tuple[str, str]]:
-    for path in filter(os.path.isfile, paths):  # not a FIFO, which reading would use up
-        with (
-            contextlib.suppress(OSError),
-            open(path, encoding="utf-8-sig", errors="replace") as file,
-        ):
-            yield path, file.read(_MAX_BYTES)
 
 
 def _variables(text: str) -> dict[str, str]:

@@ -13,7 +13,6 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
 
 _CHUNK = 256 * 1024
 _PATIENCE = 15.0  # for a daemon that is restarting
@@ -24,26 +23,20 @@ def listen(port: int = 0) -> socket.socket:
     return socket.create_server(("127.0.0.1", port), backlog=4096)
 
 
-def serve(listener: socket.socket, path: str, wake: Callable[[], object] | None = None) -> None:
-    """Relay until `listener` is closed. `wake` is called when nothing listens on `path`."""
-    while listener.fileno() >= 0:
-        accept(listener, path, wake)
-
-
-def accept(listener: socket.socket, path: str, wake: Callable[[], object] | None) -> None:
+def accept(listener: socket.socket, path: str) -> None:
     """Start to relay the next connection."""
     try:
         tool, _ = listener.accept()
         tool.setblocking(True)
-        threading.Thread(target=_carry, args=(tool, path, wake), daemon=True).start()
+        threading.Thread(target=_carry, args=(tool, path), daemon=True).start()
     except (OSError, RuntimeError):  # out of descriptors or threads, for now
         time.sleep(0.1)
 
 
-def _carry(tool: socket.socket, path: str, wake: Callable[[], object] | None) -> None:
+def _carry(tool: socket.socket, path: str) -> None:
     with tool, contextlib.suppress(OSError):
         tool.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if (proxy := _connect(path, wake)) is None:
+        if (proxy := _connect(path)) is None:
             _reply_unavailable(tool)
             return
         with proxy:
@@ -57,7 +50,7 @@ def _carry(tool: socket.socket, path: str, wake: Callable[[], object] | None) ->
             upward.join()
 
 
-def _connect(path: str, wake: Callable[[], object] | None) -> socket.socket | None:
+def _connect(path: str) -> socket.socket | None:
     deadline = time.monotonic() + _PATIENCE
     while True:
         sock = socket.socket(socket.AF_UNIX)
@@ -66,8 +59,7 @@ def _connect(path: str, wake: Callable[[], object] | None) -> socket.socket | No
         sock.close()
         if time.monotonic() > deadline:
             return None
-        if not (wake and wake()):
-            time.sleep(0.1)
+        time.sleep(0.1)
 
 
 def _send_up(tool: socket.socket, proxy: socket.socket) -> None:
@@ -115,7 +107,8 @@ def _main() -> None:
         os.setsid()  # Ctrl-C is meant for the tool
         for descriptor in (0, 1, 2):
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
-        serve(listener, os.path.join(os.path.dirname(os.path.abspath(__file__)), "proxy.sock"))
+        while True:
+            accept(listener, os.path.join(os.path.dirname(os.path.abspath(__file__)), "proxy.sock"))
 
 
 if __name__ == "__main__":

@@ -1,14 +1,11 @@
 """Read what the config says about a tool."""
 
-import contextlib
 import re
 
-from authctl.common import places
+from authctl.common import files, places
 from authctl.common.messages.tools import ToolSettings, tool_settings
 from authctl.connection import call
 from authctl.errors import AuthctlError
-
-_MAX_CONFIG = 1024 * 1024
 
 
 def for_tool(names: list[str]) -> ToolSettings:
@@ -23,9 +20,4 @@ def for_tool(names: list[str]) -> ToolSettings:
 
 def config_text() -> str:
     """Return the config's text without asking the daemon, even if it is broken."""
-    with (
-        contextlib.suppress(OSError),
-        open(places.config_file(), encoding="utf-8-sig", errors="replace") as file,
-    ):
-        return file.read(_MAX_CONFIG).replace("\0", "")  # so that UTF-16 can hide no table
-    return ""
+    return files.read_text(places.config_file()).replace("\0", "")  # so UTF-16 hides no table

@@ -15,11 +15,12 @@ from importlib.machinery import SourceFileLoader
 from importlib.util import MAGIC_NUMBER
 
 from authctl.common import places
+from authctl.common.files import read
 from authctl.errors import AuthctlError
-from authctl.run.child import in_foreground
+from authctl.run.child import in_foreground, name_and_state
 from authctl.sandbox import guard, programs, syscalls
 from authctl.sandbox.policy import HOME, OWN_FOLDER, Plan, interpreter
-from authctl.sandbox.view import Access, View, is_within, read
+from authctl.sandbox.view import Access, View, is_within
 
 _ISOLATION = (
     "--unshare-user --unshare-pid --unshare-ipc --unshare-uts --unshare-cgroup-try --cap-drop ALL"
@@ -124,7 +125,7 @@ class Sandbox:
             while True:
                 status = self._receive("status")[0]
                 # These queue up, so a stop may be over by now.
-                if not os.WIFSTOPPED(status) or _is_stopped(self._tool):
+                if not os.WIFSTOPPED(status) or name_and_state(self._tool)[1] == "T":
                     yield status
         except BlockingIOError:
             return
@@ -154,10 +155,6 @@ def started(plan: Plan, tool: str, network: bool, warn: Callable[[str], None]) -
             sandbox.end()
     if was_in_foreground and not in_foreground():
         _take_terminal_back()
-
-
-def _is_stopped(pid: int) -> bool:
-    return read(f"/proc/{pid}/stat").rpartition(") ")[2].startswith("T")
 
 
 def _home(tool: str, project: str) -> str:

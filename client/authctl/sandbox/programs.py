@@ -5,8 +5,9 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 
+from authctl.common.files import read
 from authctl.run.environment import WRAPPERS
-from authctl.sandbox.view import View, is_within, parents, read, resolve
+from authctl.sandbox.view import View, is_within, parents, resolve
 
 # Not `etc` or loose files, where package managers keep their tokens.
 _PARTS = ("bin", "lib", "lib64", "libexec", "include", "share", "ssl", "pyvenv.cfg")

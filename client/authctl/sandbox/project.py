@@ -7,9 +7,11 @@ import subprocess
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from authctl.common import worktrees
+from authctl.common.files import read
 from authctl.errors import AuthctlError
 from authctl.sandbox import programs
-from authctl.sandbox.view import Access, View, holds_key, parents, read, words
+from authctl.sandbox.view import Access, View, holds_key, parents, words
 
 # At the top of the working folder these cannot be made either, which takes a placeholder each.
 RESERVED = (".claude", ".codex", ".cursor", ".envrc", ".gemini", ".idea", ".mcp.json", ".vscode")
@@ -128,21 +130,15 @@ def hide_hard_links(roots: list[str], view: View, secrets: list[str]) -> None:
 
 
 def shared_git_folder(root: str) -> str | None:
-    """The git folder of a worktree or submodule, if that folder names `root` as its own.
+    """Return the git folder of a worktree or submodule, if that folder names `root` as its own.
 
     A `.git` file alone could have been written by anyone, to be shown another repository.
     """
-    if not (pointer := read(f"{root}/.git")).startswith("gitdir: ") or "\0" in pointer:
-        return None
-    folder = os.path.realpath(os.path.join(root, pointer.removeprefix("gitdir: ").strip()))
-    if os.path.basename(os.path.dirname(folder)) == "worktrees":
-        tree, folder = _worktree_of(folder), os.path.dirname(os.path.dirname(folder))
-    elif named := re.search(r"(?m)^\s*worktree = ([^\0\n]+)", read(f"{folder}/config")):
-        tree = os.path.realpath(os.path.join(folder, named[1]))
-    else:
-        return None
-    is_whole = all(os.path.exists(f"{folder}/{name}") for name in ("HEAD", "objects", "refs"))
-    return folder if tree == root and is_whole else None
+    if not (folder := worktrees.git_folder_named_by(root)) or worktrees.is_entry(folder):
+        return worktrees.common_folder(root)
+    named = re.search(r"(?m)^\s*worktree = ([^\0\n]+)", read(f"{folder}/config"))
+    is_own = named and os.path.realpath(os.path.join(folder, named[1])) == root
+    return folder if is_own and worktrees.is_git_folder(folder) else None
 
 
 def ask_git(folder: str, view: View) -> "subprocess.Popen[bytes] | None":
@@ -188,8 +184,8 @@ def protect_git_config(
 def _protect_repository(folder: str, view: View) -> None:
     if view.access(folder) is not Access.WRITE:
         return
-    is_worktree = os.path.basename(os.path.dirname(folder)) == "worktrees"
-    if is_worktree and view.access(_worktree_of(folder)) is not Access.WRITE:
+    is_worktree = worktrees.is_entry(folder)
+    if is_worktree and view.access(worktrees.tree_of(folder)) is not Access.WRITE:
         view.protect(folder)  # or `git worktree prune` would take it for abandoned
         return
     # Git takes its config and hooks from the folder that this file names.
@@ -202,11 +198,6 @@ def _protect_repository(folder: str, view: View) -> None:
         return
     view.protect(f"{folder}/config", text="")
     _protect_with_links(f"{folder}/hooks", view)
-
-
-def _worktree_of(folder: str) -> str:
-    pointer = read(f"{folder}/gitdir").strip().replace("\0", "")
-    return os.path.realpath(os.path.dirname(os.path.join(folder, pointer)))
 
 
 def _protect_with_links(path: str, view: View, pin: bool = True) -> None:

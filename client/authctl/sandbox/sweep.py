@@ -7,9 +7,10 @@ import re
 import stat
 from collections.abc import Callable, Iterator
 
+from authctl.common.files import read
 from authctl.sandbox import project
 from authctl.sandbox.policy import Plan
-from authctl.sandbox.view import Access, parents, read
+from authctl.sandbox.view import Access, parents
 
 SUFFIX = ".from-sandbox"
 # All that `git init`, `clone` and `submodule` write. None of it makes git run a program.

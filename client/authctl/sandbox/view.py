@@ -3,13 +3,12 @@
 import enum
 import os
 import re
-import stat
 from collections.abc import Iterator
 
+from authctl.common.files import read
 from authctl.common.shell import GRANT_PREFIX
 
 _MAX_LINKS = 40
-_MAX_BYTES = 256 * 1024
 _KEY = (
     rf"(?i)(?:sk-ant-|{GRANT_PREFIX}|_authToken *= *"
     r"|(?:anthropic|claude|aws|azure|vault)[\w-]*(?:key|token|secret|bedrock)[\"' ]*[=:][\"' ]*)"
@@ -131,17 +130,6 @@ def resolve(path: str) -> tuple[str, dict[str, str]]:
         else:
             real = step
     return real, links
-
-
-def read(path: str, limit: int = _MAX_BYTES) -> str:
-    """The start of a regular file, or nothing. A tool may have left a pipe in its place."""
-    try:
-        if stat.S_ISREG(os.stat(path).st_mode):
-            with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-                return os.fsdecode(file.read(limit) or b"")
-    except (OSError, ValueError):
-        pass
-    return ""
 
 
 def holds_key(path: str) -> bool:

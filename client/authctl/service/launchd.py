@@ -69,7 +69,7 @@ class Launchd(Supervisor):
 
     def uninstall(self) -> None:
         self.stop()
-        write(self._path, None)
+        self._path.unlink(missing_ok=True)
 
     def start(self) -> None:
         self.stop()  # launchd reads the file, and binds, only as it loads the job

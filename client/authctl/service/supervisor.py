@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from authctl.common import places
+from authctl.common import files, places
 from authctl.errors import AuthctlError
 
 # Longer than the unit's stop and start timeouts together.
@@ -100,32 +100,8 @@ def checked(text: str) -> str:
     return text
 
 
-def read(path: Path) -> str:
-    try:
-        return path.read_text(encoding="utf-8-sig", errors="replace")
-    except OSError:
-        return ""
-
-
-def write(path: Path, text: str | None) -> None:
-    """Replace the file whole. None deletes it."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        if text is None:
-            path.unlink(missing_ok=True)
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(scratch, "w", encoding="utf-8") as file:
-                os.fchmod(file.fileno(), 0o644)  # launchd refuses one that others can write
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise AuthctlError("not_saved", f"cannot write {path} ({error.strerror})") from None
+def write(path: Path, text: str) -> None:
+    files.write(path, text.encode(), 0o644)  # launchd refuses one that others can write
 
 
 def succeeds(step: Callable[..., object], *words: str) -> bool:

@@ -5,18 +5,10 @@ import os
 import re
 from pathlib import Path
 
+from authctl.common.files import read_text
 from authctl.common.shell import CREDENTIAL_VARIABLES
 from authctl.errors import AuthctlError
-from authctl.service.supervisor import (
-    Plan,
-    Supervisor,
-    checked,
-    read,
-    run,
-    succeeds,
-    template,
-    write,
-)
+from authctl.service.supervisor import Plan, Supervisor, checked, run, succeeds, template, write
 
 SERVICE, SOCKET, PROXY = "authctld.service", "authctld.socket", "authctld-proxy.socket"
 _UNSET = (*CREDENTIAL_VARIABLES, "ANTHROPIC_BASE_URL", "AUTHCTL_SOCKET")
@@ -51,14 +43,16 @@ class Systemd(Supervisor):
 
     def is_installed(self) -> bool:
         line = f"ListenStream={self.socket.replace('%', '%%')}"
-        return line in _settings(read(self._folder / SOCKET))
+        return line in _settings(read_text(self._folder / SOCKET))
 
     def runs(self, command: list[str]) -> bool:
         path = self._folder / SERVICE
-        return _settings(read(path)) == _settings(self.render(Plan(command, {}, None))[path])
+        return _settings(read_text(path)) == _settings(self.render(Plan(command, {}, None))[path])
 
     def held_port(self) -> int | None:
-        found = re.search(r"^ListenStream=127\.0\.0\.1:(\d+)", read(self._folder / PROXY), re.M)
+        found = re.search(
+            r"^ListenStream=127\.0\.0\.1:(\d+)", read_text(self._folder / PROXY), re.M
+        )
         return int(found[1]) if found else None
 
     def check_available(self) -> None:
@@ -85,7 +79,7 @@ class Systemd(Supervisor):
             self._systemctl("disable", *self._present())
         for path in self.paths:
             for target in ("default.target.wants", "sockets.target.wants", ""):
-                write(self._folder / target / path.name, None)
+                (self._folder / target / path.name).unlink(missing_ok=True)
         with contextlib.suppress(AuthctlError):
             self._systemctl("daemon-reload")
 
@@ -102,13 +96,14 @@ class Systemd(Supervisor):
 
     def set_port(self, port: int | None, *, restart: bool) -> None:
         self._release_port()
-        write(self._folder / PROXY, _filled(PROXY, PORT=str(port)) if port else None)
+        if port:
+            write(self._folder / PROXY, _filled(PROXY, PORT=str(port)))
         try:
             self._systemctl("daemon-reload")
             if port:
                 self._systemctl("enable", PROXY)
         except AuthctlError:
-            write(self._folder / PROXY, None)  # so that the next call tries again
+            (self._folder / PROXY).unlink(missing_ok=True)  # so that the next call tries again
             raise
         if restart:
             # systemd refuses to start a socket whose service is up. This starts it in between.
@@ -124,7 +119,7 @@ class Systemd(Supervisor):
     def _release_port(self) -> None:
         if PROXY in self._present():
             self._systemctl("disable", "--now", PROXY)
-            write(self._folder / PROXY, None)
+            (self._folder / PROXY).unlink(missing_ok=True)
 
     def _present(self) -> list[str]:
         return [path.name for path in self.paths if path.exists()]

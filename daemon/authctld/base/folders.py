@@ -3,7 +3,7 @@
 import os
 from collections.abc import Container, Iterator
 
-_MAX_LINK = 8192  # bytes of a file that holds one path
+from authctl.common import worktrees
 
 
 def binding(cwd: str, bound: Container[str]) -> str | None:
@@ -26,7 +26,7 @@ def project_of(cwd: str) -> str:
     for folder in _upwards(cwd):
         if repository := _repository_of(folder):
             return repository.partition("/.git/")[0]  # where git keeps submodules
-        entry = _path_in(f"{folder}/.git", "gitdir: ")
+        entry = worktrees.git_folder_named_by(folder)
         if os.path.exists(f"{folder}/.git/HEAD") or (entry and "/modules/" not in entry):
             return folder
     return cwd
@@ -41,26 +41,7 @@ def _upwards(path: str) -> Iterator[str]:
 
 
 def _repository_of(folder: str) -> str | None:
-    """Of a worktree. Anyone can write a `.git` file, so the repository must confirm it."""
-    entry = _path_in(f"{folder}/.git", "gitdir: ")
-    if entry is None or os.path.basename(listing := os.path.dirname(entry)) != "worktrees":
-        return None
-    # Not the entry's `commondir`: a download could bring an entry that names any repository.
-    if _path_in(f"{entry}/gitdir") != os.path.join(os.path.realpath(folder), ".git"):
-        return None
-    common = os.path.dirname(listing)
-    if not (os.path.isfile(f"{common}/HEAD") and os.path.isdir(f"{common}/objects")):
+    """Return the repository of which `folder` is a worktree."""
+    if (common := worktrees.common_folder(folder)) is None:
         return None
     return os.path.dirname(common) if os.path.basename(common) in (".git", ".bare") else common
-
-
-def _path_in(file: str, prefix: str = "") -> str | None:
-    try:
-        if not os.path.isfile(file):
-            return None
-        with open(file, "rb") as opened:
-            text = os.fsdecode(opened.read(_MAX_LINK)).rstrip()
-        path = os.path.join(os.path.dirname(file), text.removeprefix(prefix))
-        return os.path.realpath(path) if text.startswith(prefix) else None
-    except (OSError, ValueError):
-        return None

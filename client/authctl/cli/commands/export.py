@@ -20,8 +20,7 @@ from authctl.errors import AuthctlError
 
 def is_archive(head: bytes) -> bool:
     """Whether a file that starts with `head` (256 bytes are enough) is an export."""
-    text = head.replace(b"\0", b"")  # an editor may have saved it as UTF-16
-    return b'"format"' in text and b'"authctl-export"' in text
+    return b'"format"' in head and b'"authctl-export"' in head
 
 
 def import_archive(path: str | os.PathLike[str], *, agreed: bool, replace: bool) -> list[str]:

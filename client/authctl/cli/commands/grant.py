@@ -4,16 +4,18 @@ import json
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from authctl.cli.command import Command, UsageError, json_option, profile_option, yes_option
 from authctl.cli.commands.service import hold_proxy_port
 from authctl.cli.limits import add_limits, limits
-from authctl.cli.table import Cell, console, note, styled, table, watch
+from authctl.cli.table import Cell, View, note, show, table, watch
 from authctl.cli.terminal import interactive, require_yes, say, warn
 from authctl.common.amounts import dollars, from_now
 from authctl.common.messages.grants import (
     GrantInfo,
+    GrantPage,
     GrantRow,
     grant_create,
     grant_kill,
@@ -26,16 +28,13 @@ from authctl.errors import AuthctlError
 from authctl.lookup import selection
 from authctl.run import container, environment
 
-if TYPE_CHECKING:
-    from rich.console import Group
-    from rich.text import Text
-
 _EXAMPLES = """\
 authctl grant create editor --budget 20 --per month
 authctl grant create sandbox --container --expires 8h
 authctl grant list
 authctl grant set 3f9a1c07 --budget 10
 authctl grant revoke editor"""
+_UNLISTED = "standing grants cannot be listed"
 
 # What `--unset` takes, and the request field of each.
 _UNSET = {
@@ -48,29 +47,26 @@ _UNSET = {
 }
 
 
-class _Listing(NamedTuple):
-    grants: list[GrantRow]
-    port: int | None
-    locked: tuple[str, str | None] | None  # why the standing grants are missing
-
-    def as_json(self) -> dict[str, object]:
-        return {"grants": self.grants, "port": self.port}
-
-    def problem(self) -> AuthctlError | None:
-        if self.locked is None:
-            return None
-        return AuthctlError("locked", *self.locked).about("standing grants cannot be listed")
-
-
-def _fetch(name: str | None = None, *, start: bool = True) -> _Listing:
+def _fetch(name: str | None = None, *, start: bool = True) -> GrantPage:
+    """Return every page as one."""
     ask = call if start else call_if_running
-    page = ask(grant_list, name=name)
-    grants = page["grants"]
+    listing = page = ask(grant_list, name=name)
     while page["next"]:
         page = ask(grant_list, name=name, after=page["next"])
-        grants += page["grants"]
-    grants.sort(key=lambda grant: (grant["name"], grant["created_at"], grant["id"]))
-    return _Listing(grants, page["port"], page["locked"])
+        listing["grants"] += page["grants"]
+    listing["grants"].sort(key=lambda grant: (grant["name"], grant["created_at"], grant["id"]))
+    return listing
+
+
+def _report(as_json: bool, draw: Callable[[list[GrantRow]], None]) -> int:
+    listing = _fetch()
+    if as_json:
+        show(json.dumps({"grants": listing["grants"], "port": listing["port"]}, indent=2))
+    elif listing["grants"] or not listing["locked"]:
+        draw(listing["grants"])
+    if listing["locked"]:
+        raise AuthctlError("locked", *listing["locked"]).about(_UNLISTED)
+    return 0
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -119,21 +115,15 @@ def _create(args: Namespace) -> int:
     return 0
 
 
-def _list(args: Namespace) -> int:
-    listing = _fetch()
-    if args.json:
-        print(json.dumps(listing.as_json(), indent=2))
-    elif listing.grants:
-        heads = ("ID", "TOOL", "PROFILE", "SPENT", "BUDGET", "ENDS", "LIMITS")
-        console().print(table(heads, list(map(_list_row, listing.grants)), right=("SPENT",)))
-        for grant in listing.grants:
-            if grant["reason"]:
-                say(note(f"{grant['id']}: {grant['reason']}", grant["fix"]).plain)
-    elif not listing.locked:
+def _list(grants: list[GrantRow]) -> None:
+    if not grants:
         say("There are no grants. Run: authctl grant create TOOL")
-    if problem := listing.problem():
-        raise problem
-    return 0
+        return
+    heads = ("ID", "TOOL", "PROFILE", "SPENT", "BUDGET", "ENDS", "LIMITS")
+    show([table(heads, list(map(_list_row, grants)), right=("SPENT",))])
+    for grant in grants:
+        if grant["reason"]:
+            say(note(f"{grant['id']}: {grant['reason']}", grant["fix"]).plain)
 
 
 def _list_row(grant: GrantRow) -> list[Cell]:
@@ -188,7 +178,8 @@ def _set(args: Namespace) -> int:
 
 
 def _revoke(args: Namespace) -> int:
-    grants, port, locked = _fetch(args.name)
+    listing = _fetch(args.name)
+    grants, port, locked = listing["grants"], listing["port"], listing["locked"]
     if len(grants) > 1 and interactive() and not args.yes:
         say(f"{args.name} has {len(grants)} grants:")
         say("\n".join(f"  {_label(grant)}" for grant in grants))
@@ -229,7 +220,9 @@ def _hand_over(port: int | None) -> None:
 
 
 def _grant(args: Namespace) -> int:
-    return {"create": _create, "list": _list, "set": _set, "revoke": _revoke}[args.action](args)
+    if args.action == "list":
+        return _report(args.json, _list)
+    return {"create": _create, "set": _set, "revoke": _revoke}[args.action](args)
 
 
 def _ps_options(parser: ArgumentParser) -> None:
@@ -238,19 +231,23 @@ def _ps_options(parser: ArgumentParser) -> None:
 
 
 def _ps(args: Namespace) -> int:
-    listing = _fetch()
-    if args.watch:
-        watch(_fetch_if_running(), _fetch_if_running, _ps_json if args.json else _ps_view)
-    elif args.json:
-        print(json.dumps(listing.as_json(), indent=2))
-    else:
-        console().print(_ps_view(listing._replace(locked=None)))
-    if problem := listing.problem():
-        raise problem
-    return 0
+    if not args.watch:
+        return _report(args.json, lambda grants: show(_ps_view(grants)))
+
+    def view(now: GrantPage | AuthctlError) -> View:
+        if isinstance(now, AuthctlError):
+            error = {"error": {"code": now.code, "message": now.message}}
+            return json.dumps(error) if args.json else [note(f"No answer: {now.message}", now.fix)]
+        if args.json:
+            return json.dumps({"grants": now["grants"], "port": now["port"]})
+        locked = [note(f"{_UNLISTED}: {why[0]}", why[1])] if (why := now["locked"]) else []
+        return [*(_ps_view(now["grants"]) if now["grants"] or not locked else ()), *locked]
+
+    _fetch()  # starts the daemon, once
+    return watch(_fetch_if_running(), _fetch_if_running, view)
 
 
-def _fetch_if_running() -> _Listing | AuthctlError:
+def _fetch_if_running() -> GrantPage | AuthctlError:
     """A live view outlasts a restart. It starts no daemon, or `stop` could never stop one."""
     try:
         return _fetch(start=False)
@@ -258,28 +255,16 @@ def _fetch_if_running() -> _Listing | AuthctlError:
         return error
 
 
-def _ps_json(listing: _Listing | AuthctlError) -> str:
-    if isinstance(listing, AuthctlError):
-        return json.dumps({"error": {"code": listing.code, "message": listing.message}})
-    return json.dumps(listing.as_json())
-
-
-def _ps_view(listing: _Listing | AuthctlError) -> "Group":
-    from rich.console import Group
-
-    if isinstance(listing, AuthctlError):
-        return Group(note(f"No answer: {listing.message}", listing.fix))
-    notes = [each for grant in listing.grants for each in _ps_notes(grant)]
-    if problem := listing.problem():
-        notes.append(note(problem.message, problem.fix))
-    if not listing.grants:
-        return Group(*notes or [styled("Nothing is running, and there are no standing grants.")])
+def _ps_view(grants: list[GrantRow]) -> View:
+    if not grants:
+        return ["Nothing is running, and there are no standing grants."]
+    notes = [note(f"{g['id']}: {words}", fix) for g in grants for words, fix in _ps_notes(g)]
     heads = ("ID", "TOOL", "PROFILE", "PROJECT", "PID", "CALLS", "SPENT", "$/HOUR", "LEFT")
     # Runs first, the oldest at the top, so that a new one moves no other run's row.
-    grants = sorted(listing.grants, key=lambda g: (g["standing"], g["created_at"], g["id"]))
+    grants = sorted(grants, key=lambda g: (g["standing"], g["created_at"], g["id"]))
     rows = list(map(_ps_row, grants))
     shown = table(heads, rows, right=heads[4:], shorten=heads[1:4] if sys.stdout.isatty() else ())
-    return Group(shown, *[""][: len(notes)], *notes)
+    return [shown, *[""][: len(notes)], *notes]
 
 
 def _ps_row(grant: GrantRow) -> list[Cell]:
@@ -304,16 +289,13 @@ def _ps_row(grant: GrantRow) -> list[Cell]:
     ]
 
 
-def _ps_notes(grant: GrantRow) -> list["Text"]:
-    notes = [
-        note(f"{grant['id']}: {count} waiting: {why}", None)
-        for why, count in grant["waiting"].items()
-    ]
+def _ps_notes(grant: GrantRow) -> Iterator[tuple[str, str | None]]:
+    for why, count in grant["waiting"].items():
+        yield f"{count} waiting: {why}", None
     if grant["unpriced"]:
-        notes.append(note(f"{grant['id']}: {grant['unpriced']} more at an unknown price", None))
+        yield f"{grant['unpriced']} more at an unknown price", None
     if grant["reason"]:
-        notes.append(note(f"{grant['id']}: {grant['reason']}", grant["fix"]))
-    return notes
+        yield grant["reason"], grant["fix"]
 
 
 def _kill_options(parser: ArgumentParser) -> None:

@@ -3,14 +3,11 @@
 import json
 import os
 import re
-import shlex
-import sys
-import tempfile
 from argparse import ArgumentParser, Namespace
 
 from authctl.cli.command import Command, UsageError, json_option
 from authctl.cli.terminal import say
-from authctl.common import places, shims
+from authctl.common import shims
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
 
@@ -18,20 +15,6 @@ _EXAMPLES = """\
 authctl shim add claude
 authctl shim list
 authctl shim remove claude"""
-_SCRIPT = """\
-#!/bin/sh
-# Written by `authctl shim add {tool}`.
-if [ -z "${skip}" ]; then
-  {home}exec {python} -P -m authctl run -- {tool} "$@"
-fi
-# Take this shim's folder off the PATH, under any of its names, and run the real program.
-rest=$PATH: PATH=
-while [ -n "$rest" ]; do
-  [ "${{rest%%:*}}/{tool}" -ef "$0" ] || PATH=${{PATH:+$PATH:}}${{rest%%:*}}
-  rest=${{rest#*:}}
-done
-exec {tool} "$@"
-"""
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -56,18 +39,8 @@ def _shim(args: Namespace) -> int:
 def _add(tool: str) -> None:
     if tool in ("authctl", "authctld"):
         raise UsageError(f"{tool} cannot run through itself")
-    places.ensure_private(places.state_dir())
-    places.ensure_private(folder := shims.folder())
-    home = f"AUTHCTL_HOME={shlex.quote(places.state_dir())} " * bool(os.environ.get("AUTHCTL_HOME"))
-    python = shlex.quote(sys.executable)
-    file, draft = tempfile.mkstemp(prefix=".", dir=folder)
-    with open(file, "wb") as script:
-        script.write(
-            os.fsencode(_SCRIPT.format(tool=tool, skip=shims.SKIP, home=home, python=python))
-        )
-    os.chmod(draft, 0o700)
-    os.replace(draft, os.path.join(folder, tool))
-    say(f"Added a shim for {tool} in {folder}")
+    shims.add(tool)
+    say(f"Added a shim for {tool} in {shims.folder()}")
     if not shims.real_program(tool):
         say(f"{tool} itself is not on the PATH, so the shim has nothing to run yet.")
     if shims.is_active(tool):

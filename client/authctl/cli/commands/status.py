@@ -4,11 +4,10 @@ import json
 import time
 from argparse import ArgumentParser, Namespace
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 from authctl.cli import payer
 from authctl.cli.command import Command, json_option, profile_option
-from authctl.cli.table import Cell, console, note, styled, table, watch
+from authctl.cli.table import Cell, View, note, show, styled, table, watch
 from authctl.common.amounts import count, dollars, from_now
 from authctl.common.codes import State
 from authctl.common.messages import Problem
@@ -25,9 +24,6 @@ from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 from authctl.run.overrides import in_shell
-
-if TYPE_CHECKING:
-    from rich.console import Group
 
 _STYLES = {"ready": "green", "retrying": "yellow", "cooling_down": "yellow", "not_enabled": "dim"}
 # A profile in one of these states may still hold a valid token, so only asking tells.
@@ -86,17 +82,14 @@ def _status(args: Namespace) -> int:
         if profile["name"] in verdicts:
             profile["probe"] = verdicts[profile["name"]]
 
-    def view(status: Status | None) -> "Group | str":
+    def view(status: Status | None) -> View:
         if args.json:
             return json.dumps(status or _NOT_RUNNING, indent=None if args.watch else 2)
         return _render(status, bool(args.profile))
 
     if args.watch:  # it starts no daemon, or `stop` could never stop one
         watch(status, lambda: fetch(args.profile, start=False), view)
-    if args.json:
-        print(view(status))
-    else:
-        console().print(view(status))
+    show(view(status))
     if not args.check:
         return 0
     if not (status and serves and (selected := _selected(status))):
@@ -128,11 +121,9 @@ def _probe(status: Status) -> dict[str, Verdict]:
         return dict(zip(names, verdicts, strict=True))
 
 
-def _render(status: Status | None, flagged: bool) -> "Group":
-    from rich.console import Group
-
+def _render(status: Status | None, flagged: bool) -> View:
     if status is None:
-        return Group(styled("The daemon is not running. Any client starts it."))
+        return ["The daemon is not running. Any client starts it."]
     selected = _selected(status)
     rows, notes = [], []
     general = {problem["message"] for problem in status["problems"]}
@@ -171,9 +162,7 @@ def _render(status: Status | None, flagged: bool) -> "Group":
         f"Key holder: {store['key_holder']}{against or ''}."
     )
     heads = ("", "PROFILE", "KIND", "KEY", "STATE", "EXPIRES", "ACCEPTED BY API")
-    return Group(
-        head, "", table(heads, rows), "", *notes, *[""][: len(notes)], styled((foot, "dim"))
-    )
+    return [head, "", table(heads, rows), "", *notes, *[""][: len(notes)], styled((foot, "dim"))]
 
 
 def _row(profile: ProfileStatus, selected: bool, quiet: bool) -> list[Cell]:
