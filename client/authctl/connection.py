@@ -32,6 +32,8 @@ _PROBE_TIMEOUT = 5.0
 _REPEATABLE = ("headers", "token", "report", "status")
 _RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0)
 _NO_SIGPIPE = getattr(_socket, "MSG_NOSIGNAL", 0)
+# After that a process is not checked again, so that a long `run` outlives an upgrade.
+_met_own_release = False
 
 
 def call(op: Operation[P, R], /, *_: P.args, **fields: P.kwargs) -> R:
@@ -52,8 +54,13 @@ def send(
     timeout: float = TIMEOUT,
 ) -> R:
     """For wrappers of `call`, since mypy cannot check these fields. None values are left out."""
+    global _met_own_release
     request = {key: value for key, value in fields.items() if value is not None}
-    frame = wire.encode({**request, "v": wire.VERSION, "id": 1, "op": op})
+    # Private operations change with each release, so they carry its version in place of the
+    # protocol's, and any other daemon refuses them. `stop` and `restart` must work on them all.
+    is_checked = "." in op and not op.startswith("daemon.") and not _met_own_release
+    version = __version__ if is_checked else wire.VERSION
+    frame = wire.encode({**request, "v": version, "id": 1, "op": op})
     pauses = list(_RETRY_PAUSES)
     while True:
         reply = _exchange(_open(start), frame, _TIMEOUTS.get(op, timeout))
@@ -65,12 +72,12 @@ def send(
     if reply is None:
         raise AuthctlError("disconnected", "the daemon closed the connection", "authctl status")
     if reply.get("ok"):
+        _met_own_release |= is_checked
         result: R = reply["result"]
         return result
     error = reply.get("error") or {}
-    if error.get("code") in ("internal", "unknown_op") and error.get("version") != __version__:
-        # An upgrade has replaced the files that it loads on demand, or it never knew this call.
-        message = "the daemon is from another release than this command, and cannot answer"
+    if is_checked and error.get("code") == "bad_version":
+        message = f"the daemon is from another release than this authctl {__version__}"
         raise AuthctlError("old_daemon", message, "authctl restart")
     raise AuthctlError(
         error.get("code", "internal"),

@@ -18,7 +18,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authctl import AuthctlError, __version__, connection, spawn
+from authctl import AuthctlError, connection, spawn
 from authctl.common import places, wire
 from harness.home import AUTHCTL, wait_for
 from harness.isolation import ROOT
@@ -260,18 +260,6 @@ def test_a_slow_renewal_is_waited_for(home, monkeypatch):
     monkeypatch.setattr(connection, "_answers_probe", lambda sock: probes.append(1) or probe(sock))
     assert home.call("token", profile="slow")["token"] == "fake-slow-key"
     assert probes
-
-
-@pytest.mark.parametrize("code", ["internal", "unknown_op"])
-def test_a_daemon_of_another_release_is_named_as_the_cause(home, monkeypatch, code):
-    error = {"code": code, "message": "it hit a bug"}
-    monkeypatch.setattr(connection, "_open", lambda start: None)
-    monkeypatch.setattr(connection, "_exchange", lambda *_: {"id": 1, "ok": False, "error": error})
-    with pytest.raises(AuthctlError, match="another release.*authctl restart"):
-        home.call("status")
-    error["version"] = __version__
-    with pytest.raises(AuthctlError, match="it hit a bug"):
-        home.call("status")
 
 
 def test_a_daemon_that_is_starting_is_waited_for(home, hasty):

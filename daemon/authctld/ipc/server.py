@@ -157,7 +157,7 @@ async def _answer(message: dict[str, Any], request: Request) -> bytes:
     if not isinstance(ident, int) and not (isinstance(ident, str) and len(ident) <= 256):
         ident = None
     try:
-        if message.get("v") != wire.VERSION:
+        if message.get("v") not in (wire.VERSION, __version__):
             raise AuthctlError("bad_version", f"this daemon speaks v = {wire.VERSION}")
         result = await recording.perform(request, message)
         return wire.encode({"id": ident, "ok": True, "result": result})
@@ -171,7 +171,7 @@ async def _answer(message: dict[str, Any], request: Request) -> bytes:
 
 def _failure(ident: int | str | None, error: AuthctlError) -> bytes:
     fields: dict[str, Any] = {"code": error.code, "message": error.message[:4096], "fix": error.fix}
-    fields["version"] = __version__  # 0.1.0 sends none, which is how a client knows it
+    fields["version"] = __version__
     if error.retry_after is not None:
         fields["retry_after"] = error.retry_after
     error.with_traceback(None)  # some errors are kept and raised again

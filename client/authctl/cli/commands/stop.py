@@ -1,8 +1,5 @@
 """`stop` and `restart`."""
 
-import contextlib
-import os
-import signal
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import partial
@@ -10,7 +7,6 @@ from functools import partial
 from authctl import __version__
 from authctl.cli.command import Command
 from authctl.cli.terminal import say
-from authctl.common import places
 from authctl.common.messages import daemon as messages
 from authctl.common.messages.lookup import get_status
 from authctl.common.text import span_seconds
@@ -18,7 +14,7 @@ from authctl.connection import TIMEOUT, call, call_if_running, send
 from authctl.errors import AuthctlError
 from authctl.spawn import store_holder
 
-_PATIENCE = 90.0  # it finishes a refresh first
+_PATIENCE = 140.0  # it finishes a refresh first
 
 
 def stop_daemon(*, force: bool = False, wait: float = messages.STOP_WAIT) -> bool:
@@ -28,10 +24,7 @@ def stop_daemon(*, force: bool = False, wait: float = messages.STOP_WAIT) -> boo
     except AuthctlError as error:
         if error.code == "not_running":
             return False
-        if error.code != "old_daemon":
-            raise
-        say("authctl: warning: this older daemon cuts off any calls in flight")
-        pid = _end_older()
+        raise
     deadline = time.monotonic() + _PATIENCE
     # The lock, not the pid: a process that has ended keeps its pid until its parent collects it.
     while store_holder() in (pid, 0):
@@ -46,7 +39,7 @@ def _end(force: bool, wait: float, *, restart: bool) -> int:
     if (calls := call_if_running(messages.daemon_calls)["calls"]) and wait:
         say(f"Waiting up to {wait:g} s for calls in flight: {', '.join(calls)}")
     operation = messages.daemon_restart if restart else messages.daemon_stop
-    ended = send(operation, {"force": force, "wait": wait}, start=False, timeout=wait + TIMEOUT)
+    ended = send(operation, {"force": force, "wait": wait}, start=False, timeout=wait + 2 * TIMEOUT)
     if ended["cut"]:
         say(f"authctl: warning: calls cut off after {wait:g} s: {', '.join(ended['cut'])}")
     for loss in ended["lost"]:
@@ -57,18 +50,6 @@ def _end(force: bool, wait: float, *, restart: bool) -> int:
             "machines go without until the daemon runs here again. Run: authctl status"
         )
     return ended["pid"]
-
-
-def _end_older() -> int:
-    try:
-        return call_if_running(messages.daemon_stop)["pid"]
-    except AuthctlError as error:  # since the upgrade it may be unable to load its own `stop`
-        if error.code != "old_daemon" or places.socket_is_elsewhere():
-            raise
-    if pid := store_holder():
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGTERM)
-    return pid or 0
 
 
 def _stop(args: Namespace) -> int:
@@ -82,11 +63,15 @@ def _restart(args: Namespace) -> int:
     try:
         _end(args.force, args.wait, restart=True)
     except AuthctlError as error:
-        if not error.has_code("not_running", "old_daemon"):
+        if error.code != "not_running":
             raise
-        done = "Restarted" if stop_daemon() else "Started"
-    version = call(get_status)["daemon"]["version"]
+        done = "Started"
+    status = call(get_status)
+    version = status["daemon"]["version"]
     say(f"{done} the daemon (version {version}).")
+    for problem in status["problems"]:
+        if problem["code"] == "bad_config":
+            raise AuthctlError(**problem)
     if version != __version__:
         message = f"the daemon belongs to another installation than this authctl {__version__}"
         raise AuthctlError("old_daemon", message, "authctl stop")
