@@ -3,6 +3,7 @@
 import errno
 import os
 import tomllib
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 import trio
@@ -18,24 +19,18 @@ from harness.rig import running
 KEY = '[profiles.w]\nkind = "api_key"\nkey = "fake-in-the-config"\n'
 
 
-@pytest.mark.parametrize("keeps_it_open", [True, False])
-def test_a_generator_that_writes_in_place_acts_like_a_rename(home, standin, keeps_it_open):
+def test_a_generator_that_writes_in_place_acts_like_a_rename(home, standin):
     home.add_key(standin)
     new = home.config.read_text() + 'headers = { x-team = "a" }\n'
-    with Granted(home) as tool, home.config.open("w") as output:
-        if keeps_it_open:
-            print(head := new.partition("[")[0], end="", file=output, flush=True)
-        else:
-            output.close()
+    with Granted(home) as tool, home.config.open("w") as output, ThreadPoolExecutor() as thread:
         assert home.status()["selected"]["profile"] == "work"
         assert tool.ask().status_code == 200
-        if keeps_it_open:
-            output.write(new.removeprefix(head))
-            output.close()
-        else:
-            home.config.write_text(new)
+        edit = thread.submit(home.configure, "aliases", "fast", "claude-haiku-4-5")
+        assert not wait([edit], timeout=0.5).done
+        print(new, file=output, flush=True)
+        edit.result()
         assert home.call("headers")["headers"]["x-team"] == "a"
-        assert tool.ask().status_code == 200
+        assert "claude-haiku-4-5" in home.config.read_text()
 
 
 async def eventually(condition):

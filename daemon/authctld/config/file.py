@@ -1,10 +1,7 @@
 """The config file on disk, and its last good content."""
 
 import contextlib
-import fcntl
 import os
-import signal
-import sys
 import time
 import tomllib
 from collections.abc import Callable
@@ -25,9 +22,8 @@ from authctld.config.schema import Config
 if TYPE_CHECKING:
     from authctld.config.edit import Changes
 
-# For how many seconds the last good config stays in force while the file is being rewritten.
+# For how many seconds the last good config stays in force while the file is empty.
 _EMPTY_FOR = 10.0
-_OPEN_FOR = 60.0
 _LOOK_AGAIN = 0.2
 
 
@@ -39,11 +35,8 @@ class ConfigFile:
         self.ever_good = False
         self.on_change: list[Callable[[], None]] = []
         self._kinds = kinds
-        self._unfinished_since: float | None = None
+        self._emptied_at: float | None = None
         self._look_again = Bell()
-        deadline = time.monotonic() + _EMPTY_FOR
-        while _is_open_for_writing(path) and time.monotonic() < deadline:
-            time.sleep(_LOOK_AGAIN)
         self._adopt()
 
     async def run(self) -> None:
@@ -54,32 +47,27 @@ class ConfigFile:
             self.reload()
 
     def reload(self) -> None:
-        """`generator > config.toml` empties the file first. Half a config must not take effect."""
-        if self.ever_good and self._is_unfinished():
+        """Read the file again, unless `generator > config.toml` may just have emptied it."""
+        if self._was_just_emptied():
             self._look_again.ring()
         else:
             self._adopt()
 
     async def settle(self) -> None:
-        """Before an edit, which must start from the file as it really is."""
-        if self._unfinished_since is not None:
-            with trio.move_on_after(_EMPTY_FOR) as waiting:
-                while _is_open_for_writing(self.path):  # noqa: ASYNC110 (there is no event)
-                    await trio.sleep(_LOOK_AGAIN)
-            if waiting.cancelled_caught:
-                raise AuthctlError("changed", f"another program is writing {self.path}; try again")
-            self._adopt()
+        """Wait for such a generator, whose output an edit would otherwise replace."""
+        while self._emptied_at is not None:
+            await trio.sleep(_LOOK_AGAIN)
+            self.reload()
 
-    def _is_unfinished(self) -> bool:
-        patience = _OPEN_FOR if _is_open_for_writing(self.path) else 0.0
+    def _was_just_emptied(self) -> bool:
         with contextlib.suppress(OSError):
-            patience = patience or (_EMPTY_FOR if os.stat(self.path).st_size == 0 else 0.0)
-        if self._unfinished_since is None:
-            self._unfinished_since = time.monotonic()
-        return time.monotonic() - self._unfinished_since < patience
+            if os.stat(self.path).st_size == 0 and self.current != parse("", self._kinds):
+                self._emptied_at = self._emptied_at or time.monotonic()
+                return time.monotonic() - self._emptied_at < _EMPTY_FOR
+        return False
 
     def _adopt(self) -> None:
-        self._unfinished_since = None
+        self._emptied_at = None
         try:
             config = parse(decode(read_bytes(self.path) or b""), self._kinds)
         except AuthctlError as error:
@@ -169,20 +157,3 @@ class ConfigFile:
                 "unreadable", f"{message}. The daemon keeps trying", "authctl doctor"
             )
         return AuthctlError("bad_config", message, edit_command(self.path))
-
-
-def _is_open_for_writing(path: Path) -> bool:
-    """Only Linux can tell: it refuses a read lease on such a file."""
-    if sys.platform != "linux":
-        return False
-    try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-        try:
-            # A writer who comes during our lease sends us a signal. This one is ignored.
-            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
