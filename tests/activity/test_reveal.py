@@ -27,12 +27,13 @@ PINENTRY = """#!/bin/sh
 echo "OK hello"
 while read -r line; do
     printf '%s\\n' "$line" >> ~/asked
-    if [ "$line" = CONFIRM ]; then
+    if [ "$line" = GETPIN ]; then
         until [ -s ~/answer ]; do sleep 0.02; done
         cat ~/answer
     else echo OK; fi
 done
 """
+YES = "D yes\nOK\n"
 NO = "ERR 83886179 Operation cancelled <Pinentry>\n"
 COMMAND = 'kind = "command"\ncommand = ["sh", "-c", "echo fake-$0", "from-a-program"]\n'
 
@@ -46,7 +47,7 @@ def refused(home, op="token", **fields):
 
 def asked(home):
     file = home.path / "asked"
-    return file.read_text().count("CONFIRM") if file.exists() else 0
+    return file.read_text().count("GETPIN") if file.exists() else 0
 
 
 def test_never_serves_only_the_proxy(home, standin):
@@ -180,7 +181,7 @@ def test_ask_holds_up_nobody_else_and_remembers_one_process(home, standin):
         with Granted(home) as tool:
             assert tool.ask().status_code == 200
         assert not any(each.done() for each in waiting)
-        home.write("answer", "OK\n")
+        home.write("answer", YES)
         assert [each.result()["token"] for each in waiting] == [key] * 3
     home.write("answer", NO)
     assert home.call("headers")["headers"]["x-api-key"] == key
@@ -195,7 +196,7 @@ def test_ask_holds_up_nobody_else_and_remembers_one_process(home, standin):
 
 def test_a_yes_lapses_and_does_not_pass_to_a_recycled_pid(home, monkeypatch):
     home.program("pinentry", PINENTRY)
-    home.write("answer", "OK\n")
+    home.write("answer", YES)
     home.write("config.toml", f'[profiles.work]\n{COMMAND}reveal = "ask"\n')
     now, read = [0.0], peer._read
 
@@ -224,7 +225,7 @@ def test_a_yes_lapses_and_does_not_pass_to_a_recycled_pid(home, monkeypatch):
 def test_a_client_waits_past_its_probe_and_the_question_stays_text(home, standin):
     home.program("pinentry", PINENTRY)
     key = home.add_key(standin, reveal="ask")
-    folder = home.path / ("\xe9" * 120) / "a%0A\nCONFIRM\n\x1b[2J"
+    folder = home.path / ("\xe9" * 120) / "a%0A\nGETPIN\n\x1b[2J"
     folder.mkdir(parents=True)
     script = (
         "from authctl import connection as c; c._PROBE_AFTER = 0.01; probe = c._answers_probe;"
@@ -234,11 +235,11 @@ def test_a_client_waits_past_its_probe_and_the_question_stays_text(home, standin
     client = home.spawn(sys.executable, "-c", script, cwd=folder, stdout=subprocess.PIPE, text=True)
     wait_for(lambda: asked(home))
     assert client.stdout.readline() == "probed\n"
-    home.write("answer", "OK\n")
+    home.write("answer", YES)
     assert client.communicate()[0].split()[-1] == key
     lines = (home.path / "asked").read_text().splitlines()
     (description,) = [line for line in lines if line.startswith("SETDESC")]
-    assert lines.count("CONFIRM") == 1 and len(description) < 1000
+    assert lines.count("GETPIN") == 1 and len(description) < 1000
     assert "a%250A" in description and description.count("%0A") == 4
 
 
@@ -253,15 +254,13 @@ def test_ask_refuses_when_nobody_can_be_asked(home, standin, program):
     assert client.returncode == 1
 
 
-@pytest.mark.parametrize(
-    ("program", "yes", "no"), [("pinentry-tty", "y\r", "n\r"), ("pinentry-curses", "\r", "\t\r")]
-)
-def test_the_real_pinentry_asks_in_the_callers_terminal(home, standin, program, yes, no):
+@pytest.mark.parametrize("program", ["pinentry-tty", "pinentry-curses"])
+def test_the_real_pinentry_asks_in_the_callers_terminal_and_enter_is_no(home, standin, program):
     key = home.add_key(standin, reveal="ask")
     home.configure("pinentry", [program])
-    for keys, code in ((yes, 0), (no, 1)):
+    for keys, code in (("yes\r", 0), ("\r", 1), ("no\r", 1)):
         with pty.authctl(home, "token", shows_secrets=True) as terminal:
-            terminal.expect(rf"(?s)work.*Program:.*authctl.*{home.path}.*[yY]\]?es")
+            terminal.expect(rf"(?s)work.*Program:.*authctl.*{home.path}.*Type yes")
             terminal.type(keys)
             assert (key in terminal.finish(code)) == (code == 0)
 
@@ -273,7 +272,7 @@ def test_the_question_is_taken_back_when_its_caller_ends(home, standin):
     home.configure("pinentry", ["pinentry-curses"])
     daemon = psutil.Process(home.status()["daemon"]["pid"])
     with pty.Terminal(home, "sh", "-c", f"{AUTHCTL} token; echo ended; read line") as terminal:
-        terminal.expect("Yes")
+        terminal.expect("Type yes")
         (client,) = psutil.Process(terminal.process.pid).children()
         assert daemon.children()
         client.send_signal(signal.SIGTERM)
@@ -290,7 +289,7 @@ def test_leaving_the_question_gives_the_terminal_back_to_the_shell(home, standin
     home.configure("pinentry", ["pinentry-curses"])
     with pty.Terminal(home, "bash", "--norc", env={"PS1": "prompt> "}) as shell:
         shell.answer("prompt> ", "authctl token")
-        shell.expect("Yes")
+        shell.expect("Type yes")
         shell.type(key)
         wait_for(lambda: '"refusal"' in home.call("log.read")["lines"])
         shell.answer("prompt> ", "stty -a")
@@ -332,7 +331,7 @@ def test_a_repeated_look_up_on_one_connection_sees_each_change_at_once(home, sta
 
 def test_an_export_asks_and_carries_the_setting_in_force(home, standin):
     home.program("pinentry", PINENTRY)
-    home.write("answer", "OK\n")
+    home.write("answer", YES)
     home.add_key(standin, reveal="ask")
     home.configure("profiles", "work", "reveal", None)
     archive = {"path": str(home.path / "out"), "passphrase": "fake-long-passphrase"}

@@ -34,7 +34,11 @@ class NoScreen(CannotAsk):
 async def confirm(
     command: Sequence[str] | None, question: str, caller: Process, terminal: str | None
 ) -> bool:
-    """`question` must be printable, but for line breaks. Cancelling takes it off the screen."""
+    """Return whether the user typed "yes". Cancelling takes the question off the screen.
+
+    pinentry's own yes-or-no dialog is not used, since Enter there always means yes.
+    `question` must be printable, but for line breaks.
+    """
     command, variables = command or _DEFAULT, _environment(caller)
     options = {
         "ttyname": terminal,
@@ -42,7 +46,7 @@ async def confirm(
         "display": variables.get("DISPLAY"),
     }
     settings = [f"OPTION {name}={_escaped(value)}" for name, value in options.items() if value]
-    settings += ["SETTITLE authctl", "SETOK _Yes", "SETCANCEL _No"]
+    settings += ["SETTITLE authctl", "SETPROMPT Type yes to allow:"]
     if len(description := f"SETDESC {_escaped(question)}") >= _MAX_LINE:
         raise CannotAsk("the question is too long for pinentry")
     try:
@@ -53,7 +57,7 @@ async def confirm(
                 await dialogue.reply()
                 for line in settings:
                     await dialogue.ask(line)  # not every pinentry knows every one
-                error = await dialogue.ask(description) or await dialogue.ask("CONFIRM")
+                error = await dialogue.ask(description) or await dialogue.ask("GETPIN")
             finally:
                 await programs.end(process)
     except AuthctlError as failure:
@@ -64,13 +68,14 @@ async def confirm(
     has_screen = terminal or variables.keys() & _DESKTOP or sys.platform == "darwin"
     if error and not (has_screen and error in (_CANCELLED, _NOT_CONFIRMED)):
         raise NoScreen(f"{command[0]} has no desktop or terminal to use (its error {error})")
-    return not error
+    return not error and dialogue.data.strip().lower() == b"yes"
 
 
 class _Dialogue:
     def __init__(self, process: trio.Process) -> None:
         assert process.stdin and process.stdout
         self._input, self._output, self._unread = process.stdin, process.stdout, b""
+        self.data = b""  # what the user typed
 
     async def ask(self, line: str) -> int:
         await self._input.send_all(f"{line}\n".encode())
@@ -84,6 +89,8 @@ class _Dialogue:
                     raise trio.BrokenResourceError
                 self._unread += more
             line, _, self._unread = self._unread.partition(b"\n")
+            if line.startswith(b"D "):
+                self.data = line[2:]
             if line.split()[:1] == [b"OK"]:
                 return 0
             if line.startswith(b"ERR"):
