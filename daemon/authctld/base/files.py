@@ -2,14 +2,13 @@
 
 import contextlib
 import errno
-import json
 import os
 import stat
 import sys
 from pathlib import Path
-from typing import Any
 
 from authctl.common.text import decode
+from authctl.common.text import parse_object as parse_object
 from authctl.errors import AuthctlError
 
 MAX_TEXT_FILE = 1024 * 1024
@@ -52,22 +51,6 @@ def read_bytes(path: Path, limit: int = MAX_TEXT_FILE) -> bytes | None:
 def read_text(path: Path) -> str | None:
     data = read_bytes(path)
     return None if data is None else decode(data)
-
-
-def parse_object(text: str | bytes) -> dict[str, Any]:
-    """A JSON object. The error gives the place, never the content."""
-    if not text.strip():
-        raise AuthctlError("bad_input", "it is empty")
-    try:
-        value = json.loads(text)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        raise AuthctlError("bad_input", f"it is not valid JSON ({error.msg}: {place})") from None
-    except (ValueError, RecursionError):
-        raise AuthctlError("bad_input", "it is not valid JSON") from None
-    if not isinstance(value, dict):
-        raise AuthctlError("bad_input", "it is not a JSON object")
-    return value
 
 
 def write_atomic(path: Path, data: bytes) -> None:

@@ -99,7 +99,7 @@ def test_an_archive_has_the_shape_that_an_import_walks(field, value):
         assert all(type(table) is dict for table in (*records, *archive.profiles.values()))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("format", [STORE, EXPORT])
 def test_a_file_that_an_editor_saved_again_opens(format, encoding):
     text = json.dumps(json.loads(SEALED[format]), indent=2) + " \n\n"

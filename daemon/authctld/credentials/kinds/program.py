@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from authctl.common.text import clean_secret, decode
+from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base import programs
 from authctld.base.network import Network, own_environment
@@ -84,11 +84,8 @@ class Program:
 
 def first_line(output: bytes) -> Secret:
     """The ValueError says nothing about the content, not even where it goes wrong."""
-    try:
-        text = decode(output)
-    except AuthctlError:
-        text = output.decode(errors="replace")  # only the first line has to be readable
-    line = text.strip().partition("\n")[0]
+    # Only the first line has to be readable.
+    line = output.decode("utf-8-sig", errors="replace").strip().partition("\n")[0]
     if not line:
         raise ValueError("printed nothing")
     if line.startswith(("{", "[")):
