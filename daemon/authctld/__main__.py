@@ -1,6 +1,5 @@
 """`authctld`: run the daemon in the foreground."""
 
-import contextlib
 import gc
 import os
 import signal
@@ -11,7 +10,7 @@ from authctl.common import places, shims
 from authctl.errors import AuthctlError
 from authctl.spawn import EXIT_ALREADY_RUNNING
 from authctld.base.handover import handover
-from authctld.base.listener import unix_listener
+from authctld.base.listener import SocketFile, socket_file
 from authctld.base.log import log_crash, open_log
 from authctld.process import service_manager, startup
 
@@ -33,11 +32,11 @@ def main() -> int:
         inherited = service_manager.inherit()
         environment = dict(os.environ)  # before the daemon takes its own variables out
         places.ensure_private(places.state_dir())
-        startup.claim(supervised=inherited.control is not None)
-        open_log(places.log_file())
-        _serve(inherited)
-        if handover.leaving:
-            handover.execute(environment)
+        with startup.claim(supervised=inherited.control is not None) as locks:
+            open_log(places.log_file())
+            _serve(inherited, locks)
+            if handover.leaving:
+                handover.execute(environment)
     except (AuthctlError, OSError) as error:
         print(f"authctld: {error}", file=sys.stderr)
         return EXIT_ALREADY_RUNNING if getattr(error, "code", "") == "already_running" else 1
@@ -53,14 +52,16 @@ def _parse_arguments() -> None:
 
     parser = argparse.ArgumentParser(prog="authctld", description=_ABOUT)
     parser.add_argument("--version", action="version", version=f"authctld {__version__}")
-    parser.add_argument("--check", action="store_true", help="only see that the code loads")
+    parser.add_argument("--check", action="store_true", help="only load the code and the config")
     if parser.parse_args().check:
-        from authctld import daemon  # noqa: F401
+        from authctld import daemon
 
-        sys.exit(0)
+        if problem := daemon.read_config().problem:
+            print(problem.message)
+        sys.exit(1 if problem else 0)
 
 
-def _serve(inherited: service_manager.Inherited) -> None:
+def _serve(inherited: service_manager.Inherited, locks: list[startup.Lock]) -> None:
     # httpx would load its own command line, and with it rich, click and pygments.
     sys.modules["httpx._main"] = None  # type: ignore[assignment]
     import trio
@@ -69,10 +70,11 @@ def _serve(inherited: service_manager.Inherited) -> None:
 
     gc.freeze()  # or each full collection walks every module, while tools wait
     # A socket of the service manager's stays when we go, so that the next client starts us again.
-    control = inherited.control
-    path = control.getsockname() if control else places.socket_path()
-    with contextlib.nullcontext(control) if control else unix_listener(path) as listener:
-        trio.run(daemon.run, listener, path, inherited.proxy)
+    if sock := inherited.control:
+        trio.run(daemon.run, SocketFile(sock, sock.getsockname()), locks, inherited.proxy)
+    else:
+        with socket_file(places.socket_path()) as control:
+            trio.run(daemon.run, control, locks, inherited.proxy)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from authctl.common import places
 from authctl.common.messages.daemon import STOP_WAIT
 from authctld.activity.log import ActivityLog
 from authctld.base.handover import handover
+from authctld.base.listener import SocketFile
 from authctld.base.log import log
 from authctld.base.tasks import Bell
 from authctld.base.watch import Watcher
@@ -24,33 +25,32 @@ from authctld.credentials.profiles.reveal import RevealRules
 from authctld.credentials.store.store import Store
 from authctld.ipc import recording, server
 from authctld.ipc.request import Parts
+from authctld.process import presence
 from authctld.process.alerts import Alerts
 from authctld.process.service_manager import Heartbeat
+from authctld.process.startup import Lock
 from authctld.proxy.service import Proxy
 from authctld.usage.admission import Traffic
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
-async def run(listener: socket.socket, socket_path: str, ports: list[socket.socket]) -> None:
+def read_config() -> ConfigFile:
+    return ConfigFile(Path(places.config_file()), CONFIG_KEYS)
+
+
+async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]) -> None:
     heartbeat = Heartbeat()
     stopping = trio.Event()
     watcher = Watcher()
-    config = ConfigFile(Path(places.config_file()), CONFIG_KEYS)
+    config = read_config()
     watcher.watch([config.path], config.reload)
     store = Store(Path(places.state_dir()))
     activity = ActivityLog(config, Path(places.state_dir()))
 
-    bound = _inode(socket_path)
-
-    def stop_if_unreachable() -> None:
-        # It would hold the store and serve nobody. A service that starts replaces the file.
-        if bound is None or _inode(socket_path) != bound:
-            log.warning("the socket file has been deleted or replaced")
-            stopping.set()
-
-    watcher.watch([Path(socket_path)], stop_if_unreachable)
-    stop_if_unreachable()
+    async def stay_reachable(proxy: Proxy) -> None:
+        await presence.keep(control, locks, proxy.socket_path, watcher)
+        stopping.set()
 
     # Held to the end, so that a second signal cannot cut a refresh short.
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until trio listens, or one is lost
@@ -91,7 +91,7 @@ async def run(listener: socket.socket, socket_path: str, ports: list[socket.sock
                     activity,
                     proxy,
                     nursery,
-                    socket_path,
+                    control.path,
                     stopping.set,
                 )
                 traffic.on_finished.append(activity.request_ended)
@@ -104,10 +104,11 @@ async def run(listener: socket.socket, socket_path: str, ports: list[socket.sock
                 nursery.start_soon(traffic.run)
                 nursery.start_soon(proxy.run)
                 nursery.start_soon(stop_on_signal, proxy)
+                nursery.start_soon(stay_reachable, proxy)
                 nursery.start_soon(store.run)
                 nursery.start_soon(config.run)
                 nursery.start_soon(watcher.run)
-                nursery.start_soon(server.serve, listener, parts, watcher.check)
+                nursery.start_soon(server.serve, control.sock, parts, watcher.check)
                 alerts = Alerts(profiles, broker, news, Path(places.state_dir()))
                 alerts.follow_budgets(traffic, nursery)
                 nursery.start_soon(alerts.run)
@@ -131,10 +132,3 @@ def _share_if_needed(parts: Parts) -> None:
         from authctld.credentials.sharing import fleet_of  # most daemons never load it
 
         fleet_of(parts.profiles, parts.traffic, parts.nursery)
-
-
-def _inode(path: str) -> int | None:
-    try:
-        return os.stat(path).st_ino
-    except OSError:
-        return None

@@ -22,6 +22,7 @@ class Handover:
         self.leaving = False  # the daemon is ending in order to restart
         self.key: bytes | None = None  # the store's, so that an unlocked store stays unlocked
         self.busy: set[socket.socket] = set()  # clients in the middle of an operation
+        self.spending: set[str] = set()  # profiles whose renewal has passed its point of no return
         self._received: dict[str, list[int]] = {}
         self._kept: dict[str, list[int]] = {}
 

@@ -1,13 +1,17 @@
 """What the daemon does first: protect its memory and files, and take the store's lock."""
 
+import contextlib
 import fcntl
 import os
 import resource
 import sys
 import time
+from collections.abc import Iterator
+from pathlib import Path
 
 from authctl.common import descriptors, places
 from authctl.errors import AuthctlError
+from authctl.spawn import store_holder
 from authctld.base.handover import handover
 
 # A client that looks for the holder has the lock for an instant.
@@ -16,33 +20,66 @@ _BRIEF_WAIT = 0.25
 _SERVICE_WAIT = 60.0
 
 
-def claim(*, supervised: bool = False) -> None:
-    """Take the store's lock for the life of the process. The kernel frees it, even after a kill."""
-    if held := handover.take("lock"):
-        return handover.keep("lock", held[0])
-    descriptor = os.open(places.lock_file(), os.O_RDWR | os.O_CREAT, 0o600)
+class Lock:
+    """A file that only one daemon can hold. The kernel frees it, even after a kill."""
+
+    def __init__(self, role: str, path: str) -> None:
+        self.path = path
+        # The number never changes, so that a restart hands over whichever file is held by then.
+        (self._descriptor,) = handover.take(role) or [os.open(os.devnull, os.O_RDONLY)]
+        handover.keep(role, self._descriptor)
+
+    def take(self) -> bool:
+        """Hold the file that is at `path` now. Returns False if another process does."""
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(self._descriptor), os.stat(self.path)):
+                return True
+        places.ensure_private(os.path.dirname(self.path), follow=self.path == places.lock_file())
+        with open(self.path, "ab", buffering=0) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            os.dup2(file.fileno(), self._descriptor, inheritable=False)
+            with contextlib.suppress(OSError):  # a full disk must not keep the daemon down
+                file.truncate(0)
+                file.write(b"%d\n" % os.getpid())
+        return True
+
+
+@contextlib.contextmanager
+def claim(*, supervised: bool) -> Iterator[list[Lock]]:
+    """Take the store's lock, and a spare one outside the state folder.
+
+    Whatever deletes one leaves the other, so no second daemon can spend a refresh token again.
+    """
     deadline = time.monotonic() + (_SERVICE_WAIT if supervised else _BRIEF_WAIT)
-    while not _take(descriptor):
+    locks = [Lock("lock", places.lock_file())]
+    with contextlib.ExitStack() as stack:
+        if spare := _spare_lock():
+            _wait_for(spare, deadline)
+            locks.append(spare)
+            stack.callback(Path(spare.path).unlink, missing_ok=True)
+        _wait_for(locks[0], deadline)
+        yield locks
+
+
+def _spare_lock() -> Lock | None:
+    """None if /tmp cannot be used, which is no reason to stay down."""
+    with contextlib.suppress(AuthctlError, OSError):
+        lock = Lock("spare lock", places.short_path("store.lock"))
+        lock.take()
+        return lock
+    return None
+
+
+def _wait_for(lock: Lock, deadline: float) -> None:
+    while not lock.take():
         if time.monotonic() > deadline:
-            pid = os.read(descriptor, 32).decode(errors="replace").strip() or "unknown"
-            os.close(descriptor)
+            pid = store_holder() or "unknown"
             message = f"a daemon (pid {pid}) already runs for {places.state_dir()}"
             raise AuthctlError("already_running", message, "authctl stop")
         time.sleep(0.02)
-    handover.keep("lock", descriptor)
-    try:
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, b"%d\n" % os.getpid())
-    except OSError:
-        pass  # the pid is a courtesy, and a full disk must not keep the daemon down
-
-
-def _take(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 _PR_SET_DUMPABLE = 4

@@ -236,6 +236,8 @@ class Profiles:
     def _existing(self, choice: Choice) -> Choice:
         if choice.profile in self.all:
             return choice
+        if self.config.problem and not self.config.ever_good:
+            raise self.config.problem.with_traceback(None)
         shown = "of that name" if choice.profile.startswith("sk-ant-") else choice.profile[:64]
         role, fix = {
             "requested": ("", "authctl status"),

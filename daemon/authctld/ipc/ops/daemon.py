@@ -1,8 +1,13 @@
 """Operations on the daemon itself."""
 
 import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
 
 from authctl.common.messages import daemon as messages
+from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.base import programs
 from authctld.base.handover import handover, own_command, until
@@ -10,6 +15,7 @@ from authctld.ipc.operations import handles
 from authctld.ipc.request import Parts, Request
 
 _LAST_OPERATIONS = 10.0  # for other clients of the socket, once the proxy is quiet
+_LAST_RENEWAL = 40.0
 _CHECK_TIMEOUT = 90.0
 
 
@@ -24,9 +30,10 @@ async def stop(
 ) -> messages.Stopping:
     parts = request.parts
     await _unsaved(parts, force)
-    stopping = await _drain(parts, force, wait, stopping=True)
-    if sharing := parts.profiles.sharing:
-        stopping["unpublished"] = await sharing.unpublished()
+    async with _drained(parts, wait, stopping=True) as stopping:
+        if sharing := parts.profiles.sharing:
+            stopping["unpublished"] = await sharing.unpublished()
+        stopping["lost"] = await _unsaved(parts, force)
     handover.leaving = False
     parts.stop()
     return stopping
@@ -38,11 +45,12 @@ async def restart(
 ) -> messages.Stopping:
     parts = request.parts
     await _unsaved(parts, force)
-    await _check_installed_code()
+    await _check_next_daemon(parts)
     if parts.proxy.server.draining:
         raise AuthctlError("stopping", "the daemon is stopping or restarting already")
-    stopping = await _drain(parts, force, wait, stopping=False)
-    await until(lambda: len(handover.busy) <= 1, _LAST_OPERATIONS)
+    async with _drained(parts, wait, stopping=False) as stopping:
+        await until(lambda: len(handover.busy) <= 1, _LAST_OPERATIONS)
+        stopping["lost"] = await _unsaved(parts, force)
     if parts.proxy.server.stopping:
         raise AuthctlError("stopping", "the daemon was told to stop meanwhile")
     if others := len(handover.busy) - 1:
@@ -52,33 +60,49 @@ async def restart(
     return stopping
 
 
-async def _drain(parts: Parts, force: bool, wait: float, *, stopping: bool) -> messages.Stopping:
+@asynccontextmanager
+async def _drained(
+    parts: Parts, wait: float, *, stopping: bool
+) -> AsyncIterator[messages.Stopping]:
+    """Let the proxy's calls finish. If the block raises, the proxy takes calls again."""
     if not 0 <= wait <= messages.LONGEST_WAIT:
         message = f"the time to wait must be from 0 to {messages.LONGEST_WAIT:.0f} s"
         raise AuthctlError("bad_input", message)
     try:
         cut = await parts.proxy.server.drain(wait, stopping=stopping)
-        return {"pid": os.getpid(), "lost": await _unsaved(parts, force), "cut": cut}
+        yield {"pid": os.getpid(), "lost": [], "cut": cut}
     except Exception:
         parts.proxy.server.resume()
         raise
 
 
 async def _unsaved(parts: Parts, force: bool) -> list[str]:
-    problems = [*await parts.unsaved(), await parts.traffic.save()]
+    """Return what a stop would lose, or without `force`, raise if there is any."""
+    deadline = trio.current_time() + (0 if force else _LAST_RENEWAL)
+    while True:
+        # Whether a renewal's result can be saved is known only once it has ended.
+        await until(lambda: not handover.spending, max(deadline - trio.current_time(), 0))
+        problems = [await parts.traffic.save(), *await parts.unsaved()]
+        if not handover.spending or trio.current_time() >= deadline:
+            break
     lost = [each.message for each in problems if each]
+    if handover.spending and not force:
+        lost.append(f"the renewal of {', '.join(sorted(handover.spending))} has no reply yet")
     if lost and not force:
         message = f"the daemon keeps running, because it holds what is not saved: {'; '.join(lost)}"
         raise AuthctlError("not_saved", f"{message}. Fix that, or pass --force to lose it")
     return lost
 
 
-async def _check_installed_code() -> None:
-    """A half-finished upgrade must not take down a daemon that works."""
+async def _check_next_daemon(parts: Parts) -> None:
+    """A half-finished upgrade or a typo in the config must not take down a daemon that works."""
     try:
         done = await programs.run([*own_command(), "--check"], _CHECK_TIMEOUT, cwd=".")
     except AuthctlError as error:
         raise error.about("the daemon keeps running, because a new one does not load") from None
+    if done.returncode and (problem := done.stdout.decode(errors="replace").strip()):
+        message = f"the daemon keeps running, because a new one cannot use the config {problem}"
+        raise AuthctlError("bad_config", message, edit_command(parts.config.path))
     if done.returncode:
         message = (
             f"the daemon keeps running, because authctl no longer loads under {own_command()[0]}. "
