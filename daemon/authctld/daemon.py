@@ -3,7 +3,6 @@
 import os
 import signal
 import socket
-from functools import partial
 from pathlib import Path
 
 import trio
@@ -18,12 +17,8 @@ from authctld.base.log import log
 from authctld.base.tasks import Bell
 from authctld.base.watch import Watcher
 from authctld.config.file import ConfigFile
-from authctld.credentials.broker import Broker
-from authctld.credentials.kinds.table import CONFIG_KEYS
-from authctld.credentials.profiles import Profiles
-from authctld.credentials.profiles.reveal import RevealRules
-from authctld.credentials.store.store import Store
-from authctld.ipc import recording, server
+from authctld.credentials import CONFIG_KEYS, Credentials
+from authctld.ipc import server
 from authctld.ipc.request import Parts
 from authctld.process import presence
 from authctld.process.alerts import Alerts
@@ -45,7 +40,6 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
     watcher = Watcher()
     config = read_config()
     watcher.watch([config.path], config.reload)
-    store = Store(Path(places.state_dir()))
     activity = ActivityLog(config, Path(places.state_dir()))
 
     async def stay_reachable(proxy: Proxy) -> None:
@@ -72,21 +66,17 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
             await anext(signals)
             await proxy.server.drain(0, stopping=True)
 
-        await store.open(handover.key)
+        store = await Credentials.open_store(config, Path(places.state_dir()), handover.key)
         handover.key = None
         try:
             async with trio.open_nursery() as nursery:
-                profiles, news = Profiles(config, store, nursery), Bell()
-                reveal = RevealRules(profiles)
-                broker = Broker(profiles, reveal, watcher, nursery, news.ring)
-                traffic = Traffic(config, profiles.clock, Path(places.state_dir()))
-                proxy = Proxy(profiles, broker, traffic, nursery, inherited=ports)
+                news = Bell()
+                credentials = Credentials(config, store, activity, watcher, nursery, news.ring)
+                traffic = Traffic(config, credentials.clock, Path(places.state_dir()))
+                proxy = Proxy(credentials, traffic, activity, nursery, inherited=ports)
                 parts = Parts(
                     config,
-                    store,
-                    profiles,
-                    reveal,
-                    broker,
+                    credentials,
                     traffic,
                     activity,
                     proxy,
@@ -95,12 +85,9 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
                     stopping.set,
                 )
                 traffic.on_finished.append(activity.request_ended)
-                proxy.server.on_refused.append(partial(recording.proxy_refused, activity))
                 nursery.start_soon(activity.run)
-                share = partial(_share_if_needed, parts)
-                config.on_change.append(share)
-                store.on_change.append(share)
-                share()
+                config.events.subscribe(lambda _: _share_if_needed(parts))
+                _share_if_needed(parts)
                 nursery.start_soon(traffic.run)
                 nursery.start_soon(proxy.run)
                 nursery.start_soon(stop_on_signal, proxy)
@@ -109,7 +96,7 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
                 nursery.start_soon(config.run)
                 nursery.start_soon(watcher.run)
                 nursery.start_soon(server.serve, control.sock, parts, watcher.check)
-                alerts = Alerts(profiles, broker, news, Path(places.state_dir()))
+                alerts = Alerts(credentials, news, Path(places.state_dir()))
                 alerts.follow_budgets(traffic, nursery)
                 nursery.start_soon(alerts.run)
                 nursery.start_soon(heartbeat.run)
@@ -128,7 +115,5 @@ def _cancel_restart(*_: object) -> None:
 
 
 def _share_if_needed(parts: Parts) -> None:
-    if parts.profiles.needs_sharing():
-        from authctld.credentials.sharing import fleet_of  # most daemons never load it
-
-        fleet_of(parts.profiles, parts.traffic, parts.nursery)
+    if parts.credentials.needs_sharing():
+        parts.bill  # noqa: B018 (it starts when first asked for, and so does sharing)

@@ -65,8 +65,8 @@ def test_changes_name_their_profile_or_grant_and_their_caller(home, standin):
         home.call("store.unlock", passphrase="fake-wrong-passphrase")
     home.call("store.unlock", passphrase="fake-long-passphrase")
     with pytest.raises(AuthctlError):
-        home.call("profile.remove", name="fake-typed-in-the-wrong-place")
-    home.call("profile.remove", name="work")
+        home.call("profile.remove", yes=True, name="fake-typed-in-the-wrong-place")
+    home.call("profile.remove", yes=True, name="work")
     mine = [row for row in rows(home) if row.get("pid") == os.getpid()]
     assert [(r["action"], r["profile"], r.get("tool"), r.get("reason")) for r in mine] == [
         ("profile.add", "work", None, None),

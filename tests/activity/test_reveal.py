@@ -71,7 +71,7 @@ def test_never_holds_as_a_fallback_and_a_refusal_takes_none(home, standin):
     home.add_key(standin, "guarded", reveal="never", fallback=["spare"])
     home.add_key(standin, "work", fallback=["guarded"])
     refused(home, profile="guarded")
-    home.call("profile.logout", name="work")
+    home.call("profile.logout", yes=True, name="work")
     with pytest.raises(AuthctlError, match="work: no secret"):
         home.call("headers", profile="work")
     with Granted(home, profile="work") as tool:
@@ -91,7 +91,7 @@ def test_only_trust_loosens_it(home, standin):
         lambda: home.write_config(loose),
         lambda: home.add_key(standin, reveal="always"),
         lambda: home.call("store.import", replace=True, **archive),
-        lambda: (home.call("profile.remove", name="work"), home.add_key(standin)),
+        lambda: (home.call("profile.remove", yes=True, name="work"), home.add_key(standin)),
         lambda: (home.stop_daemon(), home.write_config(loose + 'reveal = "ask"\n')),
         lambda: home.write_config(loose),
     ):

@@ -114,7 +114,7 @@ def test_a_grant_stays_with_its_payer(home, standin):
     home.status()
     assert tool.ask().is_success
 
-    home.call("profile.remove", name="work")
+    home.call("profile.remove", yes=True, name="work")
     home.add_key(standin)
     assert "removed" in refusal(tool.ask(), 401, "bad_grant")["message"]
     home.stop_daemon()

@@ -264,7 +264,7 @@ def test_a_bundle_is_taken_over_only_after_a_yes(home, standin):
 def test_an_export_is_told_by_its_content(home, standin):
     key = home.add_key(standin)
     home.run("export", "moved.txt", input="a long passphrase")
-    home.run("remove", "work")
+    home.run("remove", "work", "--yes")
     assert "its own names" in home.run("import", "moved.txt", "--as", "other", code=2).stderr
     archive = (home.path / "moved.txt").read_bytes()
     assert "not piped" in home.run("import", "-", input=archive, code=1).stderr

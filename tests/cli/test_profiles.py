@@ -129,10 +129,10 @@ def test_a_changed_origin_needs_trust(home, standin, key):
 def test_logout_keeps_the_settings_and_remove_does_not(home, standin):
     home.add_key(standin, "backup")
     home.add_key(standin, fallback=["backup"])
-    home.run("logout", "backup")
+    home.run("logout", "backup", "--yes")
     assert home.profile("backup")["state"] == "missing"
     home.run("status", "--check", "-p", "backup", code=1)
-    home.run("remove", "backup")
+    home.run("remove", "backup", "--yes")
     assert home.profile("work")["fallback"] == []
     assert "profiles.backup" not in home.config.read_text()
 

@@ -341,6 +341,6 @@ def test_it_says_when_a_fallback_pays(home, standin, refused):
         generation = home.call("headers", profile="work")["generation"]
         home.call("report", generation=generation, status=401)
     else:
-        home.run("logout", "work")
+        home.run("logout", "work", "--yes")
     said = home.run("run", "-p", "work", "--", "true").stderr
     assert "work cannot be used now, so its fallback backup is billed" in said

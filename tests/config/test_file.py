@@ -97,7 +97,7 @@ def test_a_read_only_config_blocks_only_what_needs_it_changed(home, standin):
         home.call("login.start", name="other", settings={"issuer": standin.url, "client_id": "c"})
     refused = home.run("add", "new", "--base-url", standin.url, input=key, code=1).stderr
     assert refused.endswith(": profiles.new.kind, profiles.new.base_url\n")  # and not its `key`
-    assert "read-only" in home.run("remove", "work", code=1).stderr
+    assert "read-only" in home.run("remove", "work", "--yes", code=1).stderr
     assert home.call("token", profile="work")["token"] == key
     assert real.read_text() == declared
 

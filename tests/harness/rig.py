@@ -6,16 +6,18 @@ from contextlib import asynccontextmanager
 import trio
 
 from authctl.standin import Issuer
+from authctld.activity.log import ActivityLog
 from authctld.base.clock import Moment, system_clock
 from authctld.base.network import Network, Reply, Unreachable
+from authctld.base.peer import NOBODY
 from authctld.base.watch import Watcher
 from authctld.config.file import ConfigFile
-from authctld.credentials.broker import Broker, Caller, Outcome
+from authctld.credentials import Credentials
+from authctld.credentials.broker import Caller, Outcome
 from authctld.credentials.kinds.oauth import OAuth
 from authctld.credentials.kinds.table import CONFIG_KEYS
-from authctld.credentials.profiles import Profiles, edits
-from authctld.credentials.profiles.reveal import RevealRules
-from authctld.credentials.store.store import Store
+from authctld.credentials.profiles import edits
+from authctld.credentials.store.secrets import typed
 
 URL = "http://127.0.0.1:1"
 
@@ -24,10 +26,10 @@ class Rig:
     def __init__(self, config, store, nursery, clock):
         self.config, self.store, self.nursery, self.clock = config, store, nursery, clock
         self.watcher = Watcher()  # it does not run: call `check` after changing a file
-        self.profiles = Profiles(config, store, nursery, clock)
+        self.log = ActivityLog(config, store.path.parent)
+        self.credentials = Credentials(config, store, self.log, self.watcher, nursery, clock=clock)
+        self.profiles, self.broker = self.credentials._profiles, self.credentials._broker
         self.records = self.profiles.records
-        self.reveal = RevealRules(self.profiles)
-        self.broker = Broker(self.profiles, self.reveal, self.watcher, nursery)
 
     async def obtain(self, name, rejected=None):
         """As the socket's `headers` does."""
@@ -39,14 +41,16 @@ class Rig:
         return await self.broker.obtain(name, Caller("refresh"))
 
     async def add(self, name, settings, secret=None):
-        async with self.profiles.editing(*self.profiles.with_dependents(name)):
-            await edits.install(self.profiles, edits.draft(self.profiles, name, settings, secret))
+        await edits.ask_to_publish(self.profiles, name, NOBODY)
+        async with self.profiles.editing(name, may_destroy=True) as edit:
+            new = edits.draft(self.profiles, name, settings, typed(secret))
+            await edits.install(self.profiles, edit, new)
 
 
 @asynccontextmanager
 async def running(folder, clock=system_clock):
-    config, store = ConfigFile(folder / "config.toml", CONFIG_KEYS), Store(folder)
-    await store.open()
+    config = ConfigFile(folder / "config.toml", CONFIG_KEYS)
+    store = await Credentials.open_store(config, folder)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(store.run)
         nursery.start_soon(config.run)

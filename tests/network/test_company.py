@@ -76,7 +76,7 @@ def test_our_own_calls(home, standin, asked):
     rule |= {"base_url": api, "token_url": token_url}
     home.call("profile.add", name="ci", kind="federation", settings=rule)
     home.call("headers", profile="ci")
-    assert "revoked it" in home.run("logout", "sso").stderr
+    assert "revoked it" in home.run("logout", "sso", "--yes").stderr
     assert standin.counts["refreshes"] and standin.counts["exchanges"] == 1
     assert set(asked) == {"api.test:443", "id.test:443", "doctor.test:443"}
 

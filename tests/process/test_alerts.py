@@ -70,7 +70,7 @@ def test_each_incident_is_told_once_even_across_a_restart(home, standin, notific
     assert told(home, 1) == ["sso|needs_login|authctl add sso --replace|"]
 
     refuse(home, standin, "sso")
-    home.call("profile.logout", name="gone")
+    home.call("profile.logout", yes=True, name="gone")
     home.stop_daemon()
     refuse(home, standin, "other")
     assert notifications()[3] == "authctl: other needs you"

@@ -1,4 +1,4 @@
-"""The user's one agreement to use a Claude subscription."""
+"""Ask for the yes that the daemon needs to use a subscription or to delete a secret."""
 
 from typing import TYPE_CHECKING
 
@@ -15,11 +15,7 @@ applications. Other software may not collect, store or pass on their tokens, and
 Anthropic may enforce this without notice:
   https://code.claude.com/docs/en/legal-and-compliance
 Agreeing here is not Anthropic's permission, and the API may refuse the token.
-API keys carry no such limit.
-
-To renew Claude Code's login, authctl may run `claude auth status`. That gives up
-after about 8 seconds, so on a slow network it can lose the login. To rule that out,
-set refresh = "follow" under [profiles.claude-code] in the config."""
+API keys carry no such limit."""
 
 
 def call_with_consent(
@@ -29,9 +25,13 @@ def call_with_consent(
     try:
         return send(op, fields)
     except AuthctlError as error:
-        if error.code != "needs_consent":
+        if error.code == "needs_consent":
+            say(f"{error.message}.\n\n{TERMS}\n")
+            if not agreed:
+                require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+        elif error.code != "needs_confirmation":
             raise
-        say(f"{error.message}.\n\n{TERMS}\n")
-    if not agreed:
-        require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+        elif not agreed:
+            say(f"{error.message[0].upper()}{error.message[1:]}.")
+            require_yes("Delete it?", "cancelled", "nothing was changed")
     return send(op, {**fields, "yes": True})

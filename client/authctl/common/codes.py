@@ -21,6 +21,7 @@ Code = Literal[
     "bad_config",
     "changed",
     "exists",
+    "needs_confirmation",
     "needs_consent",
     "needs_proxy",
     "not_revealed",

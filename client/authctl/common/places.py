@@ -46,12 +46,15 @@ def socket_is_elsewhere() -> bool:
 def state_socket(name: str) -> str:
     """The socket `name` in the state folder, or its short substitute if that path is too long."""
     # Resolved, so that two spellings of one folder agree on the socket.
-    folder = os.path.realpath(state_dir())
-    path = os.path.join(folder, name)
-    if len(os.fsencode(path)) <= _MAX_SOCKET_PATH:
-        return path
+    path = os.path.join(os.path.realpath(state_dir()), name)
+    return path if len(os.fsencode(path)) <= _MAX_SOCKET_PATH else short_path(name)
+
+
+def short_path(name: str) -> str:
+    """A short path under /tmp that stands for `name` in the state folder."""
     import hashlib
 
+    folder = os.path.realpath(state_dir())
     # Not $TMPDIR: a shell, cron and a service manager disagree on it.
     short = f"/tmp/authctl-{os.geteuid()}"
     ensure_private(short, follow=False)

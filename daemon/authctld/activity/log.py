@@ -91,7 +91,7 @@ class ActivityLog:
         self._problem: AuthctlError | None = None
         self._expire_at = 0.0
         self._bell, self._disk = Bell(), trio.Lock()
-        config.on_change.append(self._follow_config)
+        config.events.on("config", self._follow_config)
 
     def add(self, entry: Entry | Finished) -> None:
         if self.enabled:

@@ -22,9 +22,13 @@ from authctld.base.urls import is_loopback
 
 USER_AGENT = f"authctl/{__version__}"
 TIMEOUT = 30.0
+PROBE_TIMEOUT = 8.0  # for a check that a user waits for
 MAX_REPLY = 1024 * 1024
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
+STORED = b"<stored>"  # stands in a proxy's URL for a password that the store holds
+# The whole URL of each such proxy, while the store is open.
+stored_proxies: dict[str, str] = {}
 # What the daemon's own variables were before `Network.export` set them.
 _overwritten: dict[str, str] = {}
 _exporting = threading.Lock()
@@ -67,7 +71,7 @@ class Network:
             raise Unreachable(reason, sent=False, errno=error.errno) from None
         try:
             if written := self.proxy_for(origin):
-                proxy = Proxy.parse(written)
+                proxy = _with_password(written)
         except ValueError as error:
             raise Unreachable(f"{self._setting('proxy')[0]} {error}", sent=False) from None
         return await Dialer(origin, proxy, tls, bool(self.ca_file)).connect()
@@ -126,7 +130,7 @@ class Network:
         if not self.ca_file:
             found = {name: _own(name) or value for name, value in found.items()}
         try:
-            proxy = Proxy.parse(self._setting("proxy")[1] or "")
+            proxy = _with_password(self._setting("proxy")[1] or "")
         except ValueError:
             return found
         bypasses = self._bypasses()
@@ -166,6 +170,16 @@ def own_environment() -> dict[str, str]:
     """The daemon's variables as it was given them."""
     given = os.environ | _overwritten
     return {name: value for name, value in given.items() if value or name not in _overwritten}
+
+
+def _with_password(written: str) -> Proxy:
+    proxy = Proxy.parse(written)
+    if not (proxy.login and proxy.login[1] == STORED):
+        return proxy
+    if proxy.url not in stored_proxies:
+        advice = "Unlock the store, or run `authctl service install` with HTTPS_PROXY set"
+        raise ValueError(f"needs a stored password, and none is at hand for it. {advice}")
+    return Proxy.parse(stored_proxies[proxy.url])
 
 
 def _own(name: str) -> str:

@@ -32,6 +32,18 @@ class Each:
     key: Check = str
 
 
+class SecretFile(str):
+    """The path of a file that may hold a credential. The sandbox hides it."""
+
+
+class ClaudeFolder(str):
+    """The path of Claude Code's folder. The sandbox hides the login in it."""
+
+
+class ProgramWord(str):
+    """A program that the daemon runs, or what it is given. The sandbox makes it read-only."""
+
+
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 # Set by the HTTP layer; a profile that overrode them could split or reroute a request.
 _FRAMING = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te")
@@ -100,7 +112,11 @@ def command(value: object) -> tuple[str, ...]:
     words = value if isinstance(value, list) else []
     if not words or not words[0] or not all(isinstance(w, str) and "\0" not in w for w in words):
         raise ValueError('must be a list such as ["program", "argument"]; no shell is used')
-    return (os.path.expanduser(words[0]), *words[1:])
+    return tuple(map(ProgramWord, (os.path.expanduser(words[0]), *words[1:])))
+
+
+def program_variable(value: object) -> str:
+    return ProgramWord(text(value))
 
 
 def path(value: object) -> str:
@@ -108,6 +124,14 @@ def path(value: object) -> str:
     if not os.path.isabs(full):
         raise ValueError("must be a path that starts with / or ~")
     return full
+
+
+def secret_file(value: object) -> str:
+    return SecretFile(path(value))
+
+
+def claude_folder(value: object) -> str:
+    return ClaudeFolder(path(value))
 
 
 def vault_path(value: object) -> str:

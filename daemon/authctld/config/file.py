@@ -2,9 +2,9 @@
 
 import contextlib
 import os
+import re
 import time
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import trio
 from authctl.common.places import edit_command
 from authctl.common.text import decode
 from authctl.errors import AuthctlError
+from authctld.base.events import Change, Events
 from authctld.base.files import read_bytes, write_users_file
 from authctld.base.log import log
 from authctld.base.tasks import Bell
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 # For how many seconds the last good config stays in force while the file is empty.
 _EMPTY_FOR = 10.0
 _LOOK_AGAIN = 0.2
+# The key or one of its strict values, since the error may be a typo in the other.
+_RESTRICTS = re.compile(rb"(?im)^[^#\n]*(?:\breveal\b|=\W*(?:never|ask)\b)")
 
 
 class ConfigFile:
@@ -33,7 +36,8 @@ class ConfigFile:
         self.current = parse("", kinds)
         self.problem: AuthctlError | None = None
         self.ever_good = False
-        self.on_change: list[Callable[[], None]] = []
+        self.may_restrict = False  # it is broken, and may hold a `reveal` that is not in force
+        self.events = Events()
         self._kinds = kinds
         self._emptied_at: float | None = None
         self._look_again = Bell()
@@ -68,21 +72,22 @@ class ConfigFile:
 
     def _adopt(self) -> None:
         self._emptied_at = None
+        data = b""
         try:
-            config = parse(decode(read_bytes(self.path) or b""), self._kinds)
+            config = parse(decode(data := read_bytes(self.path) or b""), self._kinds)
         except AuthctlError as error:
+            self.may_restrict = bool(_RESTRICTS.search(data.replace(b"\0", b"")))
             before, self.problem = self.problem, self._located(error)
             if error.code == "unreadable":  # out of descriptors, perhaps
                 self._look_again.ring()
             if before is None or before.message != self.problem.message:
                 log.warning("%s", self.problem.message)
             return
-        self.problem = None
+        self.problem, self.may_restrict = None, False
         changed = config != self.current or not self.ever_good
-        self.current, self.ever_good = config, True
         if changed:
-            for listener in self.on_change:
-                listener()
+            self.current, self.ever_good = config, True
+            self.events.announce(Change("config"))
 
     def spelled(self) -> dict[str, Any]:
         """The file's tables as they are written, with nothing expanded. Raises if it is broken."""

@@ -156,7 +156,7 @@ _VAULT: Fields = {
     "url": urls.base_url,
     "path": fields.vault_path,
     "mount": fields.vault_path,
-    "token_file": fields.path,
+    "token_file": fields.secret_file,
     "token_command": fields.command,
     "machine": fields.name,
 }

@@ -1,1 +1,200 @@
-"""The only code that can read a secret."""
+"""The only code that can read a secret. This file is its whole interface.
+
+Nothing here returns a secret as text but `show` and `key_for_restart`, which pass the gate in
+`release.py`. The proxy gets a `Signer`.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar
+
+import trio
+
+from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
+from authctld.base.clock import Clock, system_clock
+from authctld.base.peer import Peer
+from authctld.base.watch import Watcher
+from authctld.config.file import ConfigFile
+from authctld.credentials import checks
+from authctld.credentials.broker import Broker, Caller, Outcome, Status
+from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
+from authctld.credentials.profiles import Choice, Profiles, edits, gateways, proxy_login, transfer
+from authctld.credentials.signing import Mask, Signer, signer_of
+from authctld.credentials.store.store import Section, Store
+
+if TYPE_CHECKING:
+    from authctld.credentials.logins import Logins
+    from authctld.credentials.sharing import Fleet
+
+__all__ = [
+    "CONFIG_KEYS",
+    "Caller",
+    "Choice",
+    "Credentials",
+    "LookUp",
+    "Mask",
+    "Outcome",
+    "Section",
+    "Shown",
+    "Signer",
+    "Status",
+]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+LookUp = Literal["headers", "token"]
+
+
+class Shown(NamedTuple):
+    """A look-up's reply, and which token is in it."""
+
+    profile: str
+    generation: str
+    reply: dict[str, Any]
+
+
+def _on_profiles(
+    function: Callable[Concatenate[Profiles, P], R],
+) -> Callable[Concatenate["Credentials", P], R]:
+    return lambda self, /, *args, **kwargs: function(self._profiles, *args, **kwargs)
+
+
+def _on_broker(
+    function: Callable[Concatenate[Profiles, Broker, P], R],
+) -> Callable[Concatenate["Credentials", P], R]:
+    return lambda self, /, *args, **kwargs: function(self._profiles, self._broker, *args, **kwargs)
+
+
+class Credentials:
+    """Make the store with `open_store`. `news` is called when `status` may have changed."""
+
+    def __init__(
+        self,
+        config: ConfigFile,
+        store: Store,
+        log: ActivityLog,
+        watcher: Watcher,
+        nursery: trio.Nursery,
+        news: Callable[[], None] = lambda: None,
+        clock: Clock = system_clock,
+    ) -> None:
+        self.config, self.store, self.clock, self._nursery = config, store, clock, nursery
+        self._profiles = profiles = Profiles(
+            config, store, log, nursery, clock, lambda: self.sharing
+        )
+        self._gate = profiles.gate
+        proxy_login.follow(profiles)
+        self._broker = Broker(profiles, watcher, nursery, news)
+        self.report, self.status = self._broker.report, self._broker.status
+        self.select, self.profile = profiles.select, profiles.get
+        self.fingerprint, self.reveal_level = profiles.fingerprint, profiles.levels.level
+
+    @staticmethod
+    async def open_store(config: ConfigFile, folder: Path, key: bytes | None = None) -> Store:
+        await (store := Store(folder, config.events)).open(key)
+        return store
+
+    # Using a profile.
+
+    async def signer(self, profile: str, caller: Caller) -> Signer:
+        """Return what signs a request for `profile`, or for the first fallback that works."""
+        return signer_of(await self._broker.obtain(profile, caller))
+
+    async def show(self, profile: str, way: LookUp, peer: Peer, rejected: str | None) -> Shown:
+        """Answer a look-up. `rejected` is a generation that drew a 401."""
+        if rejected:
+            self.report(rejected, Outcome(401))
+        caller = Caller("socket", {rejected: 401} if rejected else {}, peer=peer, command=way)
+        found = await self._broker.obtain(profile, caller)
+        reply: dict[str, Any] = {
+            "profile": found.profile,
+            "expires_at": found.expiry and found.expiry.unix(self.clock()),
+            "generation": found.generation,
+        }
+        if way == "token":
+            reply["token"] = found.secret
+        else:
+            reply |= {"headers": found.headers, "base_url": found.base_url, "params": found.params}
+            reply |= {"needs_proxy": True} if found.dialect else {}
+        reply = self._gate.release(found.profile, way, reply, peer)
+        return Shown(found.profile, found.generation, reply)
+
+    def show_again(self, profile: str, generation: str, way: LookUp, peer: Peer) -> bool:
+        """Pass an earlier reply through the gate once more. False if `show` has to be asked."""
+        ready = self._broker.at_hand(profile)
+        if not (ready and ready.generation == generation and self._gate.levels.is_free(profile)):
+            return False
+        self._gate.admit(profile, way, peer)
+        return True
+
+    def tool_variables(self, profile: str) -> dict[str, str]:
+        """Return the variables that point a tool at the proxy in its cloud's own way."""
+        return dict(KINDS[self.profile(profile).kind].spec.tool_variables)
+
+    # Changing a profile. Each of these makes one transaction.
+
+    plan_add = _on_profiles(edits.plan_add)
+    add = _on_broker(checks.add)
+    use = _on_broker(checks.use)
+    agree = _on_broker(checks.agree)
+    configure = _on_profiles(proxy_login.configure)
+    trust = _on_profiles(edits.trust)
+    logout = _on_profiles(edits.logout)
+    remove = _on_profiles(edits.remove)
+    plan_gateway = _on_profiles(gateways.plan)
+    set_gateway = _on_profiles(gateways.set_value)
+    unset_gateway = _on_profiles(gateways.unset)
+    plan_export = _on_profiles(transfer.plan)
+    export = _on_profiles(transfer.export)
+    plan_import = _on_profiles(transfer.read)
+    bring_in = _on_profiles(transfer.bring_in)
+
+    @cached_property
+    def logins(self) -> "Logins":
+        from authctld.credentials.logins import Logins
+
+        return Logins(self._profiles, self._nursery)
+
+    @cached_property
+    def sharing(self) -> "Fleet":
+        from authctld.credentials.sharing import Fleet  # most daemons never load it
+
+        return Fleet(self._profiles, self._nursery)
+
+    # Looking after the whole.
+
+    probe = _on_broker(checks.probe)
+    refresh = _on_broker(checks.refresh)
+
+    def needs_sharing(self) -> bool:
+        links = self._profiles.links
+        return bool(self.config.current.vault or (not links.locked and links.all()))
+
+    def section(self, name: Literal["grants", "orphaned_grants", "machine"]) -> Section[Any]:
+        """Return a part of the store that holds no secret."""
+        return Section(self.store, name)
+
+    async def lock(self) -> None:
+        self.store.check_lockable()
+        async with self._profiles.editing(*self._profiles.all):
+            await self.store.lock()
+
+    def key_for_restart(self) -> bytes | None:
+        key: bytes | None = self._gate.release(None, "key", self.store.key_material())
+        return key
+
+    def problems(self) -> list[AuthctlError]:
+        profiles = self._profiles
+        shared = self.sharing.problems() if self.needs_sharing() else []
+        return [*profiles.orphans(), *shared, *profiles.levels.problems()]
+
+    async def unsaved(self) -> list[AuthctlError]:
+        """Try once more to save what is only in memory, and return what a stop would lose."""
+        await self.store.flush()
+        logins = [status.unsaved for status in (await self.status()).values()]
+        store = self.store.unsaved
+        if store and (names := sorted(self.store.unsaved_keys & self._profiles.all.keys())):
+            store = AuthctlError("not_saved", f"{store.message} ({', '.join(names)})", store.fix)
+        return [each for each in (store, *logins) if each]

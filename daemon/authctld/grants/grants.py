@@ -9,7 +9,7 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.base.log import log
-from authctld.credentials.profiles import Profiles
+from authctld.credentials import Credentials
 from authctld.grants.grant import Grant, digest, new_token
 from authctld.grants.leases import Leases
 from authctld.grants.orphans import Orphans
@@ -18,16 +18,16 @@ _SHORTEST_ID = 4
 
 
 class Grants:
-    def __init__(self, profiles: Profiles, folder: Path, changed: Callable[[], None]) -> None:
+    def __init__(self, credentials: Credentials, folder: Path, changed: Callable[[], None]) -> None:
         self.in_flight: dict[trio.CancelScope, Grant] = {}  # cancelled by a revocation
-        self._stored, self._clock = profiles.grants, profiles.clock
+        self._stored, self._clock = credentials.section("grants"), credentials.clock
         self._changed = changed
         self._standing: dict[str, Grant] = {}
         self._leases = Leases(folder / "leases")
-        self._orphans = Orphans(profiles)
+        self._orphans = Orphans(credentials)
         self._writing = trio.Lock()
-        profiles.store.on_change.append(self._load)
-        profiles.config.on_change.append(self._follow)
+        credentials.config.events.on("store", self._load)
+        credentials.config.events.on("config", self._follow)
         self._load()
 
     def check(self, token: bytes) -> Grant:

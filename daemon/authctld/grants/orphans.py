@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from authctld.credentials.profiles import Profiles
+from authctld.credentials import Credentials
 from authctld.grants.grant import Grant
 
 _UNKNOWN = "unknown"
@@ -11,9 +11,9 @@ _UNKNOWN = "unknown"
 class Orphans:
     """A profile that returns just as it left, as when an editor saves, gets its grants back."""
 
-    def __init__(self, profiles: Profiles) -> None:
-        self._config, self._stored = profiles.config, profiles.orphaned_grants
-        self._fingerprint = profiles.fingerprint
+    def __init__(self, credentials: Credentials) -> None:
+        self._config, self._stored = credentials.config, credentials.section("orphaned_grants")
+        self._fingerprint = credentials.fingerprint
         self._profiles = self._config.current.profiles
         self._left_as: dict[str, str] = {}  # by grant id, the fingerprint of its profile
         self._loaded = False

@@ -1,4 +1,4 @@
-"""The table of operations, and the check of a request's fields against a handler's annotations."""
+"""The table of operations: their fields, their handlers, and how each is logged."""
 
 import collections.abc
 import importlib
@@ -7,11 +7,12 @@ import pkgutil
 import typing
 from collections.abc import Awaitable, Callable
 from types import UnionType
-from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar
 
 from authctl.errors import AuthctlError
+from authctld.activity.log import Entry
 from authctld.ipc import ops
-from authctld.ipc.request import Request
+from authctld.ipc.request import Request, Subject
 
 if TYPE_CHECKING:
     from authctl.common.messages import Operation
@@ -23,25 +24,33 @@ Handler = Callable[Concatenate[Request, P], Awaitable[R]]
 # `area.action` is handled in `ops/area.py`, which is loaded when first asked for.
 # These serve the CLI alone, and may change. The public operations have no dot.
 _AREAS = {module.name for module in pkgutil.iter_modules(ops.__path__)}
-_PUBLIC = "lookup"
 # Messages import these names for mypy only.
 _TYPE_NAMES = {**vars(typing), **vars(collections.abc)}
 
 
-class _Entry(NamedTuple):
+# The row that an operation gets when it works. Any of these also gets a row when it fails. The
+# gate for secrets writes its own rows, so an operation that reveals one needs only `refusal`.
+Logged = Literal["change", "run", "refusal"]
+
+
+class _Operation(NamedTuple):
     handler: Callable[..., Awaitable[Any]]
+    logged: Logged | None
+    action: str  # its name in the log
     types: dict[str, Any]  # by field
     required: set[str]
 
 
-_OPERATIONS: dict[str, _Entry] = {}
+_OPERATIONS: dict[str, _Operation] = {}
 
 
-def handles(name: "Operation[P, R]") -> Callable[[Handler[P, R]], Handler[P, R]]:
+def handles(
+    name: "Operation[P, R]", logged: Logged | None = None, action: str | None = None
+) -> Callable[[Handler[P, R]], Handler[P, R]]:
     """Register a handler. mypy checks its fields and its reply against the operation's stub."""
 
     def register(handler: Handler[P, R]) -> Handler[P, R]:
-        entry = _OPERATIONS[name] = _Entry(handler, {}, set())
+        entry = _OPERATIONS[name] = _Operation(handler, logged, action or name, {}, set())
         for field in list(inspect.signature(handler).parameters.values())[1:]:
             if field.kind is field.VAR_KEYWORD:  # Unpack[a TypedDict]
                 (fields,) = typing.get_args(field.annotation)
@@ -61,53 +70,66 @@ def handles(name: "Operation[P, R]") -> Callable[[Handler[P, R]], Handler[P, R]]
     return register
 
 
-def preload() -> None:
-    """These must still work after an upgrade has replaced the files under a running daemon."""
-    for area in (_PUBLIC, "daemon"):
-        importlib.import_module(f"authctld.ipc.ops.{area}")
-
-
 async def perform(request: Request, message: dict[str, Any]) -> Any:
-    """A field that is null counts as absent, and an unknown one is ignored."""
-    handler, types, required = _find(message.get("op"))
+    """Check a request's fields, run its handler, and log it as the operation has declared."""
+    operation, log = _find(message.get("op")), request.parts.log
+    if not (operation.logged and log.enabled):
+        return await operation.handler(request, **_fields(operation, message))
+    # Before any wait: the caller may be gone afterwards, and so may the profile.
+    caller, known = request.peer.process, request.parts.config.current.profiles
+
+    def subjects() -> list[Subject]:
+        if request.subjects is not None:
+            return request.subjects or [(None, None, None)]
+        # Only a profile that exists, since a name that was mistyped may be a secret.
+        name, now = str(message.get("name")), request.parts.config.current.profiles
+        return [(name if name in known or name in now else None, None, None)]
+
+    try:
+        result = await operation.handler(request, **_fields(operation, message))
+    except AuthctlError as error:
+        for profile, grant, tool in subjects():
+            log.repeated("refusal", profile, caller, operation.action, grant, tool, error.code)
+        raise
+    if operation.logged != "refusal":
+        for profile, grant, tool in subjects():
+            log.add(Entry(operation.logged, profile, caller, operation.action, grant, tool))
+    return result
+
+
+def _fields(operation: _Operation, message: dict[str, Any]) -> dict[str, Any]:
+    """Return the checked fields. One that is null counts as absent; an unknown one is ignored."""
     fields = {}
-    for key, hint in types.items():
+    for key, hint in operation.types.items():
         if (value := message.get(key)) is not None:
-            if not _fits(value, hint):
-                raise AuthctlError("bad_request", f"the field {key} must be of type {_name(hint)}")
-            fields[key] = value
-        elif key in required:
+            fields[key] = _checked(key, value, hint)
+        elif key in operation.required:
             raise AuthctlError("bad_request", f"the field {key} is missing")
-    return await handler(request, **fields)
+    return fields
 
 
-def _find(name: object) -> _Entry:
+def _checked(key: str, value: object, hint: Any) -> Any:
+    if type(value) in (hint.__args__ if type(hint) is UnionType else (hint,)):
+        return value
+    import msgspec  # look-ups never need it
+
+    try:
+        return msgspec.convert(value, hint)
+    except msgspec.ValidationError:  # its own message could quote a secret
+        raise AuthctlError(
+            "bad_request", f"the field {key} must be of type {_name(hint)}"
+        ) from None
+
+
+def _find(name: object) -> _Operation:
     if not isinstance(name, str):
         raise AuthctlError("bad_request", "the field op must name an operation")
-    if name not in _OPERATIONS:
-        area, dotted, _ = name.partition(".")
-        if not dotted or area in _AREAS:
-            importlib.import_module(f"authctld.ipc.ops.{area if dotted else _PUBLIC}")
+    if name not in _OPERATIONS and (area := name.partition(".")[0]) in _AREAS:
+        importlib.import_module(f"authctld.ipc.ops.{area}")
     if name not in _OPERATIONS:
         message = "this daemon has no such operation. After an upgrade it needs a restart"
         raise AuthctlError("unknown_op", message, "authctl restart")
     return _OPERATIONS[name]
-
-
-def _fits(value: object, hint: Any) -> bool:
-    if hint is Any or type(value) is hint or (hint is float and type(value) is int):
-        return True
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if origin in (UnionType, typing.Union):
-        return any(_fits(value, each) for each in arguments)
-    if origin is typing.Literal:
-        return value in arguments
-    if origin is dict:
-        return isinstance(value, dict) and all(
-            _fits(key, arguments[0]) and _fits(item, arguments[1]) for key, item in value.items()
-        )
-    is_list = origin in (list, collections.abc.Sequence) and isinstance(value, list)
-    return is_list and all(_fits(item, arguments[0]) for item in typing.cast(list[Any], value))
 
 
 def _name(hint: Any) -> str:

@@ -1,7 +1,8 @@
 """What an operation is given: the daemon's parts, and who is calling."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import trio
@@ -12,59 +13,58 @@ from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
-from authctld.credentials.broker import Broker
-from authctld.credentials.kinds.kind import Credential
-from authctld.credentials.profiles import Choice, Profiles
-from authctld.credentials.profiles.reveal import RevealRules
-from authctld.credentials.store.store import Store
+from authctld.credentials import Choice, Credentials, LookUp
 from authctld.proxy.service import Proxy
 from authctld.usage.admission import Traffic
 
 if TYPE_CHECKING:
-    from authctld.credentials.oauth.login import Login
+    from authctld.usage.bill import Bill
+
+Subject = tuple[str | None, str | None, str | None]  # a profile, and a grant's id and tool
 
 
 @dataclass
 class Parts:
     config: ConfigFile
-    store: Store
-    profiles: Profiles
-    reveal: RevealRules
-    broker: Broker
+    credentials: Credentials
     traffic: Traffic
     log: ActivityLog
     proxy: Proxy
     nursery: trio.Nursery
     socket_path: str
     stop: Callable[[], None]
-    logins: "dict[str, Login]" = field(default_factory=dict)  # by profile
 
-    async def unsaved(self) -> list[AuthctlError]:
-        """After one more try to save it, what a stop would lose."""
-        await self.store.flush()
-        logins = [status.unsaved for status in (await self.broker.status()).values()]
-        store = self.store.unsaved
-        if store and (names := sorted(self.store.unsaved_keys & self.profiles.all.keys())):
-            store = AuthctlError("not_saved", f"{store.message} ({', '.join(names)})", store.fix)
-        return [each for each in (store, *logins) if each]
+    @cached_property
+    def bill(self) -> "Bill":
+        """Start the bill across machines, which most daemons never load."""
+        from authctld.usage.bill import Bill
+
+        self.nursery.start_soon((bill := Bill(self.credentials, self.traffic)).run)
+        return bill
 
 
 @dataclass(repr=False, slots=True)
 class Request:
     parts: Parts
     peer: Peer
-    chosen: str | None = None  # the profile that `choice` gave, for the log
-    # Set by a look-up whose profile only the config decides, so that its reply can be kept.
-    repeatable: Credential | None = None
+    # What the log's rows are about. With None, it is the profile in the field `name`.
+    subjects: list[Subject] | None = None
+    # Set by a look-up whose profile only the config decides: that profile, and the generation.
+    repeatable: tuple[str, str, LookUp] | None = None
+
+    @property
+    def credentials(self) -> Credentials:
+        return self.parts.credentials
 
     async def choice(self, profile: str | None, cwd: str | None) -> Choice:
-        """The profile that the fields `profile` and `cwd` select."""
-        choice = await self.parts.profiles.select(profile, cwd)
-        self.chosen = choice.profile
+        """Return the profile that the fields `profile` and `cwd` select."""
+        self.subjects = []
+        choice = await self.credentials.select(profile, cwd)
+        self.subjects = [(choice.profile, None, None)]
         return choice
 
     async def row(self, name: str) -> ProfileStatus:
-        return (await self.parts.broker.status(name))[name].row
+        return (await self.credentials.status(name))[name].row
 
 
 def as_problem(error: AuthctlError) -> Problem:

@@ -8,6 +8,7 @@ import os
 import resource
 import socket
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 import trio
@@ -20,20 +21,25 @@ from authctld.base.handover import handover
 from authctld.base.listener import accept
 from authctld.base.log import log, log_crash, report_bug
 from authctld.base.peer import Peer, peer_uid
-from authctld.ipc import operations, recording
-from authctld.ipc.replies import KeptReplies
+from authctld.credentials import LookUp
+from authctld.ipc import operations
+from authctld.ipc.ops import daemon, lookup  # noqa: F401 (they must outlast an upgrade's new files)
 from authctld.ipc.request import Parts, Request
 
 # A connection may idle between requests for ever, but not inside a frame or a reply.
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
+# Clients send the very same look-up again and again, and decoding and encoding it are a third of
+# its time. So by request: the reply, which token is in it, and until when its `expires_at` holds.
+_Kept = dict[bytes, tuple[bytes, tuple[str, str, LookUp], float]]
+_KEPT_FOR, _MAX_KEPT = 1.0, 64
 
 
 async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], None]) -> None:
     """`catch_up` runs for each new client, so that a file it has just changed is seen."""
-    operations.preload()
-    kept = KeptReplies(parts)
+    kept: _Kept = {}
+    parts.config.events.subscribe(lambda _: kept.clear())
     listener.setblocking(False)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_show_that_we_serve)
@@ -72,7 +78,7 @@ def _overloaded() -> AuthctlError:
 
 
 async def _serve_client(
-    sock: socket.socket, parts: Parts, kept: KeptReplies, catch_up: Callable[[], None]
+    sock: socket.socket, parts: Parts, kept: _Kept, catch_up: Callable[[], None]
 ) -> None:
     with sock:
         try:
@@ -98,7 +104,7 @@ async def _serve_client(
             handover.busy.discard(sock)
 
 
-async def _converse(sock: socket.socket, parts: Parts, kept: KeptReplies) -> None:
+async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
     buffer, peer = bytearray(), Peer.of(sock)
     while True:
         data = b""
@@ -115,8 +121,9 @@ async def _converse(sock: socket.socket, parts: Parts, kept: KeptReplies) -> Non
                     return
             except BlockingIOError:
                 continue
-            if reply := await kept.find(data, peer):
-                await _send(sock, reply)
+            last = kept.get(data)
+            if last and monotonic() < last[2] and parts.credentials.show_again(*last[1], peer):
+                await _send(sock, last[0])
                 continue
             buffer += data
         if (message := wire.take(buffer)) is None:
@@ -124,7 +131,9 @@ async def _converse(sock: socket.socket, parts: Parts, kept: KeptReplies) -> Non
         request = Request(parts, peer)
         reply = await _answer(message, request)
         if request.repeatable and data and not buffer:  # so `data` is this frame and no more
-            kept.keep(data, reply, request.repeatable, message["op"])
+            if len(kept) >= _MAX_KEPT:
+                kept.clear()
+            kept[data] = reply, request.repeatable, monotonic() + _KEPT_FOR
         await _send(sock, reply)
 
 
@@ -159,7 +168,7 @@ async def _answer(message: dict[str, Any], request: Request) -> bytes:
     try:
         if message.get("v") not in (wire.VERSION, __version__):
             raise AuthctlError("bad_version", f"this daemon speaks v = {wire.VERSION}")
-        result = await recording.perform(request, message)
+        result = await operations.perform(request, message)
         return wire.encode({"id": ident, "ok": True, "result": result})
     except AuthctlError as error:
         return _failure(ident, error)

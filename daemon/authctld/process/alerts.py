@@ -17,8 +17,7 @@ from authctld.base.log import log, log_crash
 from authctld.base.network import Network
 from authctld.base.notes import Note
 from authctld.base.tasks import Bell
-from authctld.credentials.broker import Broker
-from authctld.credentials.profiles import Profiles
+from authctld.credentials import Credentials
 from authctld.usage.admission import BudgetEvent, Traffic
 
 HOOK_TIMEOUT = 30.0
@@ -60,9 +59,9 @@ def _needs_owner(profile: ProfileStatus, served: Collection[str]) -> bool:
 
 
 class Alerts:
-    def __init__(self, profiles: Profiles, broker: Broker, news: Bell, folder: Path) -> None:
-        self._config, self._clock = profiles.config, profiles.clock
-        self._broker = broker
+    def __init__(self, credentials: Credentials, news: Bell, folder: Path) -> None:
+        self._config, self._clock = credentials.config, credentials.clock
+        self._credentials = credentials
         self._note = Note(folder / "alerts.json")  # so that a restart does not tell of it again
         self._told: set[str] = set()
         self._served: set[str] = set()
@@ -84,7 +83,7 @@ class Alerts:
         """Returns the seconds until the next look."""
         if not self._config.ever_good:
             return math.inf
-        profiles = [each.row for each in (await self._broker.status()).values()]
+        profiles = [each.row for each in (await self._credentials.status()).values()]
         new, told = review(profiles, self._told, self._served)
         self._served |= working(profiles)
         if told != self._told:

@@ -14,9 +14,7 @@ from authctld.api import paths
 from authctld.api.body import JsonBody
 from authctld.base.log import log
 from authctld.config.schema import Profile
-from authctld.credentials.broker import Broker, Caller, Outcome
-from authctld.credentials.profiles import Profiles
-from authctld.credentials.signing import Signer, signer_of
+from authctld.credentials import Caller, Credentials, Outcome, Signer
 from authctld.grants.grant import Grant
 from authctld.proxy import rewrite
 from authctld.proxy.body import Allowance, Body
@@ -34,8 +32,7 @@ _LONG_QUEUE = 1.0  # after that many seconds of waiting for a turn, the credenti
 
 
 class Shared(NamedTuple):
-    profiles: Profiles
-    broker: Broker
+    credentials: Credentials
     traffic: Traffic
     pool: Pool
     allowance: Allowance
@@ -43,7 +40,7 @@ class Shared(NamedTuple):
 
 class Exchange:
     def __init__(self, shared: Shared, tool: Downstream, head: Head, grant: Grant) -> None:
-        self._profiles, self._broker, self._traffic, pool, allowance = shared
+        self._credentials, self._traffic, pool, allowance = shared
         self._head, self._grant = head, grant
         self._body = Body(tool, head, allowance, grant.terms.id)
         self._forwarder = Forwarder(pool, tool, head, self._body)
@@ -78,7 +75,7 @@ class Exchange:
     async def _ask_broker(self) -> Signer:
         caller = Caller("proxy", self._refusals, self._rate_pool, not self._body.may_outgrow)
         try:
-            return signer_of(await self._broker.obtain(self._grant.profile, caller))
+            return await self._credentials.signer(self._grant.profile, caller)
         finally:
             if self._unreadable:
                 raise self._unreadable
@@ -113,7 +110,7 @@ class Exchange:
         while self._metered is None or self._payer != signer.profile:
             self._close_metered(False)
             started = trio.current_time()
-            profile, body = self._profiles.get(signer.profile), None
+            profile, body = self._credentials.profile(signer.profile), None
             if signer.dialect or self._traffic.needs_body(terms, profile, head.method, head.path):
                 body = JsonBody(await self._body.whole())
             self._payer = signer.profile
@@ -138,7 +135,7 @@ class Exchange:
         """The credential to try again with, or None if this reply is the tool's."""
         status = reply.status
         if status < 400:
-            self._broker.report(used.generation, Outcome(status, headers=reply.headers))
+            self._credentials.report(used.generation, Outcome(status, headers=reply.headers))
             return None
         raw = reply.headers
         if used.dialect:
@@ -148,8 +145,8 @@ class Exchange:
         if status == 429:
             text = await self._forwarder.error_text()
             if used.dialect or not _limits_all_models(text, has_time=wait is not None):
-                pool = await self._rate_pool(self._profiles.get(used.profile))
-        self._broker.report(used.generation, Outcome(status, wait, pool, raw))
+                pool = await self._rate_pool(self._credentials.profile(used.profile))
+        self._credentials.report(used.generation, Outcome(status, wait, pool, raw))
         if self._unreadable:
             raise self._unreadable
         if status in (401, 429):

@@ -14,7 +14,7 @@ from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
 from authctld.base.tasks import alongside
-from authctld.credentials.signing import Signer
+from authctld.credentials import Signer
 from authctld.proxy import guards, http1, rewrite
 from authctld.proxy.body import SMALL, Body
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream

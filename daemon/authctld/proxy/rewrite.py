@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from authctl.common import api
 from authctld.api.dialect import Headers
-from authctld.credentials.signing import Signer
+from authctld.credentials import Signer
 from authctld.proxy.guards import GRANT_HEADERS, Head
 
 _HOP_BY_HOP = frozenset(

@@ -5,18 +5,16 @@ import math
 import select
 import socket
 from collections import Counter
-from collections.abc import Callable
 
 import trio
 from trio.lowlevel import wait_readable
 
-from authctl.common.codes import Code
 from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
 from authctld.base.handover import handover, until
 from authctld.base.log import log, log_crash, report_bug
 from authctld.base.tasks import Bell
-from authctld.credentials.broker import Broker
-from authctld.credentials.profiles import Profiles
+from authctld.credentials import Credentials
 from authctld.grants.grant import Grant
 from authctld.grants.grants import Grants
 from authctld.proxy import guards
@@ -41,18 +39,17 @@ _LAST_HEADS = 1.0  # how long a drain waits for a request whose head is half the
 class Server:
     def __init__(
         self,
-        profiles: Profiles,
-        broker: Broker,
+        credentials: Credentials,
         traffic: Traffic,
+        activity: ActivityLog,
         grants: Grants,
         nursery: trio.Nursery,
     ) -> None:
-        # Told of each refusal that a tool is sent, with its grant if that is known.
-        self.on_refused: list[Callable[[Code, Grant | None], None]] = []
+        self._activity = activity
         self.others = 0  # descriptors that runs' listeners take
         self._room = guards.open_file_limit() - _OTHER_FILES - _SPARE
-        self.pool = Pool(profiles.config, self._room // 2)
-        self._shared = Shared(profiles, broker, traffic, self.pool, Allowance())
+        self.pool = Pool(credentials.config, self._room // 2)
+        self._shared = Shared(credentials, traffic, self.pool, Allowance())
         self._grants, self._nursery = grants, nursery
         self._connections: dict[int, Downstream] = {}  # by descriptor
         # Since when, oldest first: those that have shown no grant, and the others between calls.
@@ -239,8 +236,9 @@ class Server:
             await tool.flush()
 
     def _refuse(self, tool: Downstream, problem: AuthctlError, grant: Grant | None) -> None:
-        for listener in self.on_refused:
-            listener(problem.code, grant)
+        # Nothing that the sender chose is logged, so a flood is counted in one row.
+        profile, ident, name = (grant.profile, grant.id, grant.terms.tool) if grant else (None,) * 3
+        self._activity.repeated("refusal", profile, None, "proxy", ident, name, problem.code)
         tool.refuse(problem)
 
     async def _call(self, tool: Downstream, head: guards.Head, grant: Grant) -> None:

@@ -14,6 +14,7 @@ import trio
 
 from authctl.common import places
 from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
 from authctld.base.files import parse_object, read_bytes
 from authctld.base.handover import handover
 from authctld.base.listener import accept, unix_listener
@@ -21,8 +22,7 @@ from authctld.base.log import log, log_crash
 from authctld.base.peer import peer_uid
 from authctld.base.tasks import Bell, alongside
 from authctld.config.file import ConfigFile
-from authctld.credentials.broker import Broker
-from authctld.credentials.profiles import Profiles
+from authctld.credentials import Credentials
 from authctld.grants.grants import Grants
 from authctld.proxy.server import Server
 from authctld.usage.admission import Traffic
@@ -33,9 +33,9 @@ _LISTEN_AGAIN = 2.0
 class Proxy:
     def __init__(
         self,
-        profiles: Profiles,
-        broker: Broker,
+        credentials: Credentials,
         traffic: Traffic,
+        activity: ActivityLog,
         nursery: trio.Nursery,
         inherited: list[socket.socket],
     ) -> None:
@@ -49,9 +49,9 @@ class Proxy:
         self._socket_problem: AuthctlError | None = None
         self._socket: tuple[str, trio.CancelScope] | None = None
         self._creating = 0
-        self.port = FixedPort(profiles.config, folder)
-        self.grants = Grants(profiles, folder, self._bell.ring)
-        self.server = Server(profiles, broker, traffic, self.grants, nursery)
+        self.port = FixedPort(credentials.config, folder)
+        self.grants = Grants(credentials, folder, self._bell.ring)
+        self.server = Server(credentials, traffic, activity, self.grants, nursery)
 
     async def run(self) -> None:
         self._nursery.start_soon(self.server.run)

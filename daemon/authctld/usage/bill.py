@@ -20,14 +20,12 @@ import trio
 from authctl.common.messages.fleet import MachineSeen
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
+from authctld.base.events import Change
 from authctld.base.log import log_crash
 from authctld.base.tasks import Bell
+from authctld.base.vault_data import POLL, VERSION, Stored, checking, count, new_id
 from authctld.config import fields
-from authctld.credentials.profiles import Profiles
-from authctld.credentials.sharing.entry import VERSION, checking, count
-from authctld.credentials.sharing.protocol import POLL, new_id
-from authctld.credentials.sharing.shared_profile import machine_name
-from authctld.credentials.sharing.vault import Stored, Vault
+from authctld.credentials import Credentials
 from authctld.usage.admission import Traffic
 from authctld.usage.database import ALL_TIME, COST, Tally
 
@@ -77,10 +75,14 @@ class Sums(NamedTuple):
 
 
 class Bill:
-    def __init__(self, profiles: Profiles, traffic: Traffic, vault: Vault) -> None:
-        self.problem: AuthctlError | None = None
+    def __init__(self, credentials: Credentials, traffic: Traffic) -> None:
+        self._problem: AuthctlError | None = None
         self._calls = self._calls_published = 0  # since the daemon started
-        self._profiles, self._traffic, self._vault = profiles, traffic, vault
+        self._config, self._clock, self._traffic = credentials.config, credentials.clock, traffic
+        self._sharing, self._vault = credentials.sharing, credentials.sharing.vault
+        self._machine = credentials.section("machine")
+        self._settings = self._config.current.vault, self._config.current.network
+        self._caught_up = -POLL
         self._bell, self._turn = Bell(), trio.Lock()
         self._first = Identity(new_id())  # until one is stored
         self._changed = True
@@ -90,10 +92,19 @@ class Bill:
         self._sums: Sums | None = None  # for a report's later pages
         traffic.on_finished.append(self._note_change)
         traffic.budgets.elsewhere = self._elsewhere
+        self._config.events.subscribe(self._follow)
 
-    @property
-    def is_ahead(self) -> bool:
-        return self._calls != self._calls_published
+    def problems(self) -> list[AuthctlError]:
+        return [self._problem] if self._problem and self._config.current.vault else []
+
+    async def unpublished(self) -> list[str]:
+        """Try once more to send what only this machine has, and return what that still is."""
+        if self._machine.locked or self._config.current.vault is None:
+            return []
+        if self._calls != self._calls_published:
+            with trio.move_on_after(LAST_SECONDS):
+                await self.exchange()
+        return ["this machine's latest usage"] * (self._calls != self._calls_published)
 
     def soon(self) -> None:
         self._changed, self._checked, self._reported = True, "", {}
@@ -112,15 +123,14 @@ class Bill:
 
     async def exchange(self) -> None:
         """Publish our sums and read the others' spending. More machines need no more calls."""
-        profiles = self._profiles
-        if profiles.links.locked or profiles.config.current.vault is None:
+        if self._machine.locked or self._config.current.vault is None:
             return
         async with self._turn:
             changed, self._changed, problems = self._changed, False, []
             is_done, calls = False, self._calls
             try:
-                is_due = profiles.clock().steady - self._published >= HEARTBEAT
-                names = filter(profiles.shared, profiles.links.all())
+                is_due = self._clock().steady - self._published >= HEARTBEAT
+                names = self._sharing.names()
                 jobs = [partial(self._exchange_spending, name) for name in names]
                 for job in [partial(self._publish), *jobs] if changed or is_due else jobs:
                     try:
@@ -133,7 +143,7 @@ class Bill:
                 log_crash("publishing usage", error)
             finally:
                 self._changed |= changed and not is_done
-            self.problem = next(iter(problems), None)
+            self._problem = next(iter(problems), None)
 
     async def everyone(self, span: tuple[str, str], *, again: bool) -> Sums:
         """Return every machine's sums. With `again`, reuse those of a report's earlier page."""
@@ -145,7 +155,9 @@ class Bill:
         months = [month for month in await self._months() if span[0][:7] <= month <= span[1][:7]]
         own = [row for month in months for row in _without(await self._rows(month), me.inherited)]
         found = {
-            me.id: _Machine(machine_name(self._vault), bool(self._vault.settings.machine), 0, own)
+            me.id: _Machine(
+                self._sharing.machine_name(), bool(self._vault.settings.machine), 0, own
+            )
         }
 
         async def fetch(machine: str) -> None:
@@ -157,7 +169,7 @@ class Bill:
             for machine in others:
                 if re.fullmatch("[0-9a-f]{16}", machine):
                     nursery.start_soon(fetch, machine)
-        names, now = Counter(each.name for each in found.values()), self._profiles.clock().wall
+        names, now = Counter(each.name for each in found.values()), self._clock().wall
         self._sums = sums = Sums([], [])
         for machine, (name, is_chosen, age, rows, problem) in sorted(found.items()):
             name = name if is_chosen or names[name] == 1 else f"{name}-{machine[:4]}"
@@ -204,17 +216,17 @@ class Bill:
         if head.data is None or (head.data.get("rows"), head.data["months"]) != (rows, digests):
             last = [row for row in whole if row[0] == whole[-1][0]] or me.last
             me = me._replace(writes=me.writes + 1, last=last)
-            await self._profiles.machine.commit({"identity": me._asdict()})
+            await self._machine.commit({"identity": me._asdict()})
         data = {
             "version": VERSION,
-            "name": machine_name(self._vault),
+            "name": self._sharing.machine_name(),
             "named": bool(self._vault.settings.machine),
             "writes": me.writes,
             "months": digests,
             "rows": rows,
         }
         await self._put(f"machines/{me.id}", data, head.version)
-        self._published, self._checked = self._profiles.clock().steady, today
+        self._published, self._checked = self._clock().steady, today
 
     async def _check_books(self) -> None:
         """If usage.db was deleted or put back, go on as a new machine, and leave the old sums."""
@@ -227,7 +239,7 @@ class Bill:
 
     async def _start_anew(self, inherited: Sequence[Row]) -> None:
         me = Identity(new_id(), inherited=inherited)
-        await self._profiles.machine.commit({"identity": me._asdict()})
+        await self._machine.commit({"identity": me._asdict()})
         self._reported = {}
 
     async def _publish_months(
@@ -248,7 +260,7 @@ class Bill:
             raise AuthctlError("vault", "this machine's latest usage is not in the vault yet")
 
     async def _exchange_spending(self, name: str) -> None:
-        me, profile = self._identity(), self._profiles.all.get(name)
+        me, profile = self._identity(), self._config.current.profiles.get(name)
         if not me.writes:
             return  # an id that is not stored yet could count our spending twice
         today = date.fromisoformat(self._traffic.today())
@@ -280,20 +292,20 @@ class Bill:
                     whole[period] += dollars
             # Stored, so that a restart with the vault away does not hand out the budget again.
             others = {p: d for p in whole if (d := round(whole[p] - here.get(p, 0), 9)) > 0}
-            if others != self._profiles.machine.all().get(f"others:{name}", {}):
-                await self._profiles.machine.keep({f"others:{name}": others})
+            if others != self._machine.all().get(f"others:{name}", {}):
+                await self._machine.keep({f"others:{name}": others})
             data = {"version": VERSION, "machines": machines}
             if is_current or await self._vault.write(f"spending/{name}", data, stored.version):
                 self._reported[name] = ours
                 return
 
     def _elsewhere(self, profile: str, period: str) -> float:
-        if not self._profiles.shared(profile):
+        if profile not in self._sharing.names():
             return 0.0
-        return float((self._profiles.machine.get(f"others:{profile}") or {}).get(period, 0.0))
+        return float((self._machine.get(f"others:{profile}") or {}).get(period, 0.0))
 
     def _identity(self) -> Identity:
-        stored = self._profiles.machine.get("identity")
+        stored = self._machine.get("identity")
         return Identity(*(stored[key] for key in Identity._fields)) if stored else self._first
 
     async def _months(self) -> list[str]:
@@ -312,6 +324,15 @@ class Bill:
             [*(row[by.index(c)] if c in by else "" for c in COLUMNS), *row[len(by) :]]
             for row in found
         ]
+
+    def _follow(self, change: Change) -> None:
+        config, now = self._config.current, self._clock().steady
+        before, self._settings = self._settings, (config.vault, config.network)
+        # Not too often: a policy may allow some paths and refuse others.
+        is_back = change.what == "vault" and self._problem and now - self._caught_up >= POLL
+        if is_back or before != self._settings:
+            self._caught_up = now
+            self.soon()
 
     def _note_change(self, _: object) -> None:
         self._changed, self._calls = True, self._calls + 1

@@ -77,7 +77,7 @@ class Bookkeeper:
         self.request_ended = Bell()
         self._config = config
         self._grants: dict[str, _GrantState] = {}
-        config.on_change.append(self._follow_config)
+        config.events.on("config", self._follow_config)
 
     @property
     def models(self) -> ModelTable:

@@ -64,7 +64,7 @@ def test_logout_is_refused_where_the_profile_would_go_on_paying(home):
         '[profiles.plain]\nkind = "api_key"\nkey = "fake-in-the-config"\n'
     )
     for name in ("vault", "plain"):
-        assert f"authctl remove {name}" in home.run("logout", name, code=1).stderr
+        assert f"authctl remove {name}" in home.run("logout", name, "--yes", code=1).stderr
 
 
 def test_a_cloud_that_lacks_its_gateway_secret_is_not_ready(home):
@@ -78,7 +78,7 @@ def test_a_cloud_that_lacks_its_gateway_secret_is_not_ready(home):
 def test_rotating_a_key_does_not_make_it_pay_for_a_removed_default(home, standin):
     home.add_key(standin, "work")
     home.add_key(standin, "spare")
-    home.call("profile.remove", name="work")
+    home.call("profile.remove", yes=True, name="work")
     home.add_key(standin, "spare")
     assert home.status()["selected"] is None
     home.add_key(standin, "new")

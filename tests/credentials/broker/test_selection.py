@@ -38,7 +38,7 @@ def test_auto_refuses_a_tie_and_keeps_its_choice(home, standin):
     home.add_key(standin, "b")
     home.configure("default_profile", "auto")
     assert "a and b are equally good" in home.run("headers", code=1).stderr
-    home.run("remove", "b")
+    home.run("remove", "b", "--yes")
     assert payer(home) == "a"
     home.add_login(standin)
     home.stop_daemon()
@@ -55,7 +55,7 @@ def test_the_payer_does_not_change_when_its_profile_or_the_config_goes(home, sta
     assert "no profile work" in home.run("headers", code=1).stderr
     assert "authctl remove work" in home.run("status").stdout
     home.config.write_text(config)
-    assert "No active profile" in home.run("remove", "work").stderr
+    assert "No active profile" in home.run("remove", "work", "--yes").stderr
     home.run("headers", code=1)
 
 
@@ -142,7 +142,7 @@ def test_a_binding_to_a_removed_profile_is_named_with_its_own_fix(home, standin)
     home.add_key(standin)
     home.add_key(standin, "personal")
     home.run("use", "personal", "--here")
-    home.run("remove", "personal")
+    home.run("remove", "personal", "--yes")
     assert f"to which {home.path} is bound" in home.run("token", code=1).stderr
     assert "Run: authctl use PROFILE --here" in home.run("use", "work").stderr
     home.run("use", "work", "--here")

@@ -247,7 +247,7 @@ def test_a_stored_secret_keeps_to_its_origin_and_its_payer(home, sky):
     assert failure(home, "foundry").code == "needs_approval"
     home.configure("profiles", "vertex", "token_url", f"{sky.tls_url}/token")
     assert failure(home, "vertex").code == "needs_approval"
-    home.call("profile.logout", name="invoke")
+    home.call("profile.logout", yes=True, name="invoke")
     assert failure(home, "invoke").fix == "authctl add invoke --replace --with-key"
 
     sky.revoke_all()

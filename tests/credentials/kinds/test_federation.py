@@ -47,7 +47,10 @@ def test_sign_on_to_an_sdk_call_and_back_after_the_login_ends(home, standin):
     assert (standin.counts["exchanges"], standin.counts["refreshes"]) == (2, 1)
 
     log_in(home, standin, "other")
-    for end_the_login in (standin.issuer._refresh.clear, lambda: home.run("logout", "sso")):
+    for end_the_login in (
+        standin.issuer._refresh.clear,
+        lambda: home.run("logout", "sso", "--yes"),
+    ):
         end_the_login()
         with pytest.raises(AuthctlError):
             home.call("profile.refresh", profile="work")
@@ -61,14 +64,14 @@ def test_sign_on_to_an_sdk_call_and_back_after_the_login_ends(home, standin):
 
     assert "Run: authctl login sso" in home.run("login", "work", code=1).stderr
     with pytest.raises(AuthctlError, match="work gets its identity from sso"):
-        home.call("profile.remove", name="sso")
+        home.call("profile.remove", yes=True, name="sso")
     with pytest.raises(AuthctlError, match="authctl logout sso"):
-        home.call("profile.logout", name="work")
-    home.call("profile.logout", name="sso")
+        home.call("profile.logout", yes=True, name="work")
+    home.call("profile.logout", yes=True, name="sso")
     with pytest.raises(AuthctlError, match="not logged in"):
         authctl.headers()
     for name in ("work", "sso"):
-        home.call("profile.remove", name=name)
+        home.call("profile.remove", yes=True, name=name)
 
 
 def test_the_exchange_is_the_official_sdks(home, standin):

@@ -47,7 +47,7 @@ def test_a_stored_value_is_bound_to_its_origin_and_never_left_out(home, standin)
     home.call("profile.trust", name="work")
     assert authctl.headers()["x-old"] == "fake-secret"
 
-    home.call("profile.logout", name="work")
+    home.call("profile.logout", yes=True, name="work")
     with pytest.raises(AuthctlError, match="authctl gateway set work --header x-old"):
         authctl.headers()
 
@@ -82,5 +82,5 @@ def test_bad_input_changes_nothing_and_is_not_repeated(home, standin):
             store(home, key, secret, part)
         assert_no_secret(str(caught.value), "the error")
     with pytest.raises(AuthctlError, match="has no stored header"):
-        home.call("gateway.unset", name="work", part="headers", key="x-gateway")
+        home.call("gateway.unset", yes=True, name="work", part="headers", key="x-gateway")
     assert home.config.read_text() == before

@@ -49,7 +49,7 @@ def test_log_in_refresh_log_out_and_log_in_again(home, standin):
     home.call("profile.refresh", profile="sso")
     headers = authctl.headers()
     assert works(standin) and standin.counts["refreshes"] == 1
-    assert "The issuer revoked it" in home.run("logout", "sso").stderr
+    assert "The issuer revoked it" in home.run("logout", "sso", "--yes").stderr
     assert visit(f"{standin.url}/v1/models", headers=headers).status == 401
     assert home.profile("sso")["fix"] == "authctl login sso"
 
@@ -61,7 +61,7 @@ def test_log_in_refresh_log_out_and_log_in_again(home, standin):
     assert works(standin)
 
     standin.script("/v1/oauth/revoke", Reply(503))
-    assert home.call("profile.logout", name="sso") == {"revoked": False}
+    assert home.call("profile.logout", yes=True, name="sso") == {"revoked": False}
     assert home.profile("sso")["state"] == "missing"
 
 

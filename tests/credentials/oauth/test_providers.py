@@ -75,7 +75,7 @@ def test_a_client_secret_goes_where_the_issuer_wants_it(home, idp, wanted):
     refused = idp.refused
     home.call("profile.refresh", profile="sso")
     assert idp.refused == refused and (wanted != (BASIC, None, None) or not refused)
-    assert "revoked it" in home.run("logout", "sso").stderr
+    assert "revoked it" in home.run("logout", "sso", "--yes").stderr
 
 
 def test_keycloak_demands_pkce_of_a_device(home, idp):

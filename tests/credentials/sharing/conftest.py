@@ -8,9 +8,10 @@ import trio
 
 from authctld.base.clock import Moment
 from authctld.base.network import Reply, Unreachable
+from authctld.base.peer import NOBODY
 from authctld.credentials.profiles import edits
-from authctld.credentials.sharing import fleet_of
 from authctld.usage.admission import Traffic
+from authctld.usage.bill import Bill
 from credentials.sharing.memory_vault import MemoryVault
 from harness.books import Books
 from harness.rig import URL, World, add_login, running, state
@@ -88,7 +89,9 @@ class Machine(Books):
             async with running(self.folder, self.clock) as self.rig:
                 self.profiles, self.config = self.rig.profiles, self.rig.config
                 self.traffic = Traffic(self.config, self.site.clock, self.folder)
-                self.fleet = fleet_of(self.profiles, self.traffic, self.rig.nursery)
+                self.fleet = self.rig.credentials.sharing
+                self.bill = Bill(self.rig.credentials, self.traffic)
+                self.rig.nursery.start_soon(self.bill.run)
                 task_status.started()
                 await self._stopping.wait()
             await self.traffic.save()
@@ -113,14 +116,14 @@ class Machine(Books):
         await edits.configure(self.profiles, {path_and_value[:-1]: path_and_value[-1]})
 
     async def share(self, name="sso"):
-        async def permit():
-            return self.profiles.get(name).reveal
-
-        return await self.fleet.share(name, permit)
+        is_new = await self.fleet.share(name, NOBODY)
+        self.bill.soon()
+        return is_new
 
     async def join(self, name="sso", replace=False, agreed=False):
         offer = await self.fleet.offer(name, replace=replace)
-        await self.fleet.join(name, offer.digest, replace=replace, agreed=agreed)
+        await self.fleet.join(name, offer["digest"], replace=replace, agreed=agreed)
+        await self.bill.exchange()
 
     async def secret(self, name="sso", rejected=None):
         return (await self.rig.obtain(name, rejected)).secret.reveal()
@@ -130,7 +133,7 @@ class Machine(Books):
 
     @property
     def problems(self):
-        return " | ".join(map(str, self.profiles.problems()))
+        return " | ".join(map(str, self.rig.credentials.problems() + self.bill.problems()))
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ EVER = ("0001-01-01", "9999-12-31")
 
 
 async def requests(machine, by="machine"):
-    sums = await machine.fleet.bill.everyone(EVER, again=False)
+    sums = await machine.bill.everyone(EVER, again=False)
     return {row[0]: row[1] for row in sums.report([by], {}, (), 99)}
 
 
@@ -29,12 +29,12 @@ async def test_sums_are_added_up_and_a_silent_machine_is_named(site, autojump_cl
     assert "run-1" not in json.dumps(site.vault.entries)
     for silent in ([], ["b"]):
         await trio.sleep(1900)
-        machines = (await a.fleet.bill.everyone(EVER, again=False)).machines
+        machines = (await a.bill.everyone(EVER, again=False)).machines
         assert [each["name"] for each in machines if each["out_of_date"]] == silent
         b.fail("away")
     path = f"machines/{b.profiles.machine.get('identity')['id']}"
     site.vault.put(path, site.vault.data(path) | {"rows": [["=x"]]})
-    machines = (await a.fleet.bill.everyone(EVER, again=False)).machines
+    machines = (await a.bill.everyone(EVER, again=False)).machines
     assert sum("damaged" in (each["problem"] or "") for each in machines) == 1
 
 
@@ -125,7 +125,7 @@ async def test_a_round_costs_the_same_however_many_machines_there_are(site, auto
             site.vault.put(f"machines/{machine}", {})
         await a.call(grant())
         before = a.calls
-        await a.fleet.bill.exchange()
+        await a.bill.exchange()
         calls.append(a.calls - before)
         assert a.traffic.budgets.elsewhere("work", "") == pytest.approx(others * 0.01)
     assert calls == [4, 4]

@@ -86,7 +86,7 @@ async def test_a_holder_has_until_the_token_is_needed_to_publish(site, autojump_
     await trio.sleep(5)
     assert "its new login has not reached the other machines" in a.problems
     with fails("still shared"):
-        await a.fleet.leave("sso", force=False)
+        await a.fleet.leave("sso", force=False, agreed=True)
     await a.stop()
     await trio.sleep(3400)
     assert await works(site, b)
@@ -188,7 +188,7 @@ async def test_code_that_knows_no_lease_finds_no_refresh_token(site, autojump_cl
         assert site.issuer.accepts((await rig.obtain("sso")).secret.reveal())
         with fails("cannot be renewed"):
             await rig.refresh("sso")
-        await edits.logout(rig.profiles, "sso")
+        await edits.logout(rig.profiles, "sso", agreed=True)
     await a.start()
     await trio.sleep(70)
     with fails("no secret"):  # the old link does not bring it back
@@ -204,7 +204,7 @@ async def test_a_new_key_and_a_logout_arrive_in_a_minute_or_after_a_401(site, au
     await b.add_key("fake-three")
     await trio.sleep(60)
     assert await a.secret("work") == "fake-three"
-    await edits.logout(a.profiles, "work")
+    await edits.logout(a.profiles, "work", agreed=True)
     assert "fake-" not in json.dumps(site.vault.data(WORK))
     await trio.sleep(60)
     with fails("logged out"):
@@ -214,7 +214,7 @@ async def test_a_new_key_and_a_logout_arrive_in_a_minute_or_after_a_401(site, au
 @pytest.mark.parametrize("ask", ["obtain", "refresh"])
 async def test_a_login_after_a_logout_is_found_by_the_first_caller(site, autojump_clock, ask):
     a, b = await site.pair()
-    await edits.logout(a.profiles, "sso")
+    await edits.logout(a.profiles, "sso", agreed=True)
     await trio.sleep(60)
     assert (await b.row())["shared"]
     before = b.calls
@@ -238,7 +238,7 @@ async def test_one_answer_from_the_vault_brings_all_that_waited_for_it(site, aut
     await trio.sleep(1)
     assert not a.problems and "fake-two" in json.dumps(site.vault.data(WORK))
     for machine in (a, b):
-        await machine.fleet.leave("work", force=False)
+        await machine.fleet.leave("work", force=False, agreed=True)
     with fails("no profile work any more"):
         await a.join("work")
 
@@ -263,9 +263,9 @@ async def test_edits_made_while_the_vault_is_away_follow_once(site, autojump_clo
     assert await a.secret("work") == await b.secret("work") == "fake-three"
     a.fail("away")
     with fails("logged out here"):
-        await edits.logout(a.profiles, "work")
+        await edits.logout(a.profiles, "work", agreed=True)
     with fails("leave it first"):
-        await edits.remove(a.profiles, "work")
+        await edits.remove(a.profiles, "work", agreed=True)
     with fails("leave it first"):
         edits.kind_to_add(a.profiles, "work", "oauth", True)
     await a.stop()
@@ -291,9 +291,9 @@ async def test_an_interrupted_share_and_last_leave_finish_later(site, autojump_c
     await a.rig.refresh("sso")
     a.fail(fault, lambda data: data.get("heir"))
     with fails("still shared"):
-        await a.fleet.leave("sso", force=False)
+        await a.fleet.leave("sso", force=False, agreed=True)
     a.fail(None)
-    assert await a.fleet.leave("sso", force=False)
+    assert await a.fleet.leave("sso", force=False, agreed=True)
     a.fail("away")
     await a.rig.refresh("sso")
     assert await works(site, a) and site.vault.data(SSO)["secret"] is None
@@ -331,8 +331,8 @@ async def test_leaving_by_force_needs_no_vault(site, autojump_clock):
     await edits.configure(b.profiles, {("vault",): None})
     await trio.sleep(1)
     assert await b.secret("work") == "fake-one" and "no [vault]" in b.problems
-    assert not await b.fleet.leave("work", force=True)
-    await edits.remove(b.profiles, "work")
+    assert not await b.fleet.leave("work", force=True, agreed=True)
+    await edits.remove(b.profiles, "work", agreed=True)
     assert not b.problems
 
 
@@ -439,7 +439,7 @@ def test_without_a_vault_nothing_of_it_is_loaded(home, standin):
     wait_for(home.is_listening)
     home.add_login(standin)
     home.call("profile.refresh"), home.status(), home.call("usage.report", by=["tool"])
-    home.call("profile.logout", name="sso")
+    home.call("profile.logout", yes=True, name="sso")
     assert "authctld.credentials.sharing" not in (home.path / "imports").read_text()
     assert "no [vault]" in home.run("share", "sso", "--yes", code=1).stderr
     assert "authctld.credentials.sharing" in (home.path / "imports").read_text()

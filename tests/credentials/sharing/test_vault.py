@@ -143,7 +143,7 @@ def test_a_key_and_its_bill_reach_the_other_machines(vault, path, machine, stand
         laptop.run("usage", "--all-machines", "--csv").stdout.splitlines()[1].startswith("tool,3,")
     )
 
-    laptop.run("logout", "work")
+    laptop.run("logout", "work", "--yes")
     assert "fake-" not in vault.get(f"secret/data/{path}/profiles/work").text
     ci.start()
     wait_for(lambda: "logged out" in ci.run("token", "-p", "work", code=None).stderr)
@@ -154,7 +154,7 @@ def test_reveal_export_and_import_respect_a_share(machine, standin):
     laptop.add_key(standin), laptop.add_login(standin)
     laptop.configure("profiles", "work", "reveal", "never")
     assert "reveal" in laptop.run("share", "work", "--yes", code=1).stderr
-    laptop.call("profile.remove", name="work")
+    laptop.call("profile.remove", yes=True, name="work")
     laptop.call("fleet.share", name="sso")
     assert "oauth, shared" in laptop.run("status").stdout
     phrase, archive = "fake-long passphrase", laptop.path / "archive"
@@ -181,7 +181,7 @@ def test_commands_say_what_they_mean_for_the_other_machines(machine, standin):
         assert tool.ask().status_code == 200
     said = box.run("stop").stderr
     assert "the latest change to work" in said and "this machine's latest usage" in said
-    assert "every machine" in laptop.run("logout", "sso").stderr
+    assert "every machine" in laptop.run("logout", "sso", "--yes").stderr
     assert "warning" not in laptop.run("stop").stderr
 
 

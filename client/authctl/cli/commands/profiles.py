@@ -70,6 +70,11 @@ def _trust(args: Namespace) -> int:
     return 0
 
 
+def _deleting_options(parser: ArgumentParser) -> None:
+    profile_argument(parser)
+    yes_option(parser)
+
+
 def _forget(result: LoggedOut, done: str, name: str) -> int:
     revocation = {
         True: "The issuer revoked it.",
@@ -84,7 +89,7 @@ def _forget(result: LoggedOut, done: str, name: str) -> int:
 
 def _gateway_options(parser: ArgumentParser) -> None:
     parser.add_argument("action", choices=("set", "unset"), help="set asks for the value")
-    profile_argument(parser)
+    _deleting_options(parser)
     part = parser.add_mutually_exclusive_group(required=True)
     part.add_argument("--header", metavar="NAME", help="a request header")
     part.add_argument("--param", metavar="NAME", help="a query parameter")
@@ -95,7 +100,7 @@ def _gateway(args: Namespace) -> int:
     part: Literal["headers", "params"] = "params" if args.header is None else "headers"
     name, key = args.name, getattr(args, what)
     if args.action == "unset":
-        call(gateway_unset, name=name, part=part, key=key)
+        call_with_consent(gateway_unset, args.yes, name=name, part=part, key=key)
         say(f"{args.name} no longer sends that {what}.")
     else:
         key = call(gateway_plan, name=name, part=part, key=key)["key"]
@@ -117,13 +122,17 @@ COMMANDS = {
     "refresh": Command(_refresh, profile_option, "authctl refresh -p sso"),
     "trust": Command(_trust, profile_argument, "authctl trust work"),
     "logout": Command(
-        lambda args: _forget(call(profile_logout, name=args.name), "Logged out of", args.name),
-        profile_argument,
+        lambda args: _forget(
+            call_with_consent(profile_logout, args.yes, name=args.name), "Logged out of", args.name
+        ),
+        _deleting_options,
         "authctl logout sso",
     ),
     "remove": Command(
-        lambda args: _forget(call(profile_remove, name=args.name), "Removed", args.name),
-        profile_argument,
+        lambda args: _forget(
+            call_with_consent(profile_remove, args.yes, name=args.name), "Removed", args.name
+        ),
+        _deleting_options,
         "authctl remove old",
     ),
     "gateway": Command(

@@ -67,11 +67,7 @@ def _join(args: Namespace) -> int:
 
 def _leave(args: Namespace) -> int:
     name = args.name
-    if not args.yes:
-        kept = "" if args.force else ", unless no other machine uses it"
-        say(f"This machine's copy of the secret of {name} will be deleted{kept}.")
-    _confirm(args, f"Stop sharing {name} on this machine?")
-    if call(fleet_leave, name=name, force=args.force)["kept"]:
+    if call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]:
         say(f"No other machine uses {name}, so its secret is now on this machine alone.")
     else:
         say(f"Left {name}. To delete its settings too, run: authctl remove {name}")

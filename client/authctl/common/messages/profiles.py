@@ -81,11 +81,11 @@ def profile_warm(*, name: str) -> Empty: ...
 
 
 @operation("profile.logout")
-def profile_logout(*, name: str) -> LoggedOut: ...
+def profile_logout(*, name: str, yes: bool = False) -> LoggedOut: ...
 
 
 @operation("profile.remove")
-def profile_remove(*, name: str) -> LoggedOut: ...
+def profile_remove(*, name: str, yes: bool = False) -> LoggedOut: ...
 
 
 @operation("profile.configure")
@@ -155,7 +155,9 @@ def gateway_set(
 
 
 @operation("gateway.unset")
-def gateway_unset(*, name: str, part: Literal["headers", "params"], key: str) -> Empty: ...
+def gateway_unset(
+    *, name: str, part: Literal["headers", "params"], key: str, yes: bool = False
+) -> Empty: ...
 
 
 class Settings(TypedDict):

@@ -1,13 +1,14 @@
 """The one way to a credential: `obtain`, `report` and `status`. Its modules are private."""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import trio
 
 from authctl.errors import AuthctlError
 from authctld.api.dialect import Headers
+from authctld.base.events import Change
 from authctld.base.peer import NOBODY, Peer
 from authctld.base.watch import Watcher
 from authctld.config.schema import Profile
@@ -17,7 +18,7 @@ from authctld.credentials.broker.state import Answered, Configured, Reason, Stat
 from authctld.credentials.broker.status import Status, cooling, describe
 from authctld.credentials.kinds.kind import Credential, Description
 from authctld.credentials.profiles import Profiles
-from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.release import Way
 
 __all__ = ["Broker", "Caller", "Outcome", "Status"]
 
@@ -37,7 +38,7 @@ class Caller(NamedTuple):
     model: Callable[[Profile], Awaitable[str | None]] | None = None
     can_repeat: bool = True  # or a 401 would end the request
     peer: Peer = NOBODY  # on the socket
-    command: str = "headers"  # or token; the user is told which
+    command: Way = "headers"  # or token; the user is told which
 
 
 class Outcome(NamedTuple):
@@ -53,7 +54,6 @@ class Broker:
     def __init__(
         self,
         profiles: Profiles,
-        reveal: RevealRules,
         watcher: Watcher,
         nursery: trio.Nursery,
         changed: Callable[[], None] = lambda: None,
@@ -61,13 +61,11 @@ class Broker:
         """`changed` is called when `status` may have news."""
         self._profiles, self._watcher, self._nursery = profiles, watcher, nursery
         self._clock, self._changed = profiles.clock, changed
-        self._reveal = reveal
+        self._gate = profiles.gate
         self._renewers: dict[str, Renewer] = {}
         self._by_tag: dict[str, Renewer] = {}
         self._network = profiles.config.current.network
-        profiles.on_edit.append(self._edited)
-        profiles.config.on_change.append(self._follow_config)
-        profiles.store.on_change.append(lambda: self._edited(self._renewers))
+        profiles.config.events.subscribe(self._follow)
         self._follow_config()
 
     async def obtain(self, profile: str, caller: Caller) -> Credential:
@@ -78,12 +76,11 @@ class Broker:
                 if caller.role == "refresh":
                     return await first.renew("requested")
                 return await first.get(caller.refused)
-        if not caller.refused and (caller.role == "proxy" or profile in self._reveal.unrestricted):
-            ready = rules.at_hand(first.state, self._clock())
-            if ready and ready.about.base_url:
-                return ready
+        is_free = caller.role == "proxy" or self._gate.levels.is_free(profile)
+        if is_free and not caller.refused and (ready := self.at_hand(profile)):
+            return ready
         try:
-            return await self._allowed(first, caller, choosy=True)
+            return await self._allowed(first, caller, skip_rate_limited=True)
         except AuthctlError as error:
             if error.code == "not_revealed":  # a no must not move the bill to a fallback
                 raise
@@ -92,26 +89,34 @@ class Broker:
             try:
                 await other.loaded()
                 if _may_replace(first.state.about, other.state.about, caller):
-                    credential = await self._allowed(other, caller, choosy=True)
+                    credential = await self._allowed(other, caller, skip_rate_limited=True)
                     # Some kinds learn only from the secret that it is a subscription's.
                     if _may_replace(first.state.about, credential.about, caller):
                         return credential
             except AuthctlError:
                 continue
         if problem.code == "cooling_down" and caller.role == "socket":
-            return await self._allowed(first, caller, choosy=False)
+            return await self._allowed(first, caller, skip_rate_limited=False)
         if not caller.can_repeat and not caller.refused and first.state.rejected:
-            return await self._allowed(first, caller._replace(can_repeat=True), choosy=True)
+            return await self._allowed(
+                first, caller._replace(can_repeat=True), skip_rate_limited=True
+            )
         raise problem
 
+    def at_hand(self, profile: str) -> Credential | None:
+        """Return the credential if all is well with it, with no wait and no fallback."""
+        renewer = self._renewers.get(profile)
+        ready = renewer and rules.at_hand(renewer.state, self._clock())
+        return ready if ready and ready.about.base_url else None
+
     def report(self, generation: str, outcome: Outcome) -> None:
-        """One about a credential that has since been replaced is ignored."""
+        """Hear how the API answered. News of a credential that is gone is ignored."""
         if renewer := self._by_tag.get(generation.partition(".")[0]):
             status, retry_after, model, headers = outcome
             renewer.hear(Answered(generation, status, retry_after, model), headers)
 
     async def status(self, *names: str) -> dict[str, Status]:
-        """Of these profiles, or of all."""
+        """Describe these profiles, or all."""
         renewers = list(map(self._renewer, names or self._renewers))
         with trio.move_on_after(_LOAD_PATIENCE):
             for renewer in renewers:
@@ -128,25 +133,29 @@ class Broker:
         about, proxy = first.state.about, Caller("proxy")
         return [o.state.name for o in others if _may_replace(about, o.state.about, proxy)]
 
-    async def _allowed(self, renewer: Renewer, caller: Caller, *, choosy: bool) -> Credential:
-        """`reveal` is checked last, since it may have changed during a renewal."""
+    async def _allowed(
+        self, renewer: Renewer, caller: Caller, *, skip_rate_limited: bool
+    ) -> Credential:
+        """Return a usable credential, once the user has agreed if it is to be shown."""
         name, is_shown = renewer.state.name, caller.role == "socket"
         if is_shown:
-            self._reveal.check(name)  # nothing is renewed in vain
-        credential = await self._usable(renewer, caller, choosy=choosy)
+            self._gate.levels.check(name)  # nothing is renewed in vain
+        credential = await self._usable(renewer, caller, skip_rate_limited=skip_rate_limited)
         # While the user was thinking, it may have expired or been locked away.
-        while is_shown and await self._reveal.permit(name, caller.peer, caller.command):
-            credential = await self._usable(renewer, caller, choosy=choosy)
+        while is_shown and await self._gate.ask(name, caller.command, caller.peer):
+            credential = await self._usable(renewer, caller, skip_rate_limited=skip_rate_limited)
         return credential
 
-    async def _usable(self, renewer: Renewer, caller: Caller, *, choosy: bool) -> Credential:
-        """Unless `choosy`, one that is cooling down will do."""
+    async def _usable(
+        self, renewer: Renewer, caller: Caller, *, skip_rate_limited: bool
+    ) -> Credential:
+        """Return a usable credential. With `skip_rate_limited`, refuse one waiting out a 429."""
         with _naming(renewer.state.name):
             await renewer.loaded()
             prefix = f"{renewer.state.tag}."
             own = {g: status for g, status in caller.refused.items() if g.startswith(prefix)}
             rejected = [generation for generation, status in own.items() if status == 401]
-            if choosy:
+            if skip_rate_limited:
                 await self._check_not_cooling(renewer, caller, 429 in own.values())
             state = renewer.state
             if len(rejected) > 1:
@@ -178,9 +187,16 @@ class Broker:
         with _naming(name):
             return await (lender.renew(reason, spent) if spent else lender.get())
 
-    def _edited(self, names: Iterable[str]) -> None:
-        for renewer in filter(None, map(self._renewers.get, list(names))):
-            renewer.edit()
+    def _follow(self, change: Change) -> None:
+        if change.what == "config":
+            return self._follow_config()
+        names = list(self._renewers) if change.what == "store" else change.profiles
+        for renewer in filter(None, map(self._renewers.get, names)):
+            if change.what == "tokens":
+                renewer.apply("changed")
+            else:
+                renewer.edit()
+        return None
 
     def _follow_config(self) -> None:
         config = self._profiles.config.current
@@ -193,7 +209,9 @@ class Broker:
                 self._renewers[name] = self._by_tag[renewer.state.tag] = renewer
                 self._nursery.start_soon(renewer.run)
             old, renewer.profile = renewer.profile, profile
-            if _essence(old) != _essence(profile) or (network_changed and renewer.state.failure):
+            if _credential_settings(old) != _credential_settings(profile) or (
+                network_changed and renewer.state.failure
+            ):
                 renewer.edit()
             renewer.apply(Configured(config.allow_subscription, name == config.default_profile))
         # The watcher must see a file that we have just made, or it could miss its deletion.
@@ -223,7 +241,7 @@ def _news(state: State) -> object:
     return state.loaded, state.attempts, state.rejected
 
 
-def _essence(profile: Profile) -> object:
+def _credential_settings(profile: Profile) -> object:
     """The settings that a credential is made from. An edit to the others holds up nobody."""
     return (
         (profile.kind, profile.base_url, profile.headers, profile.params),

@@ -48,7 +48,6 @@ class Renewer:
         self._changed = trio.Event()
         self._life = trio.CancelScope()
         self._rechecked = -math.inf
-        profiles.reload[profile.name] = self._file_changed
 
     def apply(self, event: Event) -> None:
         before = self.state
@@ -62,7 +61,6 @@ class Renewer:
         self.apply("edited")
 
     def retire(self) -> None:
-        del self._profiles.reload[self.profile.name]
         self._life.cancel()
         self._wake()
 

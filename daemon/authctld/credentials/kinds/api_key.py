@@ -36,11 +36,11 @@ class ApiKey(Kind):
             fix = f"authctl add {name} --kind oauth"
             raise AuthctlError("bad_input", "that is JSON, not an API key", fix)
         # A `key` left in the config would hide the new secret.
-        return {"secret": clean_secret(pasted)}, {"key": None}
+        return {"secret": Secret(clean_secret(pasted))}, {"key": None}
 
     async def load(self) -> Credential:
         if (written := self.profile.options.get("key")) is None:
-            key = Secret(self._stored()["secret"])
+            key = self._stored()["secret"]
         else:
             try:
                 key = Secret(clean_secret(written.reveal()))

@@ -41,7 +41,7 @@ def _complete(**options: Any) -> dict[str, Any]:
 
 
 _KEYS = {
-    "identity_token_file": fields.path,
+    "identity_token_file": fields.secret_file,
     "identity_command": fields.command,
     "identity_profile": fields.other_profile,
     **dict.fromkeys(_SENT, fields.text),
@@ -181,7 +181,7 @@ class Federation(Kind):
         record = ExchangedToken(
             of=self._settings(),
             origins=self.describe().origins,
-            access_token=tokens.access.reveal(),
+            access_token=tokens.access,
             expiry=list(tokens.expiry),
         )
         await records.exchanged.keep({self.profile.name: record})

@@ -26,6 +26,7 @@ from authctld.credentials.kinds.records import (
     StoredSecret,
     check_origins,
 )
+from authctld.credentials.release import Gate
 
 T = TypeVar("T")
 SUBSCRIPTION_PREFIX = "sk-ant-oat"
@@ -126,6 +127,7 @@ class Context:
     records: Records
     clock: Clock
     nursery: trio.Nursery  # for work that outlives a renewal
+    gate: Callable[[], Gate]
     unstored: StoredSecret | None = field(default=None, repr=False)  # used in place of the store's
     _kept: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
@@ -161,11 +163,11 @@ class Kind:
     @classmethod
     def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
         """For `add`: what to store of the user's input, and the settings that it implies."""
-        return {"secret": clean_secret(pasted)}, {}
+        return {"secret": Secret(clean_secret(pasted))}, {}
 
     async def load(self) -> Credential | None:
         """What is at hand, with no network or program. None if only `renew` can get one."""
-        return self._credential(Secret(self._stored()["secret"]))
+        return self._credential(self._stored()["secret"])
 
     async def renew(self, renewal: Renewal) -> Credential:
         """A newer credential than `renewal.old`. Needed only where the description `renews`."""
@@ -212,7 +214,7 @@ class Kind:
                     message = f"no value is stored for its {PARTS[part]} {key}"
                     raise AuthctlError("missing", message, fix)
                 check_origins(name, {"base_url": origin}, record["origins"], "the gateway's secret")
-                values[key] = record[part][key]
+                values[key] = record[part][key].reveal()
         return values
 
     def _check_extras(self) -> None:

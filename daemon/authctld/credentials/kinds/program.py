@@ -36,7 +36,10 @@ def _variable(value: str) -> str:
 
 
 # For the table of a kind that runs a program.
-KEYS: fields.Fields = {"timeout": _timeout, "env": fields.Each(fields.text, key=_variable)}
+KEYS: fields.Fields = {
+    "timeout": _timeout,
+    "env": fields.Each(fields.program_variable, key=_variable),
+}
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
 from authctl.errors import AuthctlError
+from authctld.base.secret import Secret
 from authctld.credentials.store.store import Section
 
 Origins = dict[str, str]  # where a secret may be sent, by config key
@@ -18,16 +19,16 @@ class StoredSecret(TypedDict, total=False):
     kind: str
     origins: Origins
     shared: str  # the id of its share, whose link alone holds the refresh token
-    secret: str  # a key or a long-lived token
-    identity: str  # a cloud's JSON key
+    secret: Secret  # a key or a long-lived token
+    identity: Secret  # a cloud's JSON key
     # A login:
-    access_token: str
-    refresh_token: str | None
-    id_token: str | None
+    access_token: Secret
+    refresh_token: Secret | None
+    id_token: Secret | None
     expiry: list[Any]
     first: str  # the hash of the refresh token that it was added with
     client: str  # whose `client_secret` it is
-    client_secret: str
+    client_secret: Secret
     issuer: str
     token_url: str  # as `issuer` published it
     revocation: dict[str, str]
@@ -35,8 +36,8 @@ class StoredSecret(TypedDict, total=False):
 
 class GatewaySecrets(TypedDict):
     origins: Origins
-    headers: NotRequired[dict[str, str]]
-    params: NotRequired[dict[str, str]]
+    headers: NotRequired[dict[str, Secret]]
+    params: NotRequired[dict[str, Secret]]
 
 
 class RotationNote(TypedDict):
@@ -50,7 +51,7 @@ class ExchangedToken(TypedDict):
 
     of: str  # a hash of the settings
     origins: Origins
-    access_token: str
+    access_token: Secret
     expiry: list[Any]
 
 

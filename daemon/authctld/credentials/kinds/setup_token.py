@@ -5,6 +5,7 @@ from typing import Any
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base.clock import Moment
+from authctld.base.secret import Secret
 from authctld.credentials.kinds.kind import Description, Kind, Shareable, Spec
 from authctld.credentials.kinds.records import StoredSecret
 
@@ -30,4 +31,4 @@ class SetupToken(Kind):
                 f"a setup token has {MIN_LENGTH} characters or more, and this has {len(token)}. "
                 "A line break may have cut it short; copy it again",
             )
-        return {"secret": token}, {}
+        return {"secret": Secret(token)}, {}

@@ -42,7 +42,7 @@ class Endpoint:
     def with_secret_of(self, record: Mapping[str, Any]) -> "Endpoint":
         """With the client secret that a stored login was made with, if any."""
         secret = record.get("client_secret")
-        return replace(self, client_secret=Secret(secret)) if secret else self
+        return replace(self, client_secret=secret) if secret else self
 
     async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
         fields = {
@@ -119,6 +119,6 @@ async def revoke(record: Mapping[str, Any], network: Network) -> bool:
     url, client_id = record["revocation"]["url"], record["revocation"]["client_id"]
     endpoint = Endpoint(url, client_id, None, network, system_clock).with_secret_of(record)
     with trio.move_on_after(_REVOKE_TIMEOUT), contextlib.suppress(Failed):
-        reply = await endpoint.post({"token": record[kind], "token_type_hint": kind})
+        reply = await endpoint.post({"token": record[kind].reveal(), "token_type_hint": kind})
         return 200 <= reply.status < 300
     return False

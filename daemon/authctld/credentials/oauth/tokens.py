@@ -31,16 +31,16 @@ class Tokens:
 
     def to_record(self) -> dict[str, Any]:
         return {
-            "access_token": self.access.reveal(),
-            "refresh_token": self.refresh and self.refresh.reveal(),
-            "id_token": self.identity and self.identity.reveal(),
+            "access_token": self.access,
+            "refresh_token": self.refresh,
+            "id_token": self.identity,
             "expiry": list(self.expiry),
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Tokens":
-        refresh, identity = (_token(record.get(key)) for key in ("refresh_token", "id_token"))
-        return cls(Secret(record["access_token"]), refresh, Expiry(*record["expiry"]), identity)
+        refresh, identity = record.get("refresh_token"), record.get("id_token")
+        return cls(record["access_token"], refresh, Expiry(*record["expiry"]), identity)
 
 
 class Refused(Exception):

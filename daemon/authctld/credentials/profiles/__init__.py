@@ -4,15 +4,18 @@ import contextlib
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import trio
 
+from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
 from authctld.base import folders
-from authctld.base.clock import Clock, system_clock
+from authctld.base.clock import Clock
+from authctld.base.events import Change
 from authctld.base.log import log
 from authctld.base.secret import Secret
 from authctld.config.file import ConfigFile
@@ -20,9 +23,15 @@ from authctld.config.schema import AUTO, Profile
 from authctld.credentials.kinds.kind import Context, Credential, Description, Kind
 from authctld.credentials.kinds.records import Origins, Records, StoredSecret
 from authctld.credentials.kinds.table import KINDS
-from authctld.credentials.store.store import Changes, Section, Store
+from authctld.credentials.profiles.transaction import Transaction
+from authctld.credentials.release import Gate
+from authctld.credentials.reveal import RevealLevels
+from authctld.credentials.store.secrets import plain, secrets_in
+from authctld.credentials.store.store import Section, Store
 
 DEFAULT = "default"  # in `choices`: what `use` last chose, in case the config goes missing
+# Settings that say how a credential is used, not which one it is.
+_INCIDENTAL = ("bearer", "client_id", "lifetime", "model_ids", "refresh", "region", "timeout")
 
 
 class Choice(NamedTuple):
@@ -40,12 +49,12 @@ class Found(NamedTuple):
 
 
 class Sharing(Protocol):
-    """What `fleet` adds, once it is loaded. Each `name` is that of a shared profile."""
+    """What `sharing/` adds, once it is loaded. Each `name` is that of a shared profile."""
 
     def wrap(self, kind: Kind) -> Kind: ...
 
-    def replaced(self, kind: Kind, secret: StoredSecret | None) -> Changes:
-        """What to store, so that a new secret or a logout also reaches the other machines."""
+    def replace(self, edit: Transaction, kind: Kind, secret: StoredSecret | None) -> None:
+        """Store a new secret, or a logout, so that it also reaches the other machines."""
 
     async def publish(self, name: str) -> AuthctlError | None:
         """Send such a change now, or return why that must wait."""
@@ -53,17 +62,18 @@ class Sharing(Protocol):
     async def latest(self, name: str) -> StoredSecret | None:
         """The whole secret, as new as the vault can make it."""
 
-    async def trust(self, name: str) -> Origins: ...
-
-    def problems(self) -> list[AuthctlError]: ...
-
-    async def unpublished(self) -> list[str]:
-        """After one more try to send it, what only this machine has."""
+    async def trust(self, edit: Transaction, name: str) -> Origins: ...
 
 
 class Profiles:
     def __init__(
-        self, config: ConfigFile, store: Store, nursery: trio.Nursery, clock: Clock = system_clock
+        self,
+        config: ConfigFile,
+        store: Store,
+        log: ActivityLog,
+        nursery: trio.Nursery,
+        clock: Clock,
+        sharing: Callable[[], Sharing],
     ) -> None:
         self.config, self.store, self.clock = config, store, clock
         # The names of the store's sections are part of its format.
@@ -76,17 +86,15 @@ class Profiles:
         )
         self.choices: Section[str] = Section(store, "choices")  # DEFAULT, and what AUTO took
         self.imports: Section[list[str]] = Section(store, "imports")  # logins, by archive id
-        self.grants: Section[dict[str, Any]] = Section(store, "grants")  # by the token's hash
-        self.orphaned_grants: Section[str] = Section(store, "orphaned_grants")  # by grant id
         self.links: Section[dict[str, Any]] = Section(store, "shared")  # by profile
-        self.machine: Section[dict[str, Any]] = Section(store, "machine")  # as the vault knows it
-        self.sharing: Sharing | None = None
-        self.reload: dict[str, Callable[[], None]] = {}  # by profile: its record has newer tokens
-        self.on_edit: list[Callable[[Iterable[str]], None]] = []
+        self.proxies: Section[dict[str, Secret]] = Section(store, "proxies")  # by URL
+        self._sharing = sharing
         # Never dropped: a profile may leave the config and return while its renewal runs.
         self.renewal_locks: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
         self._edit_lock = trio.Lock()
-        self._context = Context(config, self.records, clock, nursery)
+        self._context = Context(config, self.records, clock, nursery, lambda: self.gate)
+        self.levels = RevealLevels(config, store.path.parent, self._source_of)
+        self.gate: Gate = Gate(self.levels, config, log, clock)
 
     @property
     def all(self) -> Mapping[str, Profile]:
@@ -99,60 +107,79 @@ class Profiles:
         return KINDS[profile.kind](profile, replace(self._context, unstored=unstored))
 
     def served(self, profile: Profile) -> Kind:
-        """The kind as the broker uses it."""
+        """Return the kind as the broker uses it: if it is shared, it renews under a lease."""
         sharing, kind = self.shared(profile.name), self.kind(profile)
         return sharing.wrap(kind) if sharing else kind
 
-    def needs_sharing(self) -> bool:
-        has_links = not self.links.locked and self.links.all()
-        return self.sharing is None and bool(self.config.current.vault or has_links)
-
     def shared(self, name: str) -> Sharing | None:
-        """None unless `name` is shared."""
-        if self.links.locked or (link := self.links.get(name)) is None:
-            return None
-        # Release 0.1.0 knows no links, and may have replaced or deleted the secret under one.
-        record = self.records.secrets.get(name)
-        is_intact = record.get("shared") == link["id"] if record else not link["has_record"]
-        return self.sharing if is_intact else None
+        """Return the sharing code if `name` is shared, or else None."""
+        return None if self.links.locked or name not in self.links.all() else self._sharing()
 
     def check_not_shared(self, name: str) -> None:
         if self.shared(name):
             message = f"{name} is shared with other machines, so leave it first"
             raise AuthctlError("bad_input", message, f"authctl leave {name}")
 
-    def problems(self) -> list[AuthctlError]:
-        return self.sharing.problems() if self.sharing else []
+    def holds_secret(self, name: str) -> bool:
+        """Whether the store or the config has a secret for `name`."""
+        options = self.all[name].options if name in self.all else {}
+        return any(secrets_in([self.records.secrets.get(name), options]))
+
+    def orphans(self) -> list[AuthctlError]:
+        """Describe each stored secret whose profile has left the config."""
+        if self.store.problem or not self.config.ever_good:
+            return []
+        message = (
+            "the store holds a secret for {0}, but the config has no [profiles.{0}]. Put that "
+            "table back to use it (`authctl remove {0}` would delete the secret for good)"
+        )
+        names, fix = (
+            self.records.secrets.all().keys() - set(self.all),
+            edit_command(self.config.path),
+        )
+        return [AuthctlError("orphan", message.format(name), fix) for name in names]
+
+    def transaction(self, *, may_destroy: bool) -> Transaction:
+        """Start a transaction for a caller that holds the renewal lock. Others use `editing`."""
+        return Transaction(self.config, self.store, self.records, may_destroy=may_destroy)
 
     @contextlib.asynccontextmanager
-    async def editing(self, *names: str) -> AsyncIterator[None]:
-        """One edit at a time. No renewal of `names` runs in it, and they are loaded afresh after.
+    async def editing(self, *names: str, may_destroy: bool = False) -> AsyncIterator[Transaction]:
+        """Give a transaction on `names`, which is committed and announced when the block ends.
 
-        Renewals are waited for first, so that a slow one holds up no edit of another profile.
+        It waits for the renewals of these profiles and their dependents before it takes the one
+        lock for edits, so that a slow renewal holds up no edit of another profile.
         """
+        touched = sorted(set(self.with_dependents(*names)), key=lambda n: (-self._depth(n), n))
         async with contextlib.AsyncExitStack() as stack:
             # A renewal holds its own lock while it waits for one that it depends on. So must we.
-            for name in sorted(set(names), key=lambda name: (-self._depth(name), name)):
+            for name in touched:
                 await stack.enter_async_context(self.renewal_locks[name])
             async with self._edit_lock:
                 try:
                     await self.config.settle()
-                    yield
+                    yield (edit := self.transaction(may_destroy=may_destroy))
+                    await edit.commit()
                 finally:
-                    for listener in self.on_edit:
-                        listener(names)
-        for name in names:  # outside the locks, so that no look-up waits for the vault
+                    self.config.events.announce(Change("edit", tuple(touched)))
+        for name in touched:  # outside the locks, so that no look-up waits for the vault
             if sharing := self.shared(name):
                 await sharing.publish(name)
 
+    def set_secret(self, edit: Transaction, name: str, secret: StoredSecret | None) -> None:
+        """Put a new secret, or none, in `edit`, and drop what was derived from the old one."""
+        edit.put(self.records.secrets, {name: secret})
+        edit.put(self.records.rotations, {name: None})
+        edit.put(self.records.exchanged, dict.fromkeys(self.with_dependents(name)))
+
     async def between_edits(self) -> None:
-        """Halfway through an edit, the store and the config disagree."""
+        """Wait until no edit is under way: halfway through one, store and config disagree."""
         if self._edit_lock.locked():
             async with self._edit_lock:
                 pass
 
     def with_dependents(self, *names: str) -> list[str]:
-        """`names`, and the profiles whose tokens were obtained with theirs."""
+        """Return `names`, and the profiles whose tokens were obtained with theirs."""
         direct = [p.name for p in self.all.values() if not set(names).isdisjoint(p.depends_on)]
         return [*names, *(self.with_dependents(*direct) if direct else ())]
 
@@ -160,11 +187,11 @@ class Profiles:
         return self.config.current.default_profile or self.choices.get(DEFAULT) or AUTO
 
     def chosen(self) -> str | None:
-        """The default profile, unless `auto` has yet to choose."""
+        """Return the default profile's name, or None if it is `auto` and has not chosen."""
         return self.choices.get(AUTO) if (name := self.default()) == AUTO else name
 
     async def select(self, name: str | None, cwd: str | None, *, remember: bool = True) -> Choice:
-        """`remember` is False for a look that must not fix what `auto` means."""
+        """Choose the profile that pays. Without `remember`, `auto` is free to choose anew."""
         if self.config.problem and not self.config.ever_good:
             raise self.config.problem.with_traceback(None)  # any guess could bill another account
         config = self.config.current
@@ -182,15 +209,16 @@ class Profiles:
         if (name := self.choices.get(AUTO)) is None:
             name = await self.choose_auto()
             if remember:
-                async with self.editing():
+                async with self.editing() as edit:
                     if self.choices.get(AUTO) is None:
                         log.info("auto chose %s", name)
-                        await self.choices.keep({AUTO: name})
+                        edit.put(self.choices, {AUTO: name})
+                        await edit.commit(hold=True)
                 name = self.choices.get(AUTO) or name
         return self._existing(Choice(name, "auto"))
 
     async def choose_auto(self) -> str:
-        """The best of the enabled profiles. A tie is the user's to break."""
+        """Pick the best of the enabled profiles. A tie is the user's to break."""
         ranks, awaiting_consent, joined = {}, [], []
         for name, profile in list(self.all.items()):
             if self.shared(name) and self.links.all()[name].get("joined"):
@@ -222,12 +250,22 @@ class Profiles:
         return about.subscription and not self.config.current.allow_subscription
 
     def fingerprint(self, profile: Profile) -> str:
-        """Tells a profile from another of the same name."""
+        """Return a hash that tells a profile from another of the same name."""
         secrets = self.records.secrets
         record = "unknown" if secrets.locked else secrets.get(profile.name)
-        facts = [profile.kind, profile.base_url, dict(profile.options), record]
+        facts = [profile.kind, profile.base_url, dict(profile.options), plain(record)]
         text = json.dumps(facts, sort_keys=True, default=_plain)
         return hashlib.sha256(text.encode()).hexdigest()
+
+    def _source_of(self, profile: Profile) -> str | None:
+        kind = self.kind(profile)
+        facts = {**profile.options, **kind.describe().details}
+        in_config = {key: v.fingerprint() for key, v in facts.items() if isinstance(v, Secret)}
+        needs_stored = kind.spec.prompt and not kind.spec.secret_is_optional
+        if facts.get("stored_secret") or (needs_stored and "key" not in in_config):
+            return None
+        facts = {key: value for key, value in (facts | in_config).items() if key not in _INCIDENTAL}
+        return Secret(json.dumps([profile.kind, facts], sort_keys=True, default=str)).fingerprint()
 
     def _depth(self, name: str) -> int:
         others = self.all[name].depends_on if name in self.all else ()

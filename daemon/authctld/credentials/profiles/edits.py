@@ -1,13 +1,13 @@
-"""Changes that users make to profiles. Each keeps the config and the store in step."""
+"""The changes that users make to profiles."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import trio
-
+from authctl.common.messages import profiles as messages
 from authctl.errors import AuthctlError
 from authctld.base.log import log
+from authctld.base.peer import NOBODY, Peer
 from authctld.config import fields
 from authctld.config.schema import AUTO, BUILT_IN, Profile
 from authctld.credentials.kinds.kind import Description, Kind
@@ -15,9 +15,10 @@ from authctld.credentials.kinds.records import PARTS, STORED, Origins, StoredSec
 from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.oauth.endpoint import revoke
 from authctld.credentials.profiles import DEFAULT, Found, Profiles, find
-from authctld.credentials.store.store import Changes
+from authctld.credentials.profiles.transaction import ConfigChanges as ConfigChanges
+from authctld.credentials.profiles.transaction import Transaction
+from authctld.credentials.store.store import Section
 
-ConfigChanges = dict[tuple[str, ...], Any]
 ADDABLE = [kind for kind in KINDS if kind != BUILT_IN["env"]]  # the first is the default
 # No command to paste: without the user's other flags, a new secret would go to the old address.
 _AGAIN = "To replace it, repeat the command with --replace"
@@ -41,7 +42,7 @@ def check_new_name(name: str) -> None:
 
 
 def consent(profiles: Profiles, name: str, about: Description, agreed: bool) -> ConfigChanges:
-    """The change that records the user's agreement, if this credential needs one."""
+    """Return the change that records the user's agreement, if this credential needs one."""
     if not profiles.needs_consent(about):
         return {}
     if not agreed:
@@ -50,7 +51,7 @@ def consent(profiles: Profiles, name: str, about: Description, agreed: bool) -> 
 
 
 def kind_to_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -> str:
-    """The checks of `add` that need no secret."""
+    """Make the checks of `add` that need no secret, and return the kind."""
     check_new_name(name)
     known = profiles.all.get(name)
     if profiles.records.secrets.get(name) and not replacing:
@@ -65,10 +66,22 @@ def kind_to_add(profiles: Profiles, name: str, kind: str | None, replacing: bool
     return kind
 
 
+def plan_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -> messages.AddPlan:
+    kind = kind_to_add(profiles, name, kind, replacing)
+    spec, stored = KINDS[kind].spec, profiles.records.secrets.get(name)
+    return {
+        "kind": kind,
+        "new": name not in profiles.all,
+        "prompt": spec.prompt,
+        "optional": spec.secret_is_optional,
+        "holds_one": stored is not None and stored["kind"] == kind,
+    }
+
+
 def draft(
     profiles: Profiles, name: str, settings: Mapping[str, Any], secret: StoredSecret | None = None
 ) -> Draft:
-    """The profile as it would be with `settings`, in which None removes a key."""
+    """Return the profile as it would be with `settings`, in which None removes a key."""
     check_new_name(name)
     old = profiles.all.get(name)
     if old and old.kind != (kind := settings["kind"]):
@@ -86,7 +99,7 @@ def draft(
 
 
 def trial(profiles: Profiles, profile: Profile, secret: StoredSecret | None) -> Kind:
-    """For trying a secret that is not stored yet. A gateway's that is lacking must not stop it."""
+    """Return a kind for trying a secret that is not stored yet, less missing gateway secrets."""
     record = profiles.records.gateways.get(profile.name)
     origin = profiles.kind(profile).describe().origins.get("base_url")
     approved = record if record and record["origins"].get("base_url") == origin else None
@@ -102,7 +115,7 @@ def trial(profiles: Profiles, profile: Profile, secret: StoredSecret | None) -> 
 
 
 async def try_draft(new: Draft) -> Found:
-    """Raises if the kind refuses it. What it merely lacks is left for `status` to say."""
+    """Load a draft, and raise if its kind refuses it. What it lacks is for `status` to say."""
     found = await find(new.kind)
     if found.problem and found.problem.code == "bad_input":
         raise found.problem
@@ -110,7 +123,7 @@ async def try_draft(new: Draft) -> Found:
 
 
 def check_login_is_new(profiles: Profiles, name: str, secret: StoredSecret) -> None:
-    """Two copies of a rotating login end it, and so does going back to a spent token."""
+    """Refuse a login that is already held: a second copy, or a spent token, would end it."""
     if not secret.get("refresh_token"):
         return
     for other, kept in profiles.records.secrets.all().items():
@@ -123,103 +136,107 @@ def check_login_is_new(profiles: Profiles, name: str, secret: StoredSecret) -> N
             raise AuthctlError("exists", message, f"authctl use {other}")
 
 
-async def install(profiles: Profiles, new: Draft, optional: ConfigChanges | None = None) -> None:
-    """Inside `editing` of the profile and its dependents. It becomes the default if there is none.
+async def ask_to_publish(profiles: Profiles, name: str, peer: Peer) -> None:
+    """Get the user's leave ahead of `install`: a shared profile's new secret goes to the vault."""
+    if profiles.shared(name):
+        try:
+            await profiles.gate.ask(name, "share", peer)
+        except AuthctlError as error:
+            message = f"a new secret would go to the vault, but {error.message}"
+            raise AuthctlError(error.code, message, f"authctl leave {name}") from None
 
-    `optional` are changes to the config that it works without.
-    """
-    profile, about, records = new.kind.profile, new.kind.describe(), profiles.records
-    name, secret, optional = profile.name, new.secret, dict(optional or {})
-    if secret is not None:
+
+async def install(
+    profiles: Profiles,
+    edit: Transaction,
+    new: Draft,
+    peer: Peer = NOBODY,
+) -> None:
+    """Save a draft. It becomes the default profile if there is none."""
+    profile, about = new.kind.profile, new.kind.describe()
+    name, secret = profile.name, new.secret
+    if secret is None:
+        profiles.check_not_shared(name)
+    else:
         check_login_is_new(profiles, name, secret)
         secret = {**secret, "kind": profile.kind, "origins": about.origins}
-    stored = records.secrets.changes({name: secret}) | records.rotations.changes({name: None})
-    stored |= records.exchanged.changes(dict.fromkeys(profiles.with_dependents(name)))
+    profiles.set_secret(edit, name, secret)
     if sharing := profiles.shared(name):
-        if secret is None:
-            profiles.check_not_shared(name)
-        stored |= sharing.replaced(new.kind, secret)
-    if about.base_url and becomes_default(profiles, name):
-        optional["default_profile",] = name
-        stored |= profiles.choices.changes({DEFAULT: name})
-    await save_both(profiles, stored, new.changes, optional)
+        profiles.gate.admit(name, "share", peer)
+        sharing.replace(edit, new.kind, secret)
+    edit.settings |= new.changes
+    offer_as_default(profiles, edit, name if about.base_url else None)
+    await edit.commit()
     log.info("%s: stored a new credential", name)
 
 
-async def save_both(
-    profiles: Profiles,
-    stored: Changes,
-    needed: ConfigChanges,
-    optional: ConfigChanges | None = None,
-) -> None:
-    config, store = profiles.config, profiles.store
-    before = {key: store.get(*key) for key in stored}
-    with trio.CancelScope(shield=True):
-        # The secret first: a crash between the two writes must not lose a login.
-        await store.commit(stored)
-        try:
-            try:
-                await config.edit(needed | (optional or {}))
-            except AuthctlError:
-                if config.preview(needed) != config.current:
-                    raise
-        except AuthctlError:
-            await store.keep(before)
-            raise
-
-
-def becomes_default(profiles: Profiles, name: str) -> bool:
-    """Only a new profile takes the place of one that is gone: a rotated secret is no choice."""
+def offer_as_default(profiles: Profiles, edit: Transaction, name: str | None) -> None:
+    """Make `name` the default if there is none, or if it is new and the default is gone."""
     chosen = profiles.chosen()
-    return chosen is None or not profiles.all.keys() & {chosen, name}
+    if name and (chosen is None or not profiles.all.keys() & {chosen, name}):
+        edit.optional["default_profile",] = name
+        edit.put(profiles.choices, {DEFAULT: name})
 
 
-async def use(profiles: Profiles, name: str, folder: str | None, changes: ConfigChanges) -> None:
-    """`changes` holds the user's consent, if that is needed."""
+async def use(profiles: Profiles, name: str, folder: str | None) -> None:
+    """Make `name` the default, or bind `folder` to it."""
     picked = None
     if name == AUTO and not folder:
         profiles.store.check_open()  # it holds the choice that `auto` has to forget
         picked = await _pick(profiles)
-    async with profiles.editing():
+    async with profiles.editing() as edit:
         if folder:
             written = profiles.config.spelled().get("folders", {})
             keys = [key for key in written if fields.folder(key) == folder] or [folder]
             # `use auto --here` takes the binding away.
-            changes = changes | {("folders", key): None if name == AUTO else name for key in keys}
+            edit.settings |= {("folders", key): None if name == AUTO else name for key in keys}
         else:
-            changes = changes | {("default_profile",): name}
-        await profiles.config.edit(changes)
+            edit.settings |= {("default_profile",): name}
+        await edit.commit()
         if not folder and not profiles.choices.locked:
-            await profiles.choices.keep({DEFAULT: name, AUTO: picked})
+            edit.put(profiles.choices, {DEFAULT: name, AUTO: picked})
+            await edit.commit(hold=True)
     if picked:
         log.info("auto chose %s", picked)
 
 
 async def configure(profiles: Profiles, changes: ConfigChanges) -> None:
-    async with profiles.editing():
-        await profiles.config.edit(changes)
+    async with profiles.editing() as edit:
+        edit.settings |= changes
 
 
-async def trust(profiles: Profiles, name: str) -> Origins:
-    """Approve where the config now sends the stored secrets, and return those origins."""
+async def trust(profiles: Profiles, name: str) -> messages.Trusted:
+    """Approve where the config now sends the stored secrets, and a looser `reveal`."""
+    origins = {}
+    try:
+        origins = await _trust_origins(profiles, name)
+    except AuthctlError as error:
+        # With no stored secret, there is no address to approve.
+        if not (error.has_code("missing", "locked") and profiles.levels.loosened(name)):
+            raise
+    if level := profiles.levels.loosened(name):
+        profiles.levels.approve(name)
+    return {"origins": origins, "reveal": level}
+
+
+async def _trust_origins(profiles: Profiles, name: str) -> Origins:
     records, sharing = profiles.records, profiles.shared(name)
-    async with profiles.editing(*profiles.with_dependents(name)):
+    async with profiles.editing(name) as edit:
         _check_variables(profiles.get(name))
-        shared = await sharing.trust(name) if sharing else {}
+        shared = await sharing.trust(edit, name) if sharing else {}
         origins = profiles.kind(profiles.get(name)).describe().origins
-        approved: dict[tuple[str, str], Any] = {}
-        for section in (records.secrets, records.gateways, records.exchanged):
-            if record := section.get(name):
-                approved[section.name, name] = {**record, "origins": origins}
-        if not (approved or sharing):
+        sections: list[Section[Any]] = [records.secrets, records.gateways, records.exchanged]
+        if not (sharing or any(section.get(name) for section in sections)):
             raise AuthctlError("missing", f"{name} has no stored secret to approve")
-        await profiles.store.commit(approved)
+        for section in sections:
+            if record := section.get(name):
+                edit.put(section, {name: {**record, "origins": origins}})
     log.info("%s: approved %s", name, ", ".join((shared | origins).values()))
     return shared | origins
 
 
-async def logout(profiles: Profiles, name: str) -> bool | None:
-    """Forget the secret. Returns whether its issuer revoked it; None if there is no way to ask."""
+async def logout(profiles: Profiles, name: str, *, agreed: bool) -> messages.LoggedOut:
+    """Forget the secret, and ask its issuer to revoke it."""
     if name not in BUILT_IN and (profile := profiles.all.get(name)):
         for other in profile.depends_on:
             message = f"{name} would sign in again at once, with the identity of {other}"
@@ -231,8 +248,11 @@ async def logout(profiles: Profiles, name: str) -> bool | None:
             raise AuthctlError("bad_input", message, f"authctl remove {name}")
     sharing = profiles.shared(name)
     latest = await sharing.latest(name) if sharing else None
-    async with profiles.editing(*profiles.with_dependents(name)):
-        secret = await _forget(profiles, name, {})
+    if sharing and not agreed:
+        message = f"this deletes the secret of {name} from the vault and every machine that has it"
+        raise AuthctlError("needs_confirmation", message)
+    async with profiles.editing(name, may_destroy=agreed) as edit:
+        secret = await _forget(profiles, edit, name)
     revoked = await _revoke(profiles, latest or secret)
     if sharing and (obstacle := await sharing.publish(name)):
         message = (
@@ -240,26 +260,26 @@ async def logout(profiles: Profiles, name: str) -> bool | None:
             f"are told once this is fixed: {obstacle.message}"
         )
         raise AuthctlError("vault", message, obstacle.fix)
-    return revoked
+    return {"revoked": revoked, "shared": bool(sharing)}
 
 
-async def remove(profiles: Profiles, name: str) -> bool | None:
+async def remove(profiles: Profiles, name: str, *, agreed: bool) -> messages.LoggedOut:
     """Log out and delete the profile. A choice of it stays, so that no other is billed instead."""
-    async with profiles.editing(name):
+    async with profiles.editing(name, may_destroy=agreed) as edit:
         profiles.check_not_shared(name)
-        changes: ConfigChanges = {("profiles", name): None}
+        edit.settings["profiles", name] = None
         for other in profiles.all.values():
             if name in other.depends_on:
                 message = f"{other.name} gets its identity from {name}"
                 raise AuthctlError("bad_input", message, f"authctl remove {other.name}")
             if name in other.fallback:
                 rest = [each for each in other.fallback if each != name]
-                changes["profiles", other.name, "fallback"] = rest or None
-        secret = await _forget(profiles, name, changes)
-    return await _revoke(profiles, secret)
+                edit.settings["profiles", other.name, "fallback"] = rest or None
+        secret = await _forget(profiles, edit, name)
+    return {"revoked": await _revoke(profiles, secret)}
 
 
-async def _forget(profiles: Profiles, name: str, changes: ConfigChanges) -> StoredSecret | None:
+async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSecret | None:
     if name in BUILT_IN:
         message = f"{name} is built in, and authctl never touches the credential that it reads"
         raise AuthctlError("bad_input", message, "authctl use PROFILE")
@@ -268,15 +288,11 @@ async def _forget(profiles: Profiles, name: str, changes: ConfigChanges) -> Stor
     if not any(section.get(name) for section in own):
         profiles.get(name)
     secret = records.secrets.get(name)
-    gone = records.exchanged.changes(dict.fromkeys(profiles.with_dependents(name)))
-    gone |= {(section.name, name): None for section in own}
+    profiles.set_secret(edit, name, None)
+    edit.put(records.gateways, {name: None})
     if sharing := profiles.shared(name):
-        gone |= sharing.replaced(profiles.kind(profiles.get(name)), None)
-    if changes:
-        profiles.config.check_writable(changes)
-        await save_both(profiles, gone, changes)
-    else:
-        await profiles.store.commit(gone)
+        sharing.replace(edit, profiles.kind(profiles.get(name)), None)
+    await edit.commit()
     log.info("%s: logged out", name)
     return secret
 
@@ -288,7 +304,7 @@ async def _revoke(profiles: Profiles, secret: StoredSecret | None) -> bool | Non
 
 
 async def _pick(profiles: Profiles) -> str | None:
-    """What `auto` takes now, if anything. A tie is refused, or a default would give way to none."""
+    """Return what `auto` takes now, if anything. A tie is refused, so that the default stays."""
     try:
         return await profiles.choose_auto()
     except AuthctlError as error:
@@ -298,7 +314,7 @@ async def _pick(profiles: Profiles) -> str | None:
 
 
 def _check_variables(profile: Profile) -> None:
-    """Where one is unset, nobody knows the profile's addresses."""
+    """Refuse a profile that names an unset variable, since its addresses are unknown."""
     if profile.unset:
         message = f"{profile.name} uses ${{{profile.unset}}}, which the daemon's environment lacks"
         raise AuthctlError("bad_input", message)

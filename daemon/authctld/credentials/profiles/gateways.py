@@ -3,10 +3,10 @@
 from authctl.common.text import MAX_SECRET, clean_secret
 from authctl.errors import AuthctlError
 from authctld.base.log import log
+from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds.records import PARTS, STORED, GatewaySecrets, Part, check_origins
 from authctld.credentials.profiles import Profiles
-from authctld.credentials.profiles.edits import ConfigChanges, save_both
 
 
 def clean_name(part: Part, given: str) -> str:
@@ -47,27 +47,34 @@ def other_secrets(profiles: Profiles, name: str, part: Part, key: str) -> Gatewa
     return {**record, "origins": about.origins}
 
 
-async def set_value(profiles: Profiles, name: str, part: Part, key: str, value: str) -> str:
-    """Returns the origin that the value is bound to."""
-    async with profiles.editing(name):
+def plan(profiles: Profiles, name: str, part: Part, key: str) -> str:
+    """Make the checks of `set_value` that need no secret, and return the name as it is stored."""
+    other_secrets(profiles, name, part, key := clean_name(part, key))
+    return key
+
+
+async def set_value(profiles: Profiles, name: str, part: Part, key: str, pasted: Secret) -> str:
+    """Store a value, and return the origin that it is bound to."""
+    key = clean_name(part, key)
+    async with profiles.editing(name, may_destroy=True) as edit:
         record = other_secrets(profiles, name, part, key)
-        record[part] = {**record.get(part, {}), key: value}
-        changes: ConfigChanges = dict.fromkeys(_spellings(profiles, name, part, key), STORED)
-        await save_both(profiles, profiles.records.gateways.changes({name: record}), changes)
+        record[part] = {**record.get(part, {}), key: Secret(clean_value(pasted.reveal()))}
+        edit.put(profiles.records.gateways, {name: record})
+        edit.settings |= dict.fromkeys(_spellings(profiles, name, part, key), STORED)
     log.info("%s: stored a gateway secret", name)
     return record["origins"]["base_url"]
 
 
-async def unset(profiles: Profiles, name: str, part: Part, key: str) -> None:
-    gateways = profiles.records.gateways
-    async with profiles.editing(name):
+async def unset(profiles: Profiles, name: str, part: Part, key: str, *, agreed: bool) -> None:
+    gateways, key = profiles.records.gateways, clean_name(part, key)
+    async with profiles.editing(name, may_destroy=agreed) as edit:
         record = gateways.get(name)
         marked = getattr(profiles.get(name), part).get(key) == STORED
         if not marked and not (record and key in record.get(part, {})):
             raise AuthctlError("missing", f"{name} has no stored {PARTS[part]} {key}")
         places = _spellings(profiles, name, part, key) if marked else []
-        stored = gateways.changes({name: _without(record, part, key)})
-        await save_both(profiles, stored, dict.fromkeys(places))
+        edit.put(gateways, {name: _without(record, part, key)})
+        edit.settings |= dict.fromkeys(places)
 
 
 def _without(record: GatewaySecrets | None, part: Part, key: str) -> GatewaySecrets | None:

@@ -20,16 +20,15 @@ from authctld.base.secret import Secret
 from authctld.config.schema import BUILT_IN
 from authctld.credentials.kinds.kind import Description
 from authctld.credentials.kinds.records import StoredSecret
-from authctld.credentials.profiles import DEFAULT, Profiles, edits, find
-from authctld.credentials.profiles.reveal import RevealRules
+from authctld.credentials.profiles import Profiles, edits, find
 from authctld.credentials.store import archive, passphrase
 from authctld.credentials.store.archive import Archive
 from authctld.credentials.store.envelope import EXPORT, Envelope
 from authctld.credentials.store.holder import damaged
-from authctld.credentials.store.store import Changes
+from authctld.credentials.store.store import Changes, Section
 
 
-def plan(profiles: Profiles, reveal: RevealRules, path: Path, only: Sequence[str]) -> Transfer:
+def plan(profiles: Profiles, path: Path, only: Sequence[str]) -> Transfer:
     """Which profiles an export would hold, and which of them it would take from this machine."""
     config = profiles.config
     if config.problem:
@@ -53,7 +52,7 @@ def plan(profiles: Profiles, reveal: RevealRules, path: Path, only: Sequence[str
                 raise AuthctlError("bad_input", f"{profile.name} needs {other}; export both")
     for name in names:
         try:
-            reveal.check(name)
+            profiles.levels.check(name)
         except AuthctlError as error:
             message = f"nothing was exported: {error.message}. Choose other profiles with --only"
             raise AuthctlError(error.code, message) from None
@@ -67,40 +66,37 @@ async def export(
     phrase: Secret,
     only: Sequence[str],
     agreed_to_move: Sequence[str],
-    reveal: RevealRules,
     peer: Peer = NOBODY,
 ) -> Transfer:
     store = profiles.store
-    names = plan(profiles, reveal, path, only)["profiles"]
+    names = plan(profiles, path, only)["profiles"]
     key = await passphrase.new_key(phrase)
-    levels = {name: reveal.level(name) for name in names}
     for name in names:  # not inside `editing`, where a question would hold up other edits
-        await reveal.permit(name, peer, "export")
-    async with profiles.editing(*names):
-        planned = plan(profiles, reveal, path, names)
-        if levels != {name: reveal.level(name) for name in names}:
-            raise AuthctlError("changed", "reveal was changed meanwhile; run the export again")
+        await profiles.gate.ask(name, "export", peer)
+    async with profiles.editing(*names, may_destroy=True) as edit:
+        planned = plan(profiles, path, names)
         if not set(planned["moved"]) <= set(agreed_to_move):
             raise AuthctlError("changed", "a login was added meanwhile; run the export again")
-        data = _gather(profiles, levels).seal(key)
-        moved, records = dict.fromkeys(planned["moved"]), profiles.records
-        removal = records.secrets.changes(moved) | records.rotations.changes(moved)
+        data = _gather(profiles, names, peer).seal(key)
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(_write, path, data)
-            try:
-                if removal:
-                    await store.commit(removal)
-            except AuthctlError as error:
-                if not store.unsaved:
-                    raise _withdrawn(path, error.message) from None
-                # Nobody knows what the store's file holds, so the archive has to stay.
-                await store.keep(removal)
+            for hold in (False, True):
+                for name in planned["moved"]:
+                    profiles.set_secret(edit, name, None)
+                try:
+                    await edit.commit(hold=hold)
+                    break
+                except AuthctlError as error:
+                    # If nobody knows what the store's file holds, the archive has to stay.
+                    if not store.unsaved:
+                        raise _withdrawn(path, error.message) from None
     log.info("exported %s; moved away: %s", ", ".join(names), ", ".join(planned["moved"]) or "none")
     return planned
 
 
-async def read(path: Path) -> bytes:
-    """The archive's bytes, checked as far as they can be without the passphrase."""
+async def read(profiles: Profiles, path: Path) -> bytes:
+    """Return the archive's bytes, checked as far as they can be without the passphrase."""
+    profiles.store.check_open()
     try:
         if (data := await trio.to_thread.run_sync(read_bytes, path, archive.MAX_BYTES)) is None:
             raise AuthctlError("missing", "there is no such file")
@@ -113,7 +109,7 @@ async def read(path: Path) -> bytes:
 async def bring_in(
     profiles: Profiles, path: Path, phrase: Secret, *, agreed: bool, replace: bool
 ) -> Imported:
-    records, data = profiles.records, await read(path)
+    records, data = profiles.records, await read(profiles, path)
     try:
         found = await Archive.open(data, phrase)
         names = list(found.profiles)
@@ -124,14 +120,14 @@ async def bring_in(
         abouts = await _describe(profiles, changes, names, secrets)
     except AuthctlError as error:
         raise error.about(str(path)) from None
-    async with profiles.editing(*profiles.with_dependents(*names)):
+    async with profiles.editing(*names, may_destroy=replace) as edit:
         # Once it has been renewed here, the archive's copy of a login is spent.
         spent = profiles.imports.get(found.id) or []
         secrets = {name: secret for name, secret in secrets.items() if name not in spent}
         # A secret of ours stays where the archive has none in its place.
         extras = found.records.get(records.gateways.name, {})
-        stored = records.secrets.changes(secrets)
-        stored |= records.gateways.changes({n: extras[n] for n in names if extras.get(n)})
+        extras = {name: extras[name] for name in names if extras.get(name)}
+        stored = records.secrets.changes(secrets) | records.gateways.changes(extras)
         if not replace and (taken := _conflicts(profiles, found, stored)):
             message = f"nothing was imported, because it would replace {', '.join(taken)}"
             fix = f"authctl import {shlex.quote(str(path))} --replace"
@@ -141,17 +137,15 @@ async def bring_in(
         for name, secret in secrets.items():
             profiles.check_not_shared(name)
             edits.check_login_is_new(profiles, name, {"refresh_token": secret.get("refresh_token")})
+            profiles.set_secret(edit, name, secret)
         notes = found.records.get(records.rotations.name, {})
-        stored |= records.rotations.changes({name: notes.get(name) for name in secrets})
-        # Tokens that a replaced identity obtained must not go on being used.
-        stored |= records.exchanged.changes(dict.fromkeys(profiles.with_dependents(*secrets)))
+        edit.put(records.rotations, {name: notes.get(name) for name in secrets})
+        edit.put(records.gateways, extras)
         if moved := [name for name in names if _rotates(secrets.get(name))]:
-            stored |= profiles.imports.changes({found.id: moved})
-        default, optional = found.default_profile, edits.ConfigChanges()
-        if default and default in names and edits.becomes_default(profiles, default):
-            optional["default_profile",] = default
-            stored |= profiles.choices.changes({DEFAULT: default})
-        await edits.save_both(profiles, stored, changes, optional)
+            edit.put(profiles.imports, {found.id: moved})
+        if found.default_profile in names:
+            edits.offer_as_default(profiles, edit, found.default_profile)
+        edit.settings |= changes
     log.info("imported %s", ", ".join(names))
     return {"profiles": names, "moved": moved, "shared": [], "spent": spent}
 
@@ -165,30 +159,22 @@ def _tables(profiles: Profiles) -> dict[str, Any]:
     return dict(profiles.config.spelled().get("profiles", {}))
 
 
-def _gather(profiles: Profiles, levels: Mapping[str, str]) -> Archive:
-    """`levels` has each profile's `reveal`, which may be stricter than its table says."""
-    names = list(levels)
+def _gather(profiles: Profiles, names: Sequence[str], peer: Peer) -> Archive:
     records, tables, default = profiles.records, _tables(profiles), profiles.chosen()
     if not tables.keys() >= set(names):
         raise AuthctlError("changed", "the config changed meanwhile; run the export again")
+    sections: list[Section[Any]] = [records.secrets, records.rotations, records.gateways]
+    held: dict[str, dict[str, Any]] = {section.name: {} for section in sections}
     for name in names:
-        if levels[name] != profiles.all[name].reveal:
-            tables[name]["reveal"] = levels[name]
-    # Of a shared profile only the settings go: `join` brings its secret.
-    own = [name for name in names if not profiles.shared(name)]
-    return Archive(
-        token_hex(16),
-        default if default in names else None,
-        {name: tables[name] for name in names},
-        {
-            section.name: {name: record for name in each if (record := section.get(name))}
-            for section, each in (
-                (records.secrets, own),
-                (records.rotations, own),
-                (records.gateways, names),
-            )
-        },
-    )
+        if (level := profiles.levels.level(name)) != profiles.all[name].reveal:
+            tables[name]["reveal"] = level  # a stricter one that is still in force
+        # A shared profile's secret stays out: `join` brings it.
+        own = sections[2:] if profiles.shared(name) else sections
+        found = {section.name: record for section in own if (record := section.get(name))}
+        for section, record in profiles.gate.release(name, "export", found, peer).items():
+            held[section][name] = record
+    tables = {name: tables[name] for name in names}
+    return Archive(token_hex(16), default if default in names else None, tables, held)
 
 
 def _write(path: Path, data: bytes) -> None:

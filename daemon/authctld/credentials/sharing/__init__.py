@@ -1,94 +1,99 @@
-"""One profile and one bill on several machines, through a vault. It is loaded only when needed."""
+"""One profile on several machines, through a vault. It is loaded only when needed."""
 
+import contextlib
 import hashlib
 import math
-from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import trio
 
+from authctl.common.messages import fleet as messages
 from authctl.errors import AuthctlError
 from authctld.base.clock import Expiry
+from authctld.base.events import Change
+from authctld.base.peer import Peer
 from authctld.base.secret import Secret
+from authctld.base.vault_data import POLL, Stored, new_id
 from authctld.credentials.kinds.kind import Kind
 from authctld.credentials.kinds.records import Origins, StoredSecret
 from authctld.credentials.kinds.table import KINDS
-from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles import Profiles, edits, find
+from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.sharing import entry
 from authctld.credentials.sharing.entry import Content, Entry, Terms
-from authctld.credentials.sharing.protocol import POLL, Link, Unlinked, new_id
+from authctld.credentials.sharing.protocol import Link, Unlinked
 from authctld.credentials.sharing.shared_profile import (
     SharedKind,
     SharedProfile,
     expiry_of,
+    machine_name,
     origins_of,
     path_of,
     whole_record,
 )
-from authctld.credentials.sharing.vault import Stored, Vault
-from authctld.credentials.store.store import Changes
-from authctld.usage.admission import Traffic
-from authctld.usage.bill import LAST_SECONDS, Bill
+from authctld.credentials.sharing.vault import Vault
+
+_LAST_SECONDS = 3.0
 
 
-class Offer(NamedTuple):
-    """What `join` would take."""
-
+class _Offer(NamedTuple):
     entry: Entry
     expiry: Expiry | None
     origins: list[str]
     digest: str  # of what the user is asked about
 
 
-def fleet_of(profiles: Profiles, traffic: Traffic, nursery: trio.Nursery) -> "Fleet":
-    if not isinstance(profiles.sharing, Fleet):
-        profiles.sharing = fleet = Fleet(profiles, traffic, nursery)
-        fleet.follow_store()
-        for listener in profiles.on_edit:
-            listener(() if profiles.links.locked else list(profiles.links.all()))
-    return profiles.sharing
-
-
 class Fleet:
-    def __init__(self, profiles: Profiles, traffic: Traffic, nursery: trio.Nursery) -> None:
+    def __init__(self, profiles: Profiles, nursery: trio.Nursery) -> None:
         self.vault = Vault(profiles.config)
-        self.bill = Bill(profiles, traffic, self.vault)
         self._profiles, self._nursery = profiles, nursery
         self._shared: dict[str, SharedProfile] = {}
         self._settings = profiles.config.current.vault, profiles.config.current.network
         self._caught_up = -math.inf
-        self.vault.on_back = self._catch_up
-        profiles.store.on_change.append(self.follow_store)
-        profiles.config.on_change.append(self._follow_config)
+        profiles.config.events.subscribe(self._follow)
         nursery.start_soon(self.vault.keep_token_alive)
-        nursery.start_soon(self.bill.run)
+        self._sync_all()
 
-    def follow_store(self) -> None:
-        for name in () if self._profiles.links.locked else self._profiles.links.all():
-            self._of(name).sync_soon()
+    def names(self) -> list[str]:
+        """Return the shared profiles. While the store is locked, there are none."""
+        return [] if self._profiles.links.locked else list(self._profiles.links.all())
 
-    async def share(self, name: str, permit: Callable[[], Awaitable[str]]) -> bool:
-        """False if the vault had it already. `permit` raises, or gives the `reveal` in force."""
+    def machine_name(self) -> str:
+        return machine_name(self.vault)
+
+    def plan(self, name: str) -> messages.SharePlan:
+        settings = self.vault.settings
+        if not (is_shared := name in self.names()):
+            self._check_shareable(name)
+        profile = self._profiles.get(name)
+        return {
+            "place": f"{settings.mount}/{settings.path} in {settings.url}",
+            "shared": is_shared,
+            "staying": [*profile.headers, *profile.params],
+        }
+
+    async def share(self, name: str, peer: Peer) -> bool:
+        """Put a profile in the vault. Returns False if the vault had it already."""
         profiles = self._profiles
         if profiles.shared(name):
-            return await self._share_again(name, permit)
-        self.check_shareable(name)
-        reveal = await permit()
+            return await self._share_again(name, peer)
+        self._check_shareable(name)
+        await profiles.gate.ask(name, "share", peer)
         stored, found = await self._look_up(name)
         if found:
             message = f"the vault already holds a profile {name}. To use that one in place of this"
             raise AuthctlError("exists", f"{message}, join it", f"authctl join {name} --replace")
         await self.vault.prepare(path_of(name))
         shared = self._of(name)
-        async with profiles.editing(name):
+        async with profiles.editing(name) as edit:
             profiles.check_not_shared(name)
-            profile, record = profiles.get(name), self.check_shareable(name)
-            if problem := (
-                await edits.try_draft(edits.Draft(profiles.kind(profile), {}, None))
-            ).problem:
+            profile, record = profiles.get(name), self._check_shareable(name)
+            if problem := (await find(profiles.kind(profile))).problem:
                 raise problem.about(name)
             terms, limits = entry.terms_of(profile, record), entry.budget_of(profile)
-            limits |= {} if reveal == "always" else {"reveal": reveal}
+            profiles.gate.admit(name, "share", peer)
+            if (level := profiles.levels.level(name)) != "always":
+                limits["reveal"] = level
             content = Content((0, 0), terms, limits, entry.secret_of(profile.kind, record))
             expiry = expiry_of(record, profiles.clock())
             link = Link(
@@ -102,18 +107,17 @@ class Fleet:
                 limits,
             )._replace(creates=stored.version, edit=new_id())
             # From here on nothing is spent without a lease, and the task finishes the share.
-            changes = shared.changes(link) | profiles.records.rotations.changes({name: None})
-            await profiles.store.commit(changes)
+            shared.put(edit, link)
+            edit.put(profiles.records.rotations, {name: None})
         if obstacle := await self.publish(name):
             undo = f"`authctl leave {name} --force` undoes it"
             message = f"{name} will be shared once this is fixed: {obstacle.message}. {undo}"
             raise AuthctlError("vault", message, obstacle.fix)
         if not profiles.shared(name):
             raise AuthctlError("exists", f"another machine has just shared a profile {name}")
-        self.bill.soon()
         return True
 
-    def check_shareable(self, name: str) -> StoredSecret:
+    def _check_shareable(self, name: str) -> StoredSecret:
         profile = self._profiles.get(name)
         if entry.shareable(profile.kind) is None:
             kinds = ", ".join(kind for kind in KINDS if entry.shareable(kind))
@@ -125,7 +129,13 @@ class Fleet:
             raise AuthctlError("missing", f"{name} has no stored secret to share", fix)
         return record
 
-    async def offer(self, name: str, *, replace: bool) -> Offer:
+    async def offer(self, name: str, *, replace: bool) -> messages.Offer:
+        """Say what `join` would take."""
+        found, _, origins, digest = await self._offer(name, replace=replace)
+        _, terms, limits, _ = found.content
+        return {"kind": terms.kind, "origins": origins, "limits": limits, "digest": digest}
+
+    async def _offer(self, name: str, *, replace: bool) -> _Offer:
         edits.check_new_name(name)
         asked = self._profiles.clock()
         stored, found = await self._look_up(name)
@@ -143,15 +153,15 @@ class Fleet:
         terms = found.content.terms
         origins = [*self._draft(name, terms).kind.describe().origins.values(), *origins_of(terms)]
         digest = hashlib.sha256(repr((found.id, terms, origins)).encode()).hexdigest()
-        return Offer(found, found.expiry(stored.age, asked), list(dict.fromkeys(origins)), digest)
+        return _Offer(found, found.expiry(stored.age, asked), list(dict.fromkeys(origins)), digest)
 
     async def join(self, name: str, digest: str, *, replace: bool, agreed: bool) -> None:
         profiles = self._profiles
-        found, expiry, _, current = await self.offer(name, replace=replace)
+        found, expiry, _, current = await self._offer(name, replace=replace)
         if current != digest:
             raise AuthctlError("changed", f"{name} has just changed in the vault; join it again")
         shared, content = self._of(name), found.content
-        async with profiles.editing(*profiles.with_dependents(name)):
+        async with profiles.editing(name, may_destroy=replace) as edit:
             self._check_joinable(name, found, replace)
             origins = self._draft(name, content.terms).kind.describe().origins
             link = Link(
@@ -168,31 +178,34 @@ class Fleet:
             record = whole_record(link)
             new = self._draft(name, content.terms, record)
             about = (await edits.try_draft(new)).about
-            changes = new.changes | edits.consent(profiles, name, about, agreed)
+            edit.settings |= new.changes | edits.consent(profiles, name, about, agreed)
             if record:
                 edits.check_login_is_new(
                     profiles, name, {"refresh_token": record.get("refresh_token")}
                 )
-            stored = shared.changes(link) | profiles.records.rotations.changes({name: None})
-            stored |= shared.derived_tokens()
-            await edits.save_both(
-                profiles, stored, changes | shared.limit_changes(content.limits, {})
-            )
+            edit.settings |= shared.limit_changes(content.limits, {})
+            profiles.set_secret(edit, name, None)
+            shared.put(edit, link)
         await shared.sync()
-        await self.bill.exchange()
 
-    async def leave(self, name: str, *, force: bool) -> bool:
-        """True if the secret is now this machine's alone."""
+    async def leave(self, name: str, *, force: bool, agreed: bool) -> bool:
+        """Stop sharing on this machine. Returns True if the secret is now this machine's alone."""
         if not self._profiles.shared(name):
             self._profiles.store.check_open()
             raise AuthctlError("bad_input", f"{self._profiles.get(name).name} is not shared")
-        shared = self._of(name)
-        await self.bill.exchange()
+        if not agreed:
+            message = f"this deletes this machine's copy of the secret of {name}"
+            if not force:
+                message += ". If no other machine uses it, the vault's copy is deleted instead"
+            raise AuthctlError("needs_confirmation", message)
+        await self._leave(name, self._of(name), force=force)
+        return self._profiles.records.secrets.get(name) is not None
+
+    async def _leave(self, name: str, shared: SharedProfile, *, force: bool) -> None:
         async with self._profiles.renewal_locks[name]:
             try:
-                return await shared.member.leave()
-            except Unlinked:
-                return self._profiles.records.secrets.get(name) is not None
+                with contextlib.suppress(Unlinked):
+                    await shared.member.leave()
             except AuthctlError as error:
                 if not force:
                     message = (
@@ -200,16 +213,15 @@ class Fleet:
                         "deletes its copy anyway, which may be the newest"
                     )
                     raise AuthctlError(error.code, message, error.fix) from None
-            # Until the vault has confirmed a share, ours may be the only copy.
-            await shared.unlink(keep=(is_ours := shared.link.is_new))
-            return is_ours
+                # Until the vault has confirmed a share, ours may be the only copy.
+                await shared.unlink(keep=shared.link.is_new)
 
     # The rest is `profiles.Sharing`.
 
     def wrap(self, kind: Kind) -> Kind:
         return SharedKind(kind, self._of(kind.profile.name))
 
-    def replaced(self, kind: Kind, secret: StoredSecret | None) -> Changes:
+    def replace(self, edit: Transaction, kind: Kind, secret: StoredSecret | None) -> None:
         shared = self._of(kind.profile.name)
         link = shared.link._replace(edit=new_id(), unpublished=False, expiry=None)
         content = link.content._replace(secret=None)
@@ -220,7 +232,7 @@ class Fleet:
             content = content._replace(terms=terms, secret=entry.secret_of(terms.kind, secret))
             expiry = expiry_of(secret, self._profiles.clock())
             link = link._replace(approved=terms, origins=secret["origins"], expiry=expiry)
-        return shared.changes(link._replace(content=content))
+        shared.put(edit, link._replace(content=content))
 
     async def publish(self, name: str) -> AuthctlError | None:
         shared = self._of(name)
@@ -234,8 +246,8 @@ class Fleet:
         await self._of(name).sync()
         return whole_record(self._of(name).link) if self._profiles.shared(name) else None
 
-    async def trust(self, name: str) -> Origins:
-        """Inside `editing`. Approves the settings in the vault, and the vault in the config."""
+    async def trust(self, edit: Transaction, name: str) -> Origins:
+        """Approve the settings in the vault, and the vault in the config."""
         profiles, shared = self._profiles, self._of(name)
         link, changes, kind = shared.link, edits.ConfigChanges(), profiles.kind(profiles.get(name))
         if (terms := link.content.terms) != link.approved:
@@ -245,38 +257,34 @@ class Fleet:
         link = link._replace(
             approved=terms, origins=kind.describe().origins, vault=self.vault.place
         )
-        await edits.save_both(profiles, shared.changes(link), changes)
+        shared.put(edit, link)
+        edit.settings |= changes
+        await edit.commit()
         shared.sync_soon()
         return also | {origin: origin for origin in origins_of(terms) if changes}
 
     def problems(self) -> list[AuthctlError]:
-        found = (
-            [self.vault.problem, self.bill.problem] if self._profiles.config.current.vault else []
-        )
+        found = [self.vault.problem] if self._profiles.config.current.vault else []
         found += [shared.trouble() for shared in self._shared.values()]
         return list({problem.message: problem for problem in found if problem}.values())
 
     async def unpublished(self) -> list[str]:
-        profiles = self._profiles
-        if profiles.links.locked or profiles.config.current.vault is None:
-            return []
-        shares = [self._of(name) for name in profiles.links.all() if profiles.shared(name)]
-        with trio.move_on_after(LAST_SECONDS):
+        """Try once more to send what only this machine has, and return what that still is."""
+        shares = [self._of(name) for name in self.names() if self._profiles.config.current.vault]
+        with trio.move_on_after(_LAST_SECONDS):
             for done in [shared.sync_soon() for shared in shares if shared.is_ahead]:
                 await done.wait()
-            if self.bill.is_ahead:
-                await self.bill.exchange()
-        changes = [f"the latest change to {each.profile}" for each in shares if each.is_ahead]
-        return changes + ["this machine's latest usage"] * self.bill.is_ahead
+        return [f"the latest change to {each.profile}" for each in shares if each.is_ahead]
 
-    async def _share_again(self, name: str, permit: Callable[[], Awaitable[str]]) -> bool:
+    async def _share_again(self, name: str, peer: Peer) -> bool:
         """Send the budget, and put back what was deleted from the vault."""
         shared = self._of(name)
         stored = await shared.read()
         if stored.data is None:
-            await permit()
+            await self._profiles.gate.ask(name, "share", peer)
         async with self._profiles.renewal_locks[name]:
             if stored.data is None:
+                self._profiles.gate.admit(name, "share", peer)
                 await shared.save(shared.link._replace(creates=stored.version), or_raise=True)
             try:
                 await shared.member.set_budget(entry.budget_of(self._profiles.get(name)))
@@ -325,20 +333,18 @@ class Fleet:
             self._nursery.start_soon(self._shared[name].run)
         return self._shared[name]
 
-    def _catch_up(self) -> None:
-        """Retry what has failed. Not too often: a policy may allow some paths and refuse others."""
-        if (now := self._profiles.clock().steady) - self._caught_up < POLL:
-            return
-        self._caught_up = now
-        for shared in self._shared.values():
-            if shared.problem:
-                shared.sync_soon()
-        if self.bill.problem:
-            self.bill.soon()
+    def _sync_all(self) -> None:
+        for name in self.names():
+            self._of(name).sync_soon()
 
-    def _follow_config(self) -> None:
-        config = self._profiles.config.current
+    def _follow(self, change: Change) -> None:
+        config, now = self._profiles.config.current, self._profiles.clock().steady
         before, self._settings = self._settings, (config.vault, config.network)
-        if before != self._settings:
-            self.follow_store()
-            self.bill.soon()
+        if change.what == "store" or before != self._settings:
+            self._sync_all()
+        # Retry what has failed. Not too often: a policy may allow some paths and refuse others.
+        elif change.what == "vault" and now - self._caught_up >= POLL:
+            self._caught_up = now
+            for shared in self._shared.values():
+                if shared.problem:
+                    shared.sync_soon()

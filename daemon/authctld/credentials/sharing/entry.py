@@ -1,23 +1,22 @@
 """A shared profile as the vault holds it. What is read is checked: others can write there."""
 
-import contextlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 from authctl.common.text import MAX_SECRET
-from authctl.errors import AuthctlError
 from authctld.base import urls
 from authctld.base.clock import Expiry, Moment
+from authctld.base.vault_data import VERSION, checking, count
 from authctld.config import fields, schema
 from authctld.config.schema import Profile
 from authctld.credentials.kinds.kind import Shareable
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.table import KINDS
+from authctld.credentials.store.secrets import plain
 
 T = TypeVar("T")
 
-VERSION = 1
 BUDGET = ("budget", "budget_per")
 LIMITS = (*BUDGET, "reveal")
 # The lease on an entry that may be out of date, because the vault was put back to an older state.
@@ -122,27 +121,6 @@ def decode(data: dict[str, Any], version: int) -> Entry:
         return entry
 
 
-@contextlib.contextmanager
-def checking(data: Mapping[str, Any], what: str) -> Iterator[None]:
-    """Around code that reads `data` from the vault. No error quotes it."""
-    if isinstance(version := data.get("version"), int) and version > VERSION:
-        message = f"{what} in the vault is from a newer authctl, and is left untouched"
-        raise AuthctlError("newer_format", message, "pip install --upgrade authctl")
-    try:
-        if version != VERSION:
-            raise ValueError
-        yield
-    except (ValueError, TypeError, KeyError, AttributeError, IndexError):
-        message = f"{what} in the vault is damaged, or holds what is never shared"
-        raise AuthctlError("damaged", f"{message}. Delete it there") from None
-
-
-def count(value: object) -> int:
-    if type(value) is not int or not 0 <= value < 2**53:
-        raise ValueError
-    return value
-
-
 def _terms(data: dict[str, Any]) -> Terms:
     if shareable(kind := data["kind"]) is None:
         raise ValueError
@@ -164,8 +142,8 @@ def _secret(kind: str, data: dict[str, Any]) -> dict[str, Any]:
     return _checked(data, dict.fromkeys(keys, _token))
 
 
-def _token(value: str) -> str:
-    if len(value) > MAX_SECRET or not re.fullmatch("[ -~]+", value):
+def _token(value: T) -> T:
+    if len(text := plain(value)) > MAX_SECRET or not re.fullmatch("[ -~]+", text):
         raise ValueError
     return value
 

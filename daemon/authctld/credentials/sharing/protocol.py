@@ -4,12 +4,12 @@ A read may be old and a write's reply may be lost, so only a check-and-set that 
 anything. No two machines' clocks are compared.
 """
 
-import secrets
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, Protocol
 
 from authctl.errors import AuthctlError
 from authctld.base.clock import Expiry, Moment
+from authctld.base.vault_data import POLL, Stored, new_id
 from authctld.credentials.oauth.tokens import Failed, Refused
 from authctld.credentials.sharing.entry import (
     BUDGET,
@@ -20,10 +20,8 @@ from authctld.credentials.sharing.entry import (
     decode,
     encode,
 )
-from authctld.credentials.sharing.vault import Stored
 
 # In seconds.
-POLL = 60.0
 LEASE = 20.0  # from asking for a lease to the latest start of the refresh
 TAKEOVER = 300.0  # for which a lease must be seen to stand before it may be broken
 PATIENCE = (0.1, 0.2, 0.4, 0.8, 1.5, 2.0, 3.0)  # a waiting caller's pauses while another renews
@@ -96,10 +94,6 @@ class Busy(AuthctlError):
 
 class Unlinked(AuthctlError):
     """This machine no longer takes part."""
-
-
-def new_id() -> str:
-    return secrets.token_hex(8)
 
 
 def margin(expiry: Expiry, chance: float) -> float:

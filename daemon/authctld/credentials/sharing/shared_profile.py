@@ -14,25 +14,27 @@ import trio
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.base.clock import Expiry, Moment
+from authctld.base.events import Change
 from authctld.base.files import too_new
 from authctld.base.log import log, log_crash
 from authctld.base.tasks import Bell
+from authctld.base.vault_data import POLL, Stored
 from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.sharing import entry, protocol
 from authctld.credentials.sharing.entry import Content, Terms
 from authctld.credentials.sharing.protocol import (
     PATIENCE,
-    POLL,
     Busy,
     Link,
     Member,
     Unlinked,
     unapproved,
 )
-from authctld.credentials.sharing.vault import Stored, Vault
+from authctld.credentials.sharing.vault import Unavailable, Vault
 
 _LINK_VERSION = 1
 _FIRST_RETRY = 1.0
@@ -111,42 +113,44 @@ class SharedProfile:
     def clock(self) -> Moment:
         return self._profiles.clock()
 
-    def changes(self, link: Link) -> dict[tuple[str, str], Any]:
-        """Only the link has the refresh token, so code that knows no lease cannot spend it."""
+    def put(self, edit: Transaction, link: Link) -> None:
+        """Store `link`. It alone has the refresh token, so only code with a lease can spend it."""
         if record := whole_record(link):
             record["shared"] = link.id
             if "refresh_token" in record:
                 record["refresh_token"] = None
         data = {**link._asdict(), "version": _LINK_VERSION, "has_record": record is not None}
-        changes = self._profiles.links.changes({self.profile: data})
-        return changes | self._profiles.records.secrets.changes({self.profile: record})
+        edit.put(self._profiles.links, {self.profile: data})
+        edit.put(self._profiles.records.secrets, {self.profile: record})
 
     async def save(self, link: Link, *, or_raise: bool = False) -> None:
-        old, store = self.link, self._profiles.store
+        old, edit = self.link, self._profiles.transaction(may_destroy=True)
         before, after = old.content, link.content
-        changes = self.changes(link)
         is_replaced = whole_record(link) != whole_record(old) and (
             before.generation[0] != after.generation[0] or before.terms != after.terms
         )
         if is_replaced:
-            changes |= self.derived_tokens()
+            self._profiles.set_secret(edit, self.profile, None)
+        self.put(edit, link)
         try:
-            await (store.commit if or_raise else store.keep)(changes)
+            await edit.commit(hold=not or_raise)
         except AuthctlError as error:
             raise postponed(error) from None
         if is_replaced:
             log.info("%s: another machine has changed it", self.profile)
             self._announce()
-        elif before.secret != after.secret and self.profile in self._profiles.reload:
-            self._profiles.reload[self.profile]()
+        elif before.secret != after.secret:
+            self._profiles.config.events.announce(Change("tokens", (self.profile,)))
 
     async def unlink(self, *, keep: bool) -> None:
         profiles, name = self._profiles, self.profile
-        changes = profiles.records.secrets.changes(
-            {name: whole_record(self.link) if keep else None}
-        )
-        changes |= profiles.links.changes({name: None}) | ({} if keep else self.derived_tokens())
-        await profiles.store.keep(changes)
+        edit = profiles.transaction(may_destroy=True)
+        if keep:
+            edit.put(profiles.records.secrets, {name: whole_record(self.link)})
+        else:
+            profiles.set_secret(edit, name, None)
+        edit.put(profiles.links, {name: None})
+        await edit.commit(hold=True)
         self.member, self.problem = Member(name, self), None
         log.info("%s: no longer shared", name)
         self._announce()
@@ -162,8 +166,12 @@ class SharedProfile:
         return await self._vault.read(path_of(self.profile))
 
     async def write(self, data: dict[str, Any], version: int) -> bool:
-        if self._vault.place != self.link.vault:
+        link, gate = self.link, self._profiles.gate
+        if self._vault.place != link.vault:
             return False
+        is_sent_by_user = link.edit is not None or link.creates is not None
+        if data["secret"]:
+            data = gate.release(self.profile, "vault" if is_sent_by_user else "renewed", data)
         return await self._vault.write(path_of(self.profile), data, version)
 
     async def sync(self) -> AuthctlError | None:
@@ -198,8 +206,6 @@ class SharedProfile:
                         (min(retry, pause), 2 * retry) if failed else (pause, _FIRST_RETRY)
                     )
                     retry = min(retry, POLL)
-                elif not (links := self._profiles.links).locked and links.get(self.profile):
-                    await links.keep({self.profile: None})  # release 0.1.0 has ended the share
             except Exception as error:
                 log_crash(f"sharing {self.profile}", error)
             synced.set()
@@ -221,7 +227,7 @@ class SharedProfile:
             message = f"{name}: {what} has not reached the other machines: {problem.message}"
             return AuthctlError("vault", message, problem.fix)
         if problem:
-            is_general = problem.message.startswith(("the vault http", "the config"))
+            is_general = isinstance(problem, Unavailable)
             message = problem.message if is_general else f"{name}: {problem.message}"
             return AuthctlError("vault", message, problem.fix)
         if profile := self._profiles.all.get(name):
@@ -248,13 +254,9 @@ class SharedProfile:
             async with self._profiles.renewal_locks[self.profile]:
                 await self.save(self.link._replace(applied=limits))
 
-    def derived_tokens(self) -> dict[tuple[str, str], Any]:
-        names = self._profiles.with_dependents(self.profile)
-        return self._profiles.records.exchanged.changes(dict.fromkeys(names))
-
     def _announce(self) -> None:
-        for listener in self._profiles.on_edit:
-            listener(self._profiles.with_dependents(self.profile))
+        names = self._profiles.with_dependents(self.profile)
+        self._profiles.config.events.announce(Change("edit", tuple(names)))
 
 
 class SharedKind(Kind):

@@ -3,23 +3,25 @@
 import contextlib
 import os
 import shlex
-from collections.abc import Callable
 from email.utils import parsedate_to_datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import trio
 
 from authctl.common import api
 from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
+from authctld.base.events import Change
 from authctld.base.files import parse_object, read_bytes
 from authctld.base.instants import parse_instant
 from authctld.base.network import Reply, Unreachable
 from authctld.base.secret import Secret
+from authctld.base.vault_data import Stored
 from authctld.config import schema
 from authctld.config.file import ConfigFile
 from authctld.credentials.kinds import program
+from authctld.credentials.store.secrets import typed
 
 TIMEOUT = 5.0
 KEPT_VERSIONS = 1  # an older one would keep a key after its logout
@@ -27,20 +29,18 @@ TOKEN_FILE = "~/.vault-token"
 _RENEW_SOON, _RENEW_LATE = 30.0, 3600.0
 
 
-class Stored(NamedTuple):
-    """What a read found. A standby node may answer with an old version."""
-
-    version: int = 0  # a write must name the current one
-    data: dict[str, Any] | None = None  # None: never written, or deleted
-    age: float = 0.0  # at most this many seconds since it was written, by the vault's clock alone
+class Unavailable(AuthctlError):
+    """A failure of the vault as a whole, and not of one entry."""
 
 
 class Vault:
-    """Paths are relative to the config's `path`. Every failure is an AuthctlError."""
+    """Paths are relative to the config's `path`. Every failure is an AuthctlError.
+
+    What it reads has its secrets as `Secret`s, and it cannot write one that has not been released.
+    """
 
     def __init__(self, config: ConfigFile) -> None:
         self.problem: AuthctlError | None = None  # why the last call got no answer
-        self.on_back: Callable[[], None] = lambda: None  # at the first answer after a problem
         self._config = config
         self._printed: tuple[schema.Vault, Secret] | None = None  # by `token_command`
         self._asking = trio.Lock()
@@ -49,9 +49,9 @@ class Vault:
     def settings(self) -> schema.Vault:
         if (settings := self._config.current.vault) is None:
             if problem := self._config.problem:
-                raise AuthctlError("vault", problem.message, problem.fix)
+                raise Unavailable("vault", problem.message, problem.fix)
             message = "the config has no [vault] table, which sharing needs"
-            raise AuthctlError("vault", message, edit_command(self._config.path))
+            raise Unavailable("vault", message, edit_command(self._config.path))
         return settings
 
     @property
@@ -71,7 +71,7 @@ class Vault:
             data, about = body["data"]["data"], body["data"]["metadata"]
             now = parsedate_to_datetime(reply.headers["date"]).timestamp() + 1  # it is rounded down
             age = max(now - parse_instant(about["created_time"], "created_time"), 0)
-            return Stored(int(about["version"]), None if data is None else dict(data), age)
+            return Stored(int(about["version"]), None if data is None else typed(dict(data)), age)
         raise self._not_version_2()
 
     async def write(self, path: str, data: dict[str, Any], version: int) -> bool:
@@ -131,10 +131,10 @@ class Vault:
                 raise self._failure(reply, body, route.partition("?")[0])
         except AuthctlError as error:
             self.problem = AuthctlError("vault", error.message, error.fix)
-            raise AuthctlError("vault", error.message, error.fix) from None
+            raise Unavailable("vault", error.message, error.fix) from None
         if self.problem:
             self.problem = None
-            self.on_back()
+            self._config.events.announce(Change("vault"))
         return reply, body
 
     async def _send(self, method: str, route: str, content: object) -> Reply:
@@ -185,7 +185,7 @@ class Vault:
 
     def _error(self, what: str, command: str) -> AuthctlError:
         fix = f"vault {command} {shlex.quote(f'-address={self.settings.url}')}"
-        return AuthctlError("vault", f"the vault {self.origin} {what}", fix)
+        return Unavailable("vault", f"the vault {self.origin} {what}", fix)
 
 
 def _table(body: dict[str, Any], key: str) -> dict[str, Any]:

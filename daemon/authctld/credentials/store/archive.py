@@ -8,6 +8,7 @@ from authctld.base.secret import Secret
 from authctld.credentials.store import passphrase
 from authctld.credentials.store.envelope import EXPORT, Envelope
 from authctld.credentials.store.holder import Key, damaged
+from authctld.credentials.store.secrets import typed_sections
 
 MAX_BYTES = 16 * 1024 * 1024
 
@@ -43,7 +44,7 @@ class Archive:
                 "records": dict(records),
             } if _all_tables(profiles) and _all_tables(records):
                 if all(map(_all_tables, records.values())):
-                    return cls(ident, default, profiles, records)
+                    return cls(ident, default, profiles, typed_sections(records))
         raise damaged()
 
 

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from authctl.common.text import decode
 from authctl.errors import AuthctlError
 from authctld.base.files import parse_object, too_new
+from authctld.base.secret import Secret
 from authctld.credentials.store.holder import KEY_BYTES, Locator, damaged
 
 STORE = "authctl-store"
@@ -37,7 +38,7 @@ class Envelope:
         cls, content: dict[str, Any], key: bytes, holder: Locator, format: str = STORE
     ) -> "Envelope":
         nonce = os.urandom(_NONCE_BYTES)
-        plain = json.dumps(content, separators=(",", ":")).encode()
+        plain = json.dumps(content, separators=(",", ":"), default=Secret.reveal).encode()
         data = AESGCM(key).encrypt(nonce, plain, _header(format, holder))
         return cls(format, holder, _check(key), nonce, data)
 

@@ -1,7 +1,7 @@
 """The store: sections of JSON records, in memory and in one encrypted file."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +9,7 @@ import trio
 
 from authctl.common.messages.lookup import StoreStatus
 from authctl.errors import AuthctlError
+from authctld.base.events import Change, Events
 from authctld.base.files import too_new
 from authctld.base.log import log
 from authctld.base.secret import Secret
@@ -18,6 +19,7 @@ from authctld.credentials.store.envelope import Envelope
 from authctld.credentials.store.holder import Holder, Key, Occasion, damaged, lost
 from authctld.credentials.store.holders import Holders
 from authctld.credentials.store.passphrase import Passphrase, needs_passphrase
+from authctld.credentials.store.secrets import typed_sections
 
 _SAVE_AGAIN = 2.0
 _OPEN_AGAIN_FIRST, _OPEN_AGAIN_LAST = 0.5, 10.0
@@ -31,12 +33,12 @@ _Content = dict[str, dict[str, Any]]
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, events: Events) -> None:
         self.path = folder / store_file.NAME
         self.problem: AuthctlError | None = None  # why it cannot be read; the code is `locked`
         self.unsaved: AuthctlError | None = None  # why memory is ahead of the disk
         self.unsaved_keys: set[str] = set()  # of records that are only in memory
-        self.on_change: list[Callable[[], None]] = []  # called when it opens or closes
+        self._events = events
         self.holders = Holders(folder)
         self.needs_passphrase = False
         self._holder: Holder | None = None  # None while the file does not say
@@ -218,7 +220,7 @@ class Store:
         content = envelope.open(material)
         if not all(isinstance(records, dict) for records in content.values()):
             raise damaged()
-        return holder, content, Key(material, envelope.holder)
+        return holder, typed_sections(content), Key(material, envelope.holder)
 
     def _opened(self, content: _Content, key: Key | None) -> None:
         if self.problem:
@@ -242,8 +244,7 @@ class Store:
 
     def _announce(self) -> None:
         self._attention.ring()
-        for listener in self.on_change:
-            listener()
+        self._events.announce(Change("store"))
 
     async def _notice_restored(self) -> None:
         """A file that has appeared since the start must not be replaced by a new store."""

@@ -10,9 +10,8 @@ from authctl.common.network import proxy_address
 from authctl.errors import AuthctlError
 from authctld.base import urls
 from authctld.base.clock import Clock
-from authctld.base.network import Network, Unreachable
+from authctld.base.network import PROBE_TIMEOUT, Network, Unreachable
 from authctld.ipc.operations import handles
-from authctld.ipc.ops.profile import PROBE_TIMEOUT
 from authctld.ipc.request import Request
 
 
@@ -25,7 +24,7 @@ async def settings(request: Request) -> messages.Settings:
         "no_proxy": network.no_proxy,
         "ca_file": network.ca_file,
     }
-    statuses = await request.parts.broker.status()
+    statuses = await request.credentials.status()
     return {
         "network": {key: value for key, value in values.items() if value},
         "fixes": {name: each.about.fix for name, each in statuses.items()},
@@ -36,20 +35,22 @@ async def settings(request: Request) -> messages.Settings:
 @handles(messages.check_network)
 async def reach(request: Request, *, url: str | None = None) -> list[messages.Visit]:
     """Try `url`, or else each server that a profile uses. No credential is sent."""
-    broker, network = request.parts.broker, request.parts.config.current.network
+    network = request.parts.config.current.network
     if url is not None:
         try:
             origins = {api.origin(urls.secure_url(url))}
         except ValueError as error:
             raise AuthctlError("bad_input", f"the address {error}") from None
     else:
-        in_use = (each for each in (await broker.status()).values() if not each.is_blocked)
+        in_use = (
+            each for each in (await request.credentials.status()).values() if not each.is_blocked
+        )
         origins = {origin for each in in_use for origin in each.about.origins.values()}
     visits: dict[str, messages.Visit] = {}
 
     async def visit(origin: str) -> None:
         proxy = network.proxy_for(origin)
-        error, ahead = await _visit(origin, network, request.parts.profiles.clock)
+        error, ahead = await _visit(origin, network, request.credentials.clock)
         proxy = proxy and proxy_address(proxy)
         visits[origin] = {"origin": origin, "proxy": proxy, "error": error, "ahead": ahead}
 
@@ -75,7 +76,7 @@ async def _visit(origin: str, network: Network, clock: Clock) -> tuple[str | Non
 async def restart(request: Request) -> messages.RestartCost:
     """What a restart now would cost: a login for good, or somebody's time."""
     parts = request.parts
-    unsaved = [each.message for each in await parts.unsaved()]
-    would_lock = parts.store.describe()["key_holder"] == "passphrase"
+    unsaved = [each.message for each in await parts.credentials.unsaved()]
+    would_lock = parts.credentials.store.describe()["key_holder"] == "passphrase"
     busy = parts.proxy.grants.in_flight
     return {"unsaved": next(iter(unsaved), None), "harmless": not (unsaved or would_lock or busy)}

@@ -31,8 +31,9 @@ async def stop(
     parts = request.parts
     await _unsaved(parts, force)
     async with _drained(parts, wait, stopping=True) as stopping:
-        if sharing := parts.profiles.sharing:
-            stopping["unpublished"] = await sharing.unpublished()
+        if parts.credentials.needs_sharing():
+            changes = await parts.credentials.sharing.unpublished()
+            stopping["unpublished"] = changes + await parts.bill.unpublished()
         stopping["lost"] = await _unsaved(parts, force)
     handover.leaving = False
     parts.stop()
@@ -55,7 +56,7 @@ async def restart(
         raise AuthctlError("stopping", "the daemon was told to stop meanwhile")
     if others := len(handover.busy) - 1:
         stopping["cut"].append(f"{others} on the daemon's own socket, such as a login")
-    handover.leaving, handover.key = True, parts.store.key_material()
+    handover.leaving, handover.key = True, parts.credentials.key_for_restart()
     parts.stop()
     return stopping
 
@@ -82,7 +83,7 @@ async def _unsaved(parts: Parts, force: bool) -> list[str]:
     while True:
         # Whether a renewal's result can be saved is known only once it has ended.
         await until(lambda: not handover.spending, max(deadline - trio.current_time(), 0))
-        problems = [await parts.traffic.save(), *await parts.unsaved()]
+        problems = [await parts.traffic.save(), *await parts.credentials.unsaved()]
         if not handover.spending or trio.current_time() >= deadline:
             break
     lost = [each.message for each in problems if each]

@@ -1,5 +1,6 @@
 """Operations on grants."""
 
+import contextlib
 import os
 import secrets
 from collections import Counter
@@ -14,8 +15,7 @@ from authctl.common.messages import grants as messages
 from authctl.errors import AuthctlError
 from authctld.base.folders import project_of
 from authctld.config import fields
-from authctld.credentials.broker import Caller
-from authctld.credentials.kinds.table import KINDS
+from authctld.credentials import Caller
 from authctld.grants.grant import Grant
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
@@ -71,13 +71,13 @@ def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
 
 def _now(request: Request) -> float:
     """Return the time that a lifetime counts from. A clock that jumps ahead does not extend it."""
-    return min(request.parts.traffic.calendar.now(), request.parts.profiles.clock().wall)
+    return min(request.parts.traffic.calendar.now(), request.credentials.clock().wall)
 
 
 def _draft(request: Request, asked: messages.NewGrant, profile: str) -> Grant:
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
     now = _now(request)
-    return _limited(Grant(terms, request.parts.profiles.get(profile).name, now), asked, now)
+    return _limited(Grant(terms, request.credentials.profile(profile).name, now), asked, now)
 
 
 def _describe(grant: Grant) -> messages.GrantInfo:
@@ -102,9 +102,20 @@ def _describe(grant: Grant) -> messages.GrantInfo:
     }
 
 
+def _log_as(request: Request, *grants: Grant) -> None:
+    request.subjects = [(grant.profile, grant.id, grant.terms.tool) for grant in grants]
+
+
+def _log_named(request: Request, name: str) -> None:
+    """Log the request under the grants that `name` stands for, while they still exist."""
+    request.subjects = []
+    with contextlib.suppress(AuthctlError):
+        _log_as(request, *request.parts.proxy.grants.matching(name).values())
+
+
 async def _over_budget(request: Request, grant: Grant) -> AuthctlError | None:
     """Why its own budget or its profile's would refuse a message now."""
-    if profile := request.parts.profiles.all.get(grant.profile):
+    if profile := request.parts.config.current.profiles.get(grant.profile):
         try:
             for budget in budgets.applying(grant.terms, profile):
                 await request.parts.traffic.budgets.check(budget)
@@ -129,7 +140,7 @@ async def _row(request: Request, grant: Grant) -> messages.GrantRow:
     }
 
 
-@handles(messages.grant_create)
+@handles(messages.grant_create, "change")
 async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messages.Created:
     proxy = request.parts.proxy
     choice = await request.choice(asked.get("profile"), asked.get("cwd"))
@@ -142,6 +153,7 @@ async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messag
 
     with proxy.holding_port():
         token = await proxy.grants.create(grant, is_spent)
+    _log_as(request, grant)
     return {"grant": _describe(grant), "token": token, "port": proxy.port.number, "socket": path}
 
 
@@ -160,24 +172,24 @@ async def _as_run(grant: Grant, asked: messages.NewRun) -> Grant:
     return replace(grant, terms=terms, standing=False, cwd=cwd, script=script and script[:64])
 
 
-@handles(messages.grant_lease)
+@handles(messages.grant_lease, "run", action="run")
 async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.Leased:
-    proxy, broker = request.parts.proxy, request.parts.broker
+    proxy, credentials = request.parts.proxy, request.credentials
     choice = await request.choice(asked.get("profile"), asked.get("cwd"))
     grant, path = await _as_run(_draft(request, asked, choice.profile), asked), proxy.socket_path()
     fallback = None
     try:
         # As for a request with no second try, so that a key that was refused is passed over.
-        credential = await broker.obtain(grant.profile, Caller("proxy", can_repeat=False))
-        fallback = None if credential.profile == grant.profile else credential.profile
-        if credential.base_url:
-            proxy.warm(credential.base_url)
+        signer = await credentials.signer(grant.profile, Caller("proxy", can_repeat=False))
+        fallback = None if signer.profile == grant.profile else signer.profile
+        proxy.warm(signer.base_url)
     except AuthctlError as error:
         if not error.has_code("cooling_down", "retrying"):  # these may pass before a request
             raise
-    kind = request.parts.profiles.get(grant.profile).kind
+    variables = credentials.tool_variables(grant.profile)
     refusal = await _over_budget(request, grant)
     token, lock = proxy.grants.lease(grant)
+    _log_as(request, grant)
     broken = request.parts.config.problem
     return {
         "id": grant.terms.id,
@@ -186,7 +198,7 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
         "profile": grant.profile,
         "why": choice.why,
         "bound_folder": choice.folder,
-        "variables": dict(KINDS[kind].spec.tool_variables),
+        "variables": variables,
         "lock": lock,
         "warning": f"the config's last edit is not in force: {broken}" if broken else None,
         "fallback": fallback,
@@ -234,7 +246,7 @@ async def list_grants(
         after = key
         if (room := room - len(repr(page[-1]).encode())) < 0:
             break
-    locked = parts.store.problem
+    locked = parts.credentials.store.problem
     return {
         "grants": page,
         "next": after if len(page) < len(ahead) else None,
@@ -248,10 +260,11 @@ async def find(request: Request, *, token: str) -> messages.GrantInfo:
     return _describe(request.parts.proxy.grants.check(token.encode(errors="replace")))
 
 
-@handles(messages.grant_set)
+@handles(messages.grant_set, "change")
 async def set_limits(
     request: Request, *, name: str, unset: Sequence[str] = (), **asked: Unpack[messages.Limits]
 ) -> messages.GrantInfo:
+    _log_named(request, name)
     limits = cast(messages.Limits, dict.fromkeys(unset) | asked)
     if "budget" in unset:
         limits["period"] = None
@@ -261,13 +274,15 @@ async def set_limits(
     return _describe(grant)
 
 
-@handles(messages.grant_kill)
+@handles(messages.grant_kill, "change")
 async def kill(request: Request, *, name: str) -> messages.Killed:
+    _log_named(request, name)
     grant, obeyed = await request.parts.proxy.grants.kill(name)
     return {"grant": _describe(grant), "forced": not obeyed}
 
 
-@handles(messages.grant_revoke)
+@handles(messages.grant_revoke, "change")
 async def revoke(request: Request, *, name: str) -> messages.Revoked:
+    _log_named(request, name)
     count = await request.parts.proxy.grants.revoke(name.strip())
     return {"revoked": count, **_ports(request)}

@@ -2,40 +2,31 @@
 
 import math
 import os
-from typing import cast
+from typing import Any, cast
 
 from authctl import __version__
 from authctl.common.messages import Empty
 from authctl.common.messages import lookup as messages
-from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.config.schema import AUTO
-from authctld.credentials.broker import Caller, Outcome
-from authctld.credentials.kinds.kind import Credential
+from authctld.credentials import LookUp, Outcome
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Parts, Request, as_problem
 
 
-async def _obtain(
-    request: Request, command: str, profile: str | None, cwd: str | None, rejected: str | None
-) -> tuple[Credential, int | None]:
-    """With the time at which it expires."""
-    parts = request.parts
-    config = parts.config.current
+async def _show(
+    request: Request, way: LookUp, profile: str | None, cwd: str | None, rejected: str | None
+) -> Any:
+    config = request.parts.config.current
     choice = await request.choice(profile, cwd)
-    if rejected:
-        parts.broker.report(rejected, Outcome(401))
-    caller = Caller(
-        "socket", {rejected: 401} if rejected else {}, None, True, request.peer, command
-    )
-    credential = await parts.broker.obtain(choice.profile, caller)
+    shown = await request.credentials.show(choice.profile, way, request.peer, rejected)
     named = profile or (None if config.folders else config.default_profile)
-    if named == credential.profile and not rejected and config is parts.config.current:
-        request.repeatable = credential
-    return credential, credential.expiry and credential.expiry.unix(parts.profiles.clock())
+    if named == shown.profile and not rejected and config is request.parts.config.current:
+        request.repeatable = shown.profile, shown.generation, way
+    return shown.reply
 
 
-@handles(messages.get_headers)
+@handles(messages.get_headers, "refusal")
 async def headers(
     request: Request,
     *,
@@ -43,21 +34,10 @@ async def headers(
     cwd: str | None = None,
     rejected: str | None = None,
 ) -> messages.Headers:
-    credential, expires_at = await _obtain(request, "headers", profile, cwd, rejected)
-    result: messages.Headers = {
-        "profile": credential.profile,
-        "expires_at": expires_at,
-        "generation": credential.generation,
-        "headers": dict(credential.headers),
-        "base_url": cast(str, credential.base_url),
-        "params": dict(credential.params),
-    }
-    if credential.dialect:
-        result["needs_proxy"] = True
-    return result
+    return cast(messages.Headers, await _show(request, "headers", profile, cwd, rejected))
 
 
-@handles(messages.get_token)
+@handles(messages.get_token, "refusal")
 async def token(
     request: Request,
     *,
@@ -65,13 +45,7 @@ async def token(
     cwd: str | None = None,
     rejected: str | None = None,
 ) -> messages.Token:
-    credential, expires_at = await _obtain(request, "token", profile, cwd, rejected)
-    return {
-        "profile": credential.profile,
-        "expires_at": expires_at,
-        "generation": credential.generation,
-        "token": credential.secret.reveal(),
-    }
+    return cast(messages.Token, await _show(request, "token", profile, cwd, rejected))
 
 
 @handles(messages.report_reply)
@@ -80,7 +54,7 @@ async def report(
 ) -> Empty:
     if retry_after is not None and not math.isfinite(retry_after):
         raise AuthctlError("bad_request", "the field retry_after must be a number of seconds")
-    request.parts.broker.report(generation, Outcome(status, retry_after))
+    request.credentials.report(generation, Outcome(status, retry_after))
     return {}
 
 
@@ -88,26 +62,25 @@ async def report(
 async def status(
     request: Request, *, profile: str | None = None, cwd: str | None = None
 ) -> messages.Status:
-    parts, profiles = request.parts, request.parts.profiles
-    config, store, selected = parts.config, parts.store, None
+    parts, credentials = request.parts, request.credentials
+    config, store, selected = parts.config, credentials.store, None
     problems = [*filter(None, [config.problem]), *store.problems()]
     try:
-        choice = await profiles.select(profile, cwd, remember=False)
+        choice = await credentials.select(profile, cwd, remember=False)
         selected = messages.Selected(profile=choice.profile, why=choice.why, folder=choice.folder)
     except AuthctlError as error:
         if error not in problems:
             problems.append(error)
-    if config.ever_good and not store.problem:
-        orphans = profiles.records.secrets.all().keys() - profiles.all.keys()
-        problems += [_orphan(name, edit_command(config.path)) for name in orphans]
-    statuses = await parts.broker.status()
+    statuses = await credentials.status()
     if selected and (active := statuses.get(selected["profile"])):
         is_out = active.row["state"] not in ("ready", "retrying")
         usable = [name for name, each in statuses.items() if each.row["state"] == "ready"]
         ready = (name for name in active.fallbacks if name in usable)
         selected["stand_in"] = next(ready, None) if is_out else None
-    problems += parts.proxy.problems() + parts.traffic.problems() + profiles.problems()
-    problems += parts.reveal.problems() + parts.log.problems()
+    problems += credentials.problems() + parts.proxy.problems() + parts.traffic.problems()
+    if credentials.needs_sharing():
+        problems += parts.bill.problems()
+    problems = list({each.message: each for each in problems + parts.log.problems()}.values())
     return {
         "daemon": {"pid": os.getpid(), "version": __version__, "socket": parts.socket_path},
         "default_profile": config.current.default_profile or AUTO,
@@ -119,19 +92,9 @@ async def status(
 
 
 async def _with_limits(parts: Parts, row: messages.ProfileStatus) -> messages.ProfileStatus:
-    if (level := parts.reveal.level(row["name"])) != "always":
+    if (level := parts.credentials.reveal_level(row["name"])) != "always":
         row["reveal"] = level
-    if (profile := parts.profiles.all.get(row["name"])) and profile.budget is not None:
+    if (profile := parts.config.current.profiles.get(row["name"])) and profile.budget is not None:
         spent = await parts.traffic.profile_spent(profile)
         row["budget"] = {"dollars": profile.budget, "per": profile.budget_per, "spent": spent}
     return row
-
-
-def _orphan(name: str, edit: str) -> AuthctlError:
-    # `remove` is not the fix to paste, because it destroys the secret.
-    return AuthctlError(
-        "orphan",
-        f"the store holds a secret for {name}, but the config has no [profiles.{name}]. Put that "
-        f"table back to use it (`authctl remove {name}` would delete the secret for good)",
-        edit,
-    )

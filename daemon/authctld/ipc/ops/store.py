@@ -8,14 +8,13 @@ from authctl.common.messages import Empty
 from authctl.common.messages import store as messages
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
-from authctld.credentials.profiles import transfer
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request, as_problem
 
 
 @handles(messages.store_state)
 async def state(request: Request) -> messages.StoreState:
-    store = request.parts.store
+    store = request.credentials.store
     return {
         **store.describe(),
         "problem": as_problem(store.problem) if store.problem else None,
@@ -35,50 +34,47 @@ async def holders(request: Request) -> list[messages.KeyHolder]:
             "unattended": holder.unattended,
             "protects_against": holder.protects,
         }
-        for holder in request.parts.store.holders.values()
+        for holder in request.credentials.store.holders.values()
     ]
 
 
-@handles(messages.store_move)
+@handles(messages.store_move, "change")
 async def move(
     request: Request, *, holder: str, passphrase: str | None = None
 ) -> messages.StoreState:
-    store = request.parts.store
+    store = request.credentials.store
     if holder not in store.holders:
         raise AuthctlError("bad_input", f"the key holders are: {', '.join(store.holders)}")
     await store.move(holder, _passphrase(passphrase))
     return await state(request)
 
 
-@handles(messages.store_lock)
+@handles(messages.store_lock, "change")
 async def lock(request: Request) -> Empty:
-    profiles, store = request.parts.profiles, request.parts.store
-    store.check_lockable()
-    async with profiles.editing(*profiles.all):
-        await store.lock()
-    await request.parts.broker.status()  # it waits until each has dropped what it had cached
+    await request.credentials.lock()
+    await request.credentials.status()  # it waits until each has dropped what it had cached
     return {}
 
 
-@handles(messages.store_unlock)
+@handles(messages.store_unlock, "change")
 async def unlock(request: Request, *, passphrase: str | None = None) -> Empty:
-    await request.parts.store.unlock(_passphrase(passphrase))
+    await request.credentials.store.unlock(_passphrase(passphrase))
     return {}
 
 
-@handles(messages.store_reset)
+@handles(messages.store_reset, "change")
 async def reset(request: Request) -> messages.Reset:
-    return {"folder": str(await request.parts.store.reset())}
+    return {"folder": str(await request.credentials.store.reset())}
 
 
 @handles(messages.store_plan_export)
 async def plan_export(
     request: Request, *, path: str, only: Sequence[str] = ()
 ) -> messages.Transfer:
-    return transfer.plan(request.parts.profiles, request.parts.reveal, _path(path), only)
+    return request.credentials.plan_export(_path(path), only)
 
 
-@handles(messages.store_export)
+@handles(messages.store_export, "refusal")
 async def export(
     request: Request,
     *,
@@ -88,9 +84,8 @@ async def export(
     moved: Sequence[str] = (),
 ) -> messages.Exported:
     """`moved` names the logins that the user has agreed to take from this machine."""
-    profiles, reveal = request.parts.profiles, request.parts.reveal
-    done = await transfer.export(
-        profiles, _path(path), Secret(passphrase), only, moved, reveal, request.peer
+    done = await request.credentials.export(
+        _path(path), Secret(passphrase), only, moved, request.peer
     )
     return {**done, **await state(request)}
 
@@ -98,18 +93,19 @@ async def export(
 @handles(messages.store_plan_import)
 async def plan_import(request: Request, *, path: str) -> Empty:
     """The checks that need no passphrase, so that nobody types one in vain."""
-    request.parts.store.check_open()
-    await transfer.read(_path(path))
+    await request.credentials.plan_import(_path(path))
     return {}
 
 
-@handles(messages.store_import)
+@handles(messages.store_import, "change")
 async def bring_in(
     request: Request, *, path: str, passphrase: str, replace: bool = False, yes: bool = False
 ) -> messages.Imported:
-    return await transfer.bring_in(
-        request.parts.profiles, _path(path), Secret(passphrase), agreed=yes, replace=replace
+    done = await request.credentials.bring_in(
+        _path(path), Secret(passphrase), agreed=yes, replace=replace
     )
+    request.subjects = [(name, None, None) for name in done["profiles"]]
+    return done
 
 
 def _passphrase(text: str | None) -> Secret | None:

@@ -3,9 +3,11 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from authctl.common.messages import tools as messages
 from authctl.common.messages.grants import ToolDefaults
+from authctld.config import fields
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 
@@ -16,17 +18,15 @@ async def settings(request: Request, *, names: list[str]) -> messages.ToolSettin
     defaults: ToolDefaults = {}
     for name in names:
         defaults |= config.tools.get(name, {})
-    tables = [profile.options for profile in config.profiles.values()]
-    tables += [vars(table) for table in (config.notify, config.vault) if table]
     files, words = set[str](), set[str]()
     if config.vault:
         files.add(os.path.expanduser("~/.vault-token"))
-    for key, value in (item for table in tables for item in table.items() if item[1]):
-        if key.endswith("_file"):
+    for value in _values(config):
+        if isinstance(value, fields.SecretFile):
             files.add(str(value))
-        elif key == "config_dir":
+        elif isinstance(value, fields.ClaudeFolder):
             files.add(f"{value}/.credentials.json")
-        elif key.endswith("command") or key == "env":
+        elif isinstance(value, fields.ProgramWord):
             words.update(_files_in(value))
     return {
         "defaults": defaults,
@@ -37,12 +37,24 @@ async def settings(request: Request, *, names: list[str]) -> messages.ToolSettin
     }
 
 
-def _files_in(words: tuple[str, ...] | Mapping[str, str]) -> Iterator[str]:
-    """Only what exists is named, since a word may be a secret. Commands run in the home folder."""
+def _values(value: Any) -> Iterator[object]:
+    """Yield each value in the config, however deep."""
+    table = value if isinstance(value, str) else getattr(value, "__dict__", value)
+    if isinstance(table, Mapping | tuple):
+        for each in table.values() if isinstance(table, Mapping) else table:
+            yield from _values(each)
+    else:
+        yield value
+
+
+def _files_in(word: str) -> Iterator[str]:
+    """Yield the files that a command's word names. Commands run in the home folder.
+
+    Only what exists is named, since a word may be a secret.
+    """
     home = os.path.expanduser("~")
-    for word in words.values() if isinstance(words, Mapping) else words:
-        pieces = re.findall(r"""[^\s"'=;|<>()]+""", word)
-        for piece in (word, *pieces, *re.findall(r"""["']([^"']+)["']""", word)):
-            path = os.path.join(home, os.path.expanduser(piece.replace("$HOME", home)))
-            if os.path.isfile(path):
-                yield path
+    pieces = re.findall(r"""[^\s"'=;|<>()]+""", word)
+    for piece in (word, *pieces, *re.findall(r"""["']([^"']+)["']""", word)):
+        path = os.path.join(home, os.path.expanduser(piece.replace("$HOME", home)))
+        if os.path.isfile(path):
+            yield path

@@ -51,9 +51,7 @@ async def report(
     if "model" in only:
         only["model"] = request.parts.config.current.aliases.get(only["model"], only["model"])
     if query.get("all_machines"):
-        from authctld.ipc.ops.fleet import fleet  # most daemons never load it
-
-        sums = await fleet(request).bill.everyone(span, again=bool(after))
+        sums = await request.parts.bill.everyone(span, again=bool(after))
         rows, machines = sums.report(by, only, after, MAX_ROWS), sums.machines
         days = sums.report(["day"], {}, [until], MAX_ROWS)
     else:
@@ -76,7 +74,7 @@ async def report(
 @handles(messages.usage_model)
 async def model(request: Request, *, name: str, asked: str) -> messages.ResolvedModel:
     """What the proxy would send for the model `asked`. Null if that leaves none."""
-    found = request.parts.traffic.policy.model(asked, request.parts.profiles.get(name))
+    found = request.parts.traffic.policy.model(asked, request.credentials.profile(name))
     return {"model": None if found in policy.ASKS_FOR_DEFAULT else found}
 
 
@@ -86,7 +84,7 @@ async def describe_models(
 ) -> messages.Models:
     """What the config and the price list say about a profile, and about each of `ids`."""
     config, table = request.parts.config.current, request.parts.traffic.models
-    default = request.parts.traffic.policy.default_model(request.parts.profiles.get(name))
+    default = request.parts.traffic.policy.default_model(request.credentials.profile(name))
 
     def describe(name: str) -> messages.ModelFacts:
         price, spellings = table.price(name), (name, table.plain(name))

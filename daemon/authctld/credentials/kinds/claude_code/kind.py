@@ -24,7 +24,7 @@ _KEYS = {
     "refresh": fields.one_of("direct", "delegate", "follow"),
     "client_id": fields.text,
     "token_url": urls.secure_url,
-    "config_dir": fields.path,
+    "config_dir": fields.claude_folder,
 }
 
 

@@ -106,12 +106,13 @@ class CloudKind(Kind):
         # Said in the config, so that after a logout the chain does not start to pay instead.
         settings, text = {"stored_secret": True}, pasted.strip().lstrip("\ufeff")
         if text.startswith("{") and len(text) <= MAX_SECRET:
-            return {"identity": json.dumps(cls.identity_in(files.parse_object(text)))}, settings
+            identity = json.dumps(cls.identity_in(files.parse_object(text)))
+            return {"identity": Secret(identity)}, settings
         key = clean_secret(pasted)
         if key.startswith("sk-ant-"):
             message = f"that is a key for Anthropic's own API, not for {cls.vendor}"
             raise AuthctlError("bad_input", message, "authctl add PROFILE --kind api_key")
-        return {"secret": key}, settings
+        return {"secret": Secret(key)}, settings
 
     async def load(self) -> Credential | None:
         url = self.profile.base_url or self.address
@@ -120,7 +121,7 @@ class CloudKind(Kind):
                 raise AuthctlError("bad_input", f"its address {url} {problem}")
         # No chain is touched here: each of them ends by asking a metadata address.
         if key := self._given().get("secret"):
-            return self.with_key(Secret(key))
+            return self.with_key(key)
         self._check_extras()
         await self.require(*self.packages)
         return None
@@ -128,7 +129,8 @@ class CloudKind(Kind):
     async def renew(self, renewal: Renewal) -> Credential:
         network = self.context.config.current.network
         timeout = self.profile.options.get("timeout", TIMEOUT)
-        identity = files.parse_object(text) if (text := self._given().get("identity")) else None
+        given = self._given().get("identity")
+        identity = files.parse_object(given.reveal()) if given else None
         # Our own, so that hung threads cannot use up those that other profiles share.
         threads = self.context.kept(
             (CloudKind, self.profile.name), lambda: trio.CapacityLimiter(_MAX_HUNG)

@@ -42,7 +42,7 @@ class Vertex(cloud.CloudKind):
                 "model_regions": fields.Each(cloud.label, key=_model),
                 "project_id": _project,
                 "quota_project_id": _project,
-                "credentials_file": fields.path,
+                "credentials_file": fields.secret_file,
             },
             required=("region",),
         ),

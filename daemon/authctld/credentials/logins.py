@@ -1,0 +1,147 @@
+"""Start a login and save its tokens. The verifier and the tokens stay in the daemon."""
+
+from dataclasses import replace
+from typing import Any
+
+import trio
+
+from authctl.common.messages import profiles as messages
+from authctl.common.text import clean_secret
+from authctl.errors import AuthctlError
+from authctld.api.issuers import PROVIDERS, AuthServer, discover
+from authctld.base.peer import Peer
+from authctld.base.secret import Secret
+from authctld.credentials.kinds.oauth import OAuth, as_record
+from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.oauth.browser import BrowserLogin
+from authctld.credentials.oauth.device import DeviceLogin, ask_for_code
+from authctld.credentials.oauth.login import Login
+from authctld.credentials.oauth.tokens import Tokens
+from authctld.credentials.profiles import Profiles, edits
+
+
+class Logins:
+    def __init__(self, profiles: Profiles, nursery: trio.Nursery) -> None:
+        self._profiles, self._nursery = profiles, nursery
+        self._running: dict[str, Login] = {}  # by profile
+
+    def get(self, name: str, url: str) -> Login:
+        """Return a login in progress. The URL tells apart two logins to one profile."""
+        login = self._running.get(name)
+        if login is None or login.url != url:
+            raise AuthctlError("login_failed", "that login is no longer in progress")
+        return login
+
+    async def start(
+        self,
+        name: str,
+        settings: dict[str, Any],
+        client_secret: Secret | None,
+        peer: Peer,
+        *,
+        device: bool,
+        agreed: bool,
+    ) -> messages.LoginStarted:
+        profiles = self._profiles
+        settings = _settings(profiles, name, settings)
+        new, kind = _draft(profiles, name, settings)
+        new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
+        profiles.config.check_writable(new.changes)  # before the user goes through a browser
+        await edits.ask_to_publish(profiles, name, peer)
+        server = await _server(kind)
+        known: StoredSecret = {}
+        published: edits.ConfigChanges = {}
+        if server.issuer:
+            known = {"issuer": kind.profile.options["issuer"], "token_url": server.token_url}
+            # With no token_url in the config, the login's own record can give it.
+            wanted = new.changes if "token_url" in kind.profile.options else published
+            wanted["profiles", name, "token_url"] = server.token_url
+            _, kind = _draft(profiles, name, {**settings, "token_url": server.token_url})
+            new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
+            profiles.config.check_writable(new.changes)
+        known.update(_client_secret(profiles, kind, client_secret))
+        endpoint = kind.endpoint(known)
+
+        async def save(tokens: Tokens) -> dict[str, Any]:
+            secret: StoredSecret = {**as_record(tokens), **known}
+            if server.revoke_url:
+                secret["revocation"] = {"url": server.revoke_url, "client_id": endpoint.client_id}
+            async with profiles.editing(name, may_destroy=True) as edit:
+                _check_kind(profiles, name)  # minutes may have passed
+                edit.optional |= published
+                await edits.install(profiles, edit, edits.Draft(kind, new.changes, secret), peer)
+            return {}
+
+        code = await ask_for_code(server, endpoint) if device else None
+        while earlier := self._running.pop(name, None):
+            await earlier.cancel()
+        port = kind.profile.options.get("redirect_port", 0)
+        login = (
+            DeviceLogin(code, endpoint, save)
+            if code
+            else BrowserLogin(server, endpoint, port, save)
+        )
+        self._running[name] = login
+        self._nursery.start_soon(login.run)
+        return {"url": login.url, "user_code": login.user_code}
+
+
+def _client_secret(profiles: Profiles, kind: OAuth, pasted: Secret | None) -> StoredSecret:
+    """Fields for the record: the secret given now, or the one that this client had before."""
+    endpoint = kind.endpoint({})
+    owner = f"{endpoint.client_id} {endpoint.url}"
+    old = profiles.records.secrets.get(kind.profile.name) or {}
+    if pasted is not None:
+        return {"client_secret": Secret(clean_secret(pasted.reveal())), "client": owner}
+    if old.get("client") == owner:
+        return {"client_secret": old["client_secret"], "client": owner}
+    return {}
+
+
+def _check_kind(profiles: Profiles, name: str) -> None:
+    record = profiles.records.secrets.get(name)
+    known = profiles.all.get(name)
+    for lender in known.depends_on if known else ():
+        message = f"{name} gets its identity from {lender}"
+        raise AuthctlError("bad_input", message, f"authctl login {lender}")
+    if (known and known.kind != "oauth") or (record and record["kind"] != "oauth"):
+        message = f"{name} is a profile of another kind, which has no login. Pick another name"
+        advice = f"or for a new key, run `authctl add {name} --replace`"
+        raise AuthctlError("exists", f"{message}, {advice}")
+
+
+def _settings(profiles: Profiles, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    edits.check_new_name(name)
+    _check_kind(profiles, name)
+    known = profiles.all.get(name)
+    settings = {"kind": "oauth", **given}
+    named = {key: str(given[key]).rstrip("/") for key in given.keys() & {"provider", "issuer"}}
+    if known and not named.items() <= known.options.items():
+        # What was set for another server must not linger.
+        settings = dict.fromkeys(("provider", "issuer", "token_url")) | settings
+        if known.options.keys() & {"provider", "issuer"}:
+            settings.setdefault("scope", None)
+    if not known and not ("client_id" in given and given.keys() & {"provider", "issuer"}):
+        message = f"{name} is new, so it needs --client-id, and --issuer or --provider"
+        raise AuthctlError("bad_input", message, "authctl login --help")
+    return settings
+
+
+def _draft(profiles: Profiles, name: str, settings: dict[str, Any]) -> tuple[edits.Draft, OAuth]:
+    new = edits.draft(profiles, name, settings)
+    assert isinstance(new.kind, OAuth)
+    return new, new.kind
+
+
+async def _server(kind: OAuth) -> AuthServer:
+    options, endpoint = kind.profile.options, kind.endpoint({})
+    if "issuer" in options:
+        server = await discover(options["issuer"], endpoint.network)
+    elif endpoint.provider:
+        provider = PROVIDERS[endpoint.provider]
+        server = AuthServer(provider.authorize_url, endpoint.url, provider.scope)
+    else:
+        name = kind.profile.name
+        message = f"{name} came from a bundle, so its issuer is unknown"
+        raise AuthctlError("bad_input", message, f"authctl login {name} --issuer URL")
+    return replace(server, scope=options.get("scope", server.scope))

@@ -1,0 +1,93 @@
+"""The one gate by which a secret leaves. It checks `reveal`, and writes the log row."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+from authctl.common.messages.log import Event
+from authctl.common.places import edit_command
+from authctl.errors import AuthctlError
+from authctld.activity.log import ActivityLog
+from authctld.base.asking import Answers, NoAnswer, NoPinentry
+from authctld.base.clock import Clock
+from authctld.base.peer import NOBODY, Peer
+from authctld.config.file import ConfigFile
+from authctld.credentials.reveal import RevealLevels
+from authctld.credentials.store.secrets import plain
+
+Way = Literal[
+    "headers", "token", "export", "share", "vault", "renewed", "issuer", "claude", "proxy", "key"
+]
+
+
+class _Rule(NamedTuple):
+    needs: Literal["the user's leave", "a level below never", "nothing"]
+    event: Event
+    action: str
+
+
+# docs/threat-model.md has the same table, with the reasons.
+WAYS: dict[Way, _Rule] = {
+    "headers": _Rule("the user's leave", "reveal", "headers"),
+    "token": _Rule("the user's leave", "reveal", "token"),
+    "export": _Rule("the user's leave", "reveal", "store.export"),
+    "share": _Rule("the user's leave", "reveal", "fleet.share"),
+    # The write that `share` allowed. The vault may have been away, and `reveal` changed since.
+    "vault": _Rule("a level below never", "release", "vault"),
+    # Holding back a shared login's rotated token would log the other machines out.
+    "renewed": _Rule("nothing", "release", "vault"),
+    "issuer": _Rule("nothing", "release", "issuer"),
+    "claude": _Rule("nothing", "release", "claude-code"),
+    "proxy": _Rule("nothing", "release", "network.proxy"),
+    "key": _Rule("nothing", "release", "daemon.restart"),
+}
+
+
+class Gate:
+    def __init__(
+        self, levels: RevealLevels, config: ConfigFile, log: ActivityLog, clock: Clock
+    ) -> None:
+        self.levels, self._config, self._log = levels, config, log
+        self._answers = Answers(clock)
+        config.events.subscribe(self._answers.forget)
+
+    def release(self, profile: str | None, way: Way, value: Any, peer: Peer = NOBODY) -> Any:
+        """Return `value` with its secrets as text, or raise if they may not go that way."""
+        self.admit(profile, way, peer)
+        return plain(value)
+
+    def admit(self, profile: str | None, way: Way, peer: Peer = NOBODY) -> None:
+        """Check and log as `release` does, for a secret that is text already or leaves later."""
+        needs, event, action = WAYS[way]
+        if profile and needs != "nothing" and not self.levels.is_free(profile):
+            self.levels.check(profile)
+            if needs == "the user's leave" and self.levels.level(profile) == "ask":
+                with self._asking(profile):
+                    if not self._answers.get(profile, peer, way):
+                        raise NoAnswer("the answer was no")
+        if self._log.enabled:
+            self._log.repeated(event, profile, None if peer is NOBODY else peer.process, action)
+
+    async def ask(self, profile: str, way: Way, peer: Peer) -> bool:
+        """Get the user's leave ahead of `release`, or raise. Returns whether that took a wait."""
+        self.levels.check(profile)
+        if self.levels.level(profile) == "always":
+            return False
+        with self._asking(profile):
+            if must_wait := self._answers.get(profile, peer, way) is None:
+                await self._answers.ask(profile, peer, way, self._config.current.pinentry)
+                self.levels.check(profile)
+            if not self._answers.get(profile, peer, way):
+                raise NoAnswer("the answer was no")
+        return must_wait
+
+    @contextlib.contextmanager
+    def _asking(self, profile: str) -> Iterator[None]:
+        try:
+            yield
+        except NoAnswer as error:
+            fix = f"authctl run -p {profile} -- TOOL"
+            if isinstance(error, NoPinentry):
+                fix = edit_command(self._config.path)
+            message = f'{profile} has reveal = "ask", and {error}'
+            raise AuthctlError("not_revealed", message, fix) from None
