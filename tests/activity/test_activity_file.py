@@ -1,17 +1,12 @@
 """The log's caps, queries and time spellings, in this process."""
 
-import contextlib
 import json
 import time
-from argparse import ArgumentTypeError
-from datetime import UTC, datetime, timedelta
 
 import pytest
 import trio
-from hypothesis import given
-from hypothesis import strategies as st
 
-from authctl.cli.commands.log import Repeats, parse_since
+from authctl.cli.commands.log import Repeats
 from authctl.errors import AuthctlError
 from authctld.activity import log as activity_log
 from authctld.activity.file import Query
@@ -143,49 +138,3 @@ def test_a_damaged_file_is_kept_and_the_fix_works(tmp_path):
     file.unlink()
     log.add(Entry("run", "work", action="run"))
     assert len(read(log)) == 1 and not log.problems()
-
-
-@pytest.mark.parametrize(
-    ("seconds", "spellings"),
-    [
-        (7200, ["2h", " 2H ", "2 hours ago", "-2h", "120 min", "1h60m"]),
-        (3600, ["an hour ago", "last hour"]),
-        (7 * DAY, ["1w", "7d", "last week", "a week ago"]),
-        (60 * DAY, ["2 months ago", "2mo"]),
-        (0, ["now"]),
-    ],
-)
-def test_since_takes_a_span(seconds, spellings, monkeypatch):
-    monkeypatch.setattr(time, "time", lambda: 1e9)
-    assert [parse_since(text) for text in spellings] == [1e9 - seconds] * len(spellings)
-
-
-def test_since_takes_a_day_or_a_time():
-    local, utc = datetime(2025, 3, 4, 14, 30), datetime(2025, 3, 4, 14, 30, tzinfo=UTC)
-    today = datetime.now().replace(hour=0, minute=0, second=0, microsecond=0)
-    for moment, spellings in {
-        local.replace(hour=0, minute=0): ["2025-03-04", "2025/3/4", "20250304", "March 4, 2025"],
-        local: ["2025-03-04 14:30", "2025-03-04T14:30:00", "4 Mar 2025 2:30pm", "2025.03.04 14:30"],
-        utc: [
-            *("2025-03-04T14:30:00Z", "2025-03-04 14:30 UTC", "2025-03-04 15:30:00 +01:00"),
-            *("1741098600", "@1741098600", "1741098600000", "Tue, 04 Mar 2025 14:30:00 GMT"),
-            "Tue Mar  4 14:30:00 UTC 2025",
-        ],
-        today: ["today", "0:00", "12am", f"{today:%A}", f"{today:%b %d}"],
-        today - timedelta(hours=15): ["yesterday 9:00", "Yesterday at 9 am"],
-    }.items():
-        assert {text: parse_since(text) for text in spellings} == dict.fromkeys(
-            spellings, moment.timestamp()
-        )
-
-
-@pytest.mark.parametrize("text", ["", "5", "01/02/2026", "2025-13-01", "25:00", "nan", "soon"])
-def test_since_refuses_what_is_unclear(text):
-    with pytest.raises(ArgumentTypeError):
-        parse_since(text)
-
-
-@given(st.lists(st.sampled_from([*"0129:-/+. @tzh", "mar", "gmt", "pm", "2025", "9999", "ago"])))
-def test_since_never_crashes(pieces):
-    with contextlib.suppress(ArgumentTypeError):
-        assert 0 <= parse_since("".join(pieces)) <= 1e11

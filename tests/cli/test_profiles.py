@@ -179,6 +179,5 @@ def test_common_slips_are_named(home, standin):
     assert "remove" not in home.run("login", "wrok", code=1).stderr
     home.run("status", "--check")
     home.run("status", "--check", "--probe", code=1)
-    assert "named with -p" in home.run("refresh", "wrok", code=2).stderr
     home.write_config('[profiles.wrok]\nkind = "api_key"\nkey = "$MY_KEY"\n')
     assert "needs braces" in home.run("status").stdout

@@ -35,24 +35,31 @@ def no_options(parser: ArgumentParser) -> None:
     pass
 
 
-def profile_option(parser: ArgumentParser) -> None:
-    about = "the profile to use (or set AUTHCTL_PROFILE)"
-    parser.add_argument("-p", "--profile", metavar="P", type=_named, help=about)
+def profile_option(
+    parser: ArgumentParser, about: str = "the profile to use (or set AUTHCTL_PROFILE)"
+) -> None:
+    """Add `args.profile`. The parser also fills it from a word that the command has no use for."""
+    parser.add_argument("-p", "--profile", metavar="P", type=named, help=about)
 
 
-def _named(profile: str) -> str:
-    """A script's unset variable must not bill the default profile."""
-    if not profile:
+def profile_argument(
+    parser: ArgumentParser, about: str = "the profile", *, needed: bool = True
+) -> None:
+    """Add `args.name`, for a command that acts on one profile and has no default for it."""
+    parser.add_argument("name", metavar="P", nargs="?", type=named, help=about)
+    profile_option(parser, "the same as P")
+    parser.set_defaults(profile_is_needed=needed)
+
+
+def named(profile: str) -> str:
+    """Refuse an empty name: a script's unset variable must not bill the default profile."""
+    if not profile.strip():
         raise ArgumentTypeError("the profile's name is empty")
-    return profile
-
-
-def profile_argument(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="P", help="the profile")
+    return profile.strip()
 
 
 def json_option(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="print JSON, also for an error")
 
 
 def yes_option(parser: ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from authctl.cli import payer
-from authctl.cli.command import Command, UsageError
+from authctl.cli.command import Command, UsageError, named
 from authctl.cli.commands.add import add_profile, secret_options, settings_given
 from authctl.cli.commands.export import import_archive, is_archive
 from authctl.cli.terminal import interactive, pick, read_secret, require_yes, say
@@ -36,7 +36,8 @@ def _options(parser: ArgumentParser) -> None:
         help="a .env, settings, key or bundle file, an ant profile or folder, an export, "
         "or - for stdin (default: this shell's variables, else the ant profiles)",
     )
-    parser.add_argument("--as", dest="name", metavar="P", help="the profile (default: imported)")
+    about = "the profile (default: imported)"
+    parser.add_argument("--as", "-p", "--profile", dest="name", metavar="P", type=named, help=about)
     secret_options(parser)
 
 

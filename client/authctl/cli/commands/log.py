@@ -1,19 +1,16 @@
 """`log`: who had which key, and when."""
 
-import contextlib
-import datetime
-import email.utils
 import json
-import re
 import sys
 import time
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any, get_args
 
-from authctl.cli.command import Command, number
+from authctl.cli import times
+from authctl.cli.command import Command, json_option, number, profile_option
 from authctl.cli.terminal import say
 from authctl.common.messages.log import Event, log_read
-from authctl.common.text import printable, span_seconds, visible
+from authctl.common.text import printable
 from authctl.connection import send
 from authctl.errors import AuthctlError
 
@@ -27,79 +24,17 @@ _LAST = 100
 _POLL = 0.5
 _count = number(int, 0, 10**12, "a number of rows")
 _REPEAT_EVERY = 10.0  # seconds between the lines that --follow prints for one growing row
-_DATES = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_CLOCK = r"(.*?) ?(?:\bat )?\b(\d\d?)(?=:| ?[ap]m)(?::(\d\d)(?::(\d\d))?)? ?([ap]m)?"
 
 
 def _configure(parser: ArgumentParser) -> None:
     about = "such as 2h, yesterday, 14:30 or 2026-12-01"
-    parser.add_argument("--since", type=parse_since, metavar="WHEN", help=about)
-    parser.add_argument("-p", "--profile", metavar="P", help="only this profile")
+    parser.add_argument("--since", type=times.past, metavar="WHEN", help=about)
+    profile_option(parser, "only this profile")
     parser.add_argument("--event", choices=get_args(Event), help="only this event")
     about = f"only the last N rows (default: {_LAST}, or with --since all)"
     parser.add_argument("-n", "--last", type=_count, metavar="N", help=about)
     parser.add_argument("-f", "--follow", action="store_true", help="go on printing new rows")
-    parser.add_argument("--json", action="store_true", help="print JSON Lines")
-
-
-def parse_since(given: str) -> float:
-    """Unix seconds. A time with no zone is local."""
-    text = " ".join(visible(given[:200]).lower().replace(",", " ").split())
-    for reading in (_relative, _absolute, _local):
-        with contextlib.suppress(ValueError, OverflowError, OSError):
-            return min(max(reading(text), 0.0), 1e11)
-    raise ArgumentTypeError(
-        "must be such as 2h, '3 days ago', yesterday, 14:30 or '2026-12-01 14:30'. "
-        "A date in digits has the year first"
-    )
-
-
-def _relative(text: str) -> float:
-    text = re.sub(r"^(an?|last) ", "1 ", text.removeprefix("-").removesuffix(" ago"))
-    if long := re.fullmatch(r"(\d{1,4}) ?(?:(mo|months?)|y|years?)", text):
-        text = f"{int(long[1]) * (30 if long[2] else 365)}d"
-    return time.time() - (0 if text == "now" else span_seconds(text))
-
-
-def _absolute(text: str) -> float:
-    if re.fullmatch(r"0|@?\d{9,13}(\.\d+)?", text):
-        number = float(text.lstrip("@"))
-        return number / 1000 if number > 1e11 else number
-    if re.search(r"[a-z]{3} .*\d:\d\d.* (gmt|utc|[+-]\d{4})\b", text):
-        return email.utils.parsedate_to_datetime(text.upper()).timestamp()
-    iso = re.sub(r" ?(utc|gmt|z)$", "z", re.sub(r" (?=[+-]\d)", "", text))
-    return datetime.datetime.fromisoformat(iso.upper()).timestamp()
-
-
-def _local(text: str) -> float:
-    """A day, a time of day, or both."""
-    clock, now = datetime.time(), datetime.datetime.now()
-    if found := re.fullmatch(_CLOCK, text):
-        text, hour = found[1], int(found[2])
-        if found[5] and hour <= 12:
-            hour = hour % 12 + 12 * (found[5] == "pm")
-        clock = datetime.time(hour, int(found[3] or 0), int(found[4] or 0))
-        text = text or ("today" if clock <= now.time() else "yesterday")
-    return datetime.datetime.combine(_day(text, now.date()), clock).timestamp()
-
-
-def _day(text: str, today: datetime.date) -> datetime.date:
-    if text in ("today", "yesterday"):
-        return today - datetime.timedelta(text == "yesterday")
-    for index, name in enumerate(_WEEKDAYS):
-        if text in (name, name[:3], f"last {name}"):
-            days = (today.weekday() - index) % 7
-            return today - datetime.timedelta(days or 7 * text.startswith("last"))
-    if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
-        return datetime.date(*map(int, parts.groups()))
-    for year in ("", f" {today.year}", f" {today.year - 1}"):
-        for pattern in _DATES:
-            with contextlib.suppress(ValueError):
-                day = datetime.datetime.strptime(text + year, pattern).date()
-                if not year or day <= today:
-                    return day
-    raise ValueError
+    json_option(parser)
 
 
 def _run(args: Namespace) -> int:

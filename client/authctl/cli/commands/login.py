@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from authctl.cli import payer
-from authctl.cli.command import Command, UsageError, yes_option
+from authctl.cli.command import Command, UsageError, profile_argument, yes_option
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import MAX_INPUT, read_secret, say
 from authctl.common.messages.lookup import ProfileStatus
@@ -32,7 +32,7 @@ _SETTINGS = ("provider", "issuer", "client_id", "base_url", "scope", "redirect_p
 
 
 def _options(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="P", nargs="?", help="the profile")
+    profile_argument(parser, needed=False)
     server = parser.add_mutually_exclusive_group()
     server.add_argument("--provider", choices=("claude", "console"), help="one of Anthropic's")
     server.add_argument("--issuer", metavar="URL", help="any OAuth 2 or OpenID Connect server")

@@ -26,7 +26,7 @@ from authctl.lookup import selection
 
 
 def _use_options(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="P", help="the profile, or auto")
+    profile_argument(parser, "the profile, or auto")
     parser.add_argument("--here", action="store_true", help="only in this folder and below")
     yes_option(parser)
 
