@@ -29,6 +29,9 @@ class GrantLimits:
     default_retention: str | None = None  # where nothing else sets one; for API keys only
     account: str | None = None  # grants that name the same one share a budget
     project: str = ""  # the repository or folder that its usage is filed under
+    repo: str = ""  # the project's git remote, such as github.com/acme/shop
+    stop_at: float | None = None  # percent of a subscription's 5-hour or weekly limit
+    outer: "GrantLimits | None" = None  # of the run that this one is in, whose budget it spends too
 
     @property
     def short_id(self) -> str:
