@@ -14,10 +14,9 @@ import trio
 
 from authctl.common import places, wire
 from authctl.errors import AuthctlError
-from authctld.base import peer
+from authctld.base import asking, peer
 from authctld.base.clock import Moment
 from authctld.credentials.broker import Caller
-from authctld.credentials.profiles import reveal
 from harness import pty, rig
 from harness.home import AUTHCTL, wait_for
 from harness.proxied import Granted
@@ -119,7 +118,7 @@ def test_a_kind_that_stores_nothing_keeps_it_under_a_new_name_and_a_locked_store
 def levels(folder, config):
     async def main():
         async with rig.running(folder) as running:
-            return {name: running.reveal.level(name) for name in running.profiles.all}
+            return {name: running.profiles.levels.level(name) for name in running.profiles.all}
 
     (folder / "config.toml").write_text(config)
     return trio.run(main)
@@ -209,13 +208,13 @@ def test_a_yes_lapses_and_does_not_pass_to_a_recycled_pid(home, monkeypatch):
                 return asked(home)
 
             assert [await questions(), await questions()] == [1, 1]
-            now[0] += reveal.YES_LASTS + 1
+            now[0] += asking.YES_LASTS + 1
             assert await questions() == 2
             monkeypatch.setattr(peer, "_read", lambda p: (f := read(p)) and f._replace(started=-1))
             assert await questions() == 3
             home.write("answer", "")
-            now[0] += reveal.YES_LASTS + 1
-            monkeypatch.setattr(reveal, "TIME_TO_ANSWER", 0.2)
+            now[0] += asking.YES_LASTS + 1
+            monkeypatch.setattr(asking, "TIME_TO_ANSWER", 0.2)
             with pytest.raises(AuthctlError, match="no answer came"):
                 await questions()
 

@@ -217,6 +217,7 @@ def test_leaving_or_having_no_terminal_changes_nothing(home, wizard):
 def test_add_stores_a_key_that_cannot_be_checked_and_says_so(home, standin):
     words = ("add", "work", "--base-url", standin.url, "--replace")
     for reply in (Reply(503, {}), Reply(200, b"<html>Sign in to the Wi-Fi</html>")):
+        home.run("remove", "work", "--yes", code=None)
         standin.script("/v1/models", reply)
         assert "could not check it" in home.run(*words, input=standin.add_key()).stderr
         assert home.profile("work")["verified_at"] is None

@@ -217,10 +217,10 @@ async def test_silence_ends_a_call_and_pings_keep_one_alive(standin, tmp_path, m
     standin.script(MESSAGES, Reply.stream([b"ping"] * 75, gap=0.02), Reply.held(threading.Event()))
     async with rig.running(tmp_path) as parts:
         await rig.add_login(parts, standin.issue(), url=standin.url)
-        grants = Grants(parts.profiles, tmp_path, lambda: None)
+        grants = Grants(parts.credentials, tmp_path, lambda: None)
         token = await grants.create(Grant(GrantLimits("id", "tool"), "sso", 0), None)
         traffic = Traffic(parts.config, parts.clock, tmp_path)
-        server = Server(parts.profiles, parts.broker, traffic, grants, parts.nursery)
+        server = Server(parts.credentials, traffic, grants, parts.nursery)
         near, far = socket.socketpair()
         parts.nursery.start_soon(server.run)
         server.adopt(far)

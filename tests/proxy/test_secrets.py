@@ -110,5 +110,5 @@ def test_no_reference_to_a_key_is_left(home, standin, how):
     with tool.raw(tool.message() * 2) as idle:
         assert_no_secret(read_until(idle, b"}}"), "a reply")
         assert references() > 0
-        home.run(*(["lock"] if how == "lock" else ["remove", "work"]))
+        home.run(*(["lock"] if how == "lock" else ["remove", "work", "--yes"]))
         assert references() == 0

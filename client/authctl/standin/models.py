@@ -6,6 +6,8 @@ from authctl.standin.exchange import Json, Reply, api_error
 def _model(name: str, display_name: str, released: str, *extras: str) -> Json:
     """Describe a model, with the capabilities that authctl reads."""
     can = ("image_input", "pdf_input", "structured_outputs", "thinking", *extras)
+    capabilities: Json = {each: {"supported": each in can} for each in (*can, "effort")}
+    capabilities["thinking"]["types"] = {"enabled": {"supported": True}}
     return {
         "type": "model",
         "id": name,
@@ -14,7 +16,7 @@ def _model(name: str, display_name: str, released: str, *extras: str) -> Json:
         "lifecycle": "active",
         "max_input_tokens": 200_000,
         "max_tokens": 64_000,
-        "capabilities": {each: {"supported": each in can} for each in (*can, "effort")},
+        "capabilities": capabilities,
     }
 
 

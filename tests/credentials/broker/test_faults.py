@@ -13,6 +13,7 @@ import pytest
 import trio
 
 from authctl import AuthctlError
+from authctld.base.events import Events
 from authctld.credentials.kinds.claude_code import keychain
 from authctld.credentials.store.store import Store
 from harness import claude
@@ -57,7 +58,7 @@ async def test_failing_each_io_call_in_turn_loses_no_login(
             assert world.issuer.accepts((await rig.obtain(name)).secret.reveal())
             warned += bool(rig.store.unsaved or (await state(rig, name))["reason"])
             disk.mend()
-            await (on_disk := Store(folder)).open()
+            await (on_disk := Store(folder, Events())).open()
             assert on_disk.get("credentials", "sso")["refresh_token"]
             assert json.loads(file.read_text())["mcpOAuth"]
             age_locks(folder)  # one that could not be removed goes stale, by the real clock

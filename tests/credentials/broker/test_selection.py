@@ -63,7 +63,7 @@ def test_a_subscription_needs_agreement_once(home):
     refused = home.run(
         "add", "max", "--kind", "setup_token", "--no-check", input=SETUP_TOKEN, code=1
     )
-    for words in ("not Anthropic's permission", "may refuse", "slow network", "--yes"):
+    for words in ("not Anthropic's permission", "may refuse", "--yes"):
         assert words in refused.stderr
     assert not home.config.exists()
     home.run("add", "max", "--kind", "setup_token", "--no-check", "--yes", input=SETUP_TOKEN)

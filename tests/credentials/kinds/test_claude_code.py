@@ -12,6 +12,7 @@ import pytest
 
 from authctl import AuthctlError
 from authctl.common import places, wire
+from authctld.base.events import Events
 from authctld.credentials.store.store import Store
 from harness import claude
 from harness.home import wait_for
@@ -107,7 +108,7 @@ async def test_direct_writes_back_keeps_other_keys_and_stores_no_token(home, sta
     assert file.is_symlink()
     assert file.stat().st_mode & 0o777 == 0o600
     assert not [*file.parent.glob(".*.lock"), *home.path.glob(".claude.lock")]
-    await (store := Store(home.state)).open()
+    await (store := Store(home.state, Events())).open()
     assert not store.section("credentials")
     for command in ("logout", "remove"):
         assert "never touches" in home.run(command, "claude-code", code=1).stderr

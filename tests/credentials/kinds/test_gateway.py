@@ -28,7 +28,7 @@ def test_plain_and_stored_values_reach_the_gateway_by_every_route(home, standin)
     assert_no_secret(home.config.read_text(), "the config")
     assert home.profile("work")["state"] == "ready"
 
-    home.run("gateway", "unset", "work", "--header", "x-gateway")
+    home.run("gateway", "unset", "work", "--header", "x-gateway", "--yes")
     home.add_key(standin)  # a new key keeps the rest
     found = home.call("headers")
     assert "x-gateway" not in found["headers"] and found["params"]["key"] == "fake-param+1"

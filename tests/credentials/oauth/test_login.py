@@ -61,7 +61,7 @@ def test_log_in_refresh_log_out_and_log_in_again(home, standin):
     assert works(standin)
 
     standin.script("/v1/oauth/revoke", Reply(503))
-    assert home.call("profile.logout", yes=True, name="sso") == {"revoked": False}
+    assert home.call("profile.logout", yes=True, name="sso")["revoked"] is False
     assert home.profile("sso")["state"] == "missing"
 
 

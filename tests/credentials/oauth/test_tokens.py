@@ -16,6 +16,7 @@ from authctld.base.network import Reply
 from authctld.base.secret import Secret
 from authctld.credentials.kinds.claude_code.credentials import tokens_in
 from authctld.credentials.oauth.tokens import Failed, Refused, Tokens, read_bundle, read_reply
+from authctld.credentials.store.secrets import plain, typed
 
 NOW = Moment(1_800_000_000, 50)
 OLD = Tokens(Secret("fake-old"), Secret("fake-kept"), Expiry.after(1, NOW), Secret("fake-id"))
@@ -129,7 +130,9 @@ def test_any_reply_is_tokens_or_a_verdict_without_a_secret(status, body):
         assert "fake-" not in str(error)
     else:
         assert tokens.expiry.remaining(NOW) >= 0
-        assert Tokens.from_record(json.loads(json.dumps(tokens.to_record()))) == tokens
+        assert (
+            Tokens.from_record(typed(json.loads(json.dumps(plain(tokens.to_record()))))) == tokens
+        )
 
 
 @given(FIELDS.map(json.dumps) | st.text())

@@ -32,7 +32,7 @@ async def test_sums_are_added_up_and_a_silent_machine_is_named(site, autojump_cl
         machines = (await a.bill.everyone(EVER, again=False)).machines
         assert [each["name"] for each in machines if each["out_of_date"]] == silent
         b.fail("away")
-    path = f"machines/{b.profiles.machine.get('identity')['id']}"
+    path = f"machines/{b.rig.credentials.section('machine').get('identity')['id']}"
     site.vault.put(path, site.vault.data(path) | {"rows": [["=x"]]})
     machines = (await a.bill.everyone(EVER, again=False)).machines
     assert sum("damaged" in (each["problem"] or "") for each in machines) == 1

@@ -11,6 +11,7 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.credentials.profiles import edits
+from authctld.credentials.store.secrets import plain
 from credentials.sharing.simulation import ABSENT, HOUR, UNSAVED, World
 from harness.home import wait_for
 from harness.rig import URL, running
@@ -184,7 +185,7 @@ async def test_code_that_knows_no_lease_finds_no_refresh_token(site, autojump_cl
     await a.rig.refresh("sso")
     await a.stop()
     async with running(a.folder, a.clock) as rig:
-        assert "fake-refresh" not in json.dumps(rig.store.section("credentials"))
+        assert "fake-refresh" not in json.dumps(plain(rig.store.section("credentials")))
         assert site.issuer.accepts((await rig.obtain("sso")).secret.reveal())
         with fails("cannot be renewed"):
             await rig.refresh("sso")
@@ -339,6 +340,7 @@ async def test_leaving_by_force_needs_no_vault(site, autojump_clock):
 async def test_nothing_is_chosen_or_agreed_to_for_the_user(site, autojump_clock):
     a, b = await site.machine("a", "allow_subscription = true"), await site.machine("b")
     await a.add_key("sk-ant-oat01-fake-one", reveal="ask")
+    a.profiles.gate._answers.get = lambda *_: True  # the user says yes
     with fails("belongs to one machine"):
         await a.share("claude-code")
     await a.share("work")

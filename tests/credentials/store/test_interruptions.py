@@ -8,11 +8,13 @@ import pytest
 import trio
 
 from authctl import AuthctlError
+from authctld.base.events import Events
 from authctld.base.secret import Secret
 from authctld.credentials.profiles import transfer
 from authctld.credentials.store import desktop_keyring, systemd_credential
 from authctld.credentials.store.archive import Archive
 from authctld.credentials.store.holders import HOLDERS
+from authctld.credentials.store.secrets import plain
 from authctld.credentials.store.store import Store
 from harness.disk import Disk, contents, restore
 from harness.rig import World, add_login, running
@@ -102,7 +104,7 @@ def snapshots(disk, take):
 
 
 async def reopened(folder):
-    await (store := Store(folder)).open()
+    await (store := Store(folder, Events())).open()
     for phrase in (OLD, NEW):
         with contextlib.suppress(AuthctlError):
             await store.unlock(phrase)
@@ -195,7 +197,7 @@ async def holds_login(folder):
 
 async def test_an_interrupted_export_never_loses_the_login(world, disk, tmp_path, autojump_clock):
     async def export(rig, folder):
-        await transfer.export(rig.profiles, folder / "archive", OLD, [], ["sso"], rig.reveal)
+        await transfer.export(rig.profiles, folder / "archive", OLD, [], ["sso"])
 
     for fault in each_fault(disk):
         async with running(folder := restore(tmp_path / str(fault), {}), world.clock) as rig:
@@ -220,7 +222,7 @@ async def test_an_interrupted_import_can_be_repeated(world, disk, tmp_path, auto
     archive = tmp_path / "archive"
     async with running(restore(tmp_path / "old", {}), world.clock) as rig:
         await add_login(rig, bundle := world.issuer.issue())
-        await transfer.export(rig.profiles, archive, OLD, [], ["sso"], rig.reveal)
+        await transfer.export(rig.profiles, archive, OLD, [], ["sso"])
 
     async def bring_in(rig):
         await transfer.bring_in(rig.profiles, archive, OLD, agreed=False, replace=False)
@@ -229,7 +231,7 @@ async def test_an_interrupted_import_can_be_repeated(world, disk, tmp_path, auto
         async with running(folder, world.clock) as rig:
             await bring_in(rig)
             assert (await rig.obtain("sso")).secret.reveal() == bundle["access_token"]
-            assert bundle["refresh_token"] in json.dumps(rig.store.get("credentials", "sso"))
+            assert bundle["refresh_token"] in json.dumps(plain(rig.store.get("credentials", "sso")))
 
     for fault in each_fault(disk):
         async with running(folder := restore(tmp_path / str(fault), {}), world.clock) as rig:

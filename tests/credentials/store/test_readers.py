@@ -13,6 +13,7 @@ from authctld.base.secret import Secret
 from authctld.credentials.store.archive import Archive
 from authctld.credentials.store.envelope import EXPORT, STORE, Envelope
 from authctld.credentials.store.passphrase import derive
+from authctld.credentials.store.secrets import plain
 
 KEY, PHRASE = bytes(range(32)), Secret("fake-correct horse")
 LOCATOR = {"kind": "passphrase", "kdf": "argon2id", "salt": "00" * 16}
@@ -38,7 +39,7 @@ values = st.recursive(
 def read(data, format):
     if format == STORE:
         return Envelope.from_bytes(data).open(KEY)
-    return vars(trio.run(Archive.open, data, PHRASE))
+    return plain(vars(trio.run(Archive.open, data, PHRASE)))
 
 
 def assert_same_or_refused(data, format):

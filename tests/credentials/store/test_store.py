@@ -10,6 +10,7 @@ import trio
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from authctl import AuthctlError
+from authctld.base.events import Events
 from authctld.base.secret import Secret
 from authctld.credentials.store import store_file
 from authctld.credentials.store.store import Store
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("cheap_passphrases")
 
 
 async def opened(folder):
-    await (store := Store(folder)).open()
+    await (store := Store(folder, Events())).open()
     return store
 
 

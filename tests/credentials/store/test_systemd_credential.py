@@ -6,12 +6,13 @@ import subprocess
 import pytest
 
 from authctl import AuthctlError
+from authctld.base.events import Events
 from authctld.credentials.store.store import Store
 from authctld.credentials.store.systemd_credential import bound_to_pcrs
 
 
 async def reopened(folder):
-    await (store := Store(folder)).open()
+    await (store := Store(folder, Events())).open()
     if store.problem:
         await store.unlock()  # the start gives systemd-creds only a few seconds
     return store
@@ -67,7 +68,7 @@ async def test_a_key_that_a_firmware_update_would_lose_is_refused(tmp_path, monk
     program.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:/usr/bin:/bin")
     monkeypatch.setenv("SYSTEMD_CREDENTIAL_SECRET", str(tmp_path / "host.key"))
-    holder = Store(tmp_path).holders["systemd"]
+    holder = Store(tmp_path, Events()).holders["systemd"]
     if mask:
         with pytest.raises(AuthctlError, match="a firmware update would lose"):
             await holder.create(None)

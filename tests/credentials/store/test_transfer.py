@@ -19,9 +19,7 @@ async def test_a_variable_is_exported_by_name(tmp_path, monkeypatch):
     monkeypatch.setenv("WORK_KEY", "fake-from-the-environment")
     (tmp_path / "config.toml").write_text('[profiles.w]\nkind = "api_key"\nkey = "${WORK_KEY}"\n')
     async with running(tmp_path) as rig:
-        await transfer.export(
-            rig.profiles, path := tmp_path / "archive", PHRASE, [], [], rig.reveal
-        )
+        await transfer.export(rig.profiles, path := tmp_path / "archive", PHRASE, [], [])
     archive = await Archive.open(path.read_bytes(), PHRASE)
     assert archive.profiles == {"w": {"kind": "api_key", "key": "${WORK_KEY}"}}
     assert not any(archive.records.values())
@@ -30,9 +28,7 @@ async def test_a_variable_is_exported_by_name(tmp_path, monkeypatch):
 async def test_a_replaced_identity_takes_its_tokens_with_it(tmp_path):
     async with running(tmp_path) as rig:
         await add_login(rig, BUNDLE)
-        await transfer.export(
-            rig.profiles, path := tmp_path / "archive", PHRASE, [], ["sso"], rig.reveal
-        )
+        await transfer.export(rig.profiles, path := tmp_path / "archive", PHRASE, [], ["sso"])
         await add_login(rig, BUNDLE | {"refresh_token": "fake-someone-else"})
         table = {"kind": "federation", "identity_profile": "sso"}
         table |= {"federation_rule_id": "r", "organization_id": "o"}

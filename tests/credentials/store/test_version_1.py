@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from authctld.base.events import Events
 from authctld.base.secret import Secret
+from authctld.credentials.store.secrets import plain
 from authctld.credentials.store.store import Store
 
 FILES = Path(__file__).with_name("v1")
@@ -18,9 +20,9 @@ async def assert_complete(home):
     assert headers["x-gateway-key"] == "fake-gateway-one"
     assert home.call("token", profile="sso")["token"] == "fake-access-one"
     home.stop_daemon()
-    await (store := Store(home.state)).open()
+    await (store := Store(home.state, Events())).open()
     await store.unlock(Secret(PHRASE))
-    assert store.get("credentials", "sso")["refresh_token"] == "fake-refresh-one"
+    assert plain(store.get("credentials", "sso"))["refresh_token"] == "fake-refresh-one"
 
 
 @pytest.mark.parametrize("holder", ["file", "passphrase"])
