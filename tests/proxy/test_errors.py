@@ -220,7 +220,7 @@ async def test_silence_ends_a_call_and_pings_keep_one_alive(standin, tmp_path, m
         grants = Grants(parts.credentials, tmp_path, lambda: None)
         token = await grants.create(Grant(GrantLimits("id", "tool"), "sso", 0), None)
         traffic = Traffic(parts.config, parts.clock, tmp_path)
-        server = Server(parts.credentials, traffic, grants, parts.nursery)
+        server = Server(parts.credentials, traffic, parts.log, grants, parts.nursery)
         near, far = socket.socketpair()
         parts.nursery.start_soon(server.run)
         server.adopt(far)

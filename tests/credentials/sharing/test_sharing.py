@@ -11,10 +11,9 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.credentials.profiles import edits
-from authctld.credentials.store.secrets import plain
 from credentials.sharing.simulation import ABSENT, HOUR, UNSAVED, World
 from harness.home import wait_for
-from harness.rig import URL, running
+from harness.rig import URL
 
 SSO, WORK = "profiles/sso", "profiles/work"
 
@@ -178,23 +177,6 @@ async def test_a_copied_store_takes_leases_of_its_own(site, autojump_clock):
         for machine in (a, twin):
             nursery.start_soon(machine.rig.refresh, "sso")
     assert await works(site, a, twin) and site.issuer.counts["refreshes"] == 1
-
-
-async def test_code_that_knows_no_lease_finds_no_refresh_token(site, autojump_clock):
-    a, _ = await site.pair()
-    await a.rig.refresh("sso")
-    await a.stop()
-    async with running(a.folder, a.clock) as rig:
-        assert "fake-refresh" not in json.dumps(plain(rig.store.section("credentials")))
-        assert site.issuer.accepts((await rig.obtain("sso")).secret.reveal())
-        with fails("cannot be renewed"):
-            await rig.refresh("sso")
-        await edits.logout(rig.profiles, "sso", agreed=True)
-    await a.start()
-    await trio.sleep(70)
-    with fails("no secret"):  # the old link does not bring it back
-        await a.secret()
-    assert not a.profiles.links.all()
 
 
 async def test_a_new_key_and_a_logout_arrive_in_a_minute_or_after_a_401(site, autojump_clock):

@@ -24,7 +24,7 @@ def typed_sections(content: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[s
 
 
 def plain(value: Any) -> Any:
-    """Return `value` with each `Secret` in it as text. Only the gate and the store call this."""
+    """Return `value` with each `Secret` in it as text. To send it anywhere, use the gate."""
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
