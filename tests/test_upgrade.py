@@ -1,4 +1,4 @@
-"""The real release 0.1.0, from the git history, is replaced in place by this checkout."""
+"""A real release, from the git history, is replaced in place by this checkout."""
 
 import json
 import shutil
@@ -9,12 +9,14 @@ from pathlib import Path
 
 import pytest
 
+from authctl import __version__
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import wait_for
 from harness.isolation import ROOT
 from harness.proxied import CURL
 
 RELEASE = "4f9d0a0"
+LAST_RELEASE = "8339886"
 PACKAGES = ("client/authctl", "daemon/authctld")
 PHRASE = "fake-archive passphrase"
 
@@ -22,12 +24,14 @@ PHRASE = "fake-archive passphrase"
 class Installation:
     """A virtual environment that borrows our libraries, with the old release in it."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, release=None):
         venv.create(folder, symlinks=True)
         self.command = (folder / "bin/python", "-P", "-m", "authctl")
         (self._site,) = folder.glob("lib/python*/site-packages")
         (self._site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, *PACKAGES])
+        archive = subprocess.check_output(
+            ["git", "-C", ROOT, "archive", release or RELEASE, *PACKAGES]
+        )
         subprocess.run(
             ["tar", "-xC", self._site, "--strip-components=1"], input=archive, check=True
         )
@@ -116,7 +120,9 @@ def test_all_that_it_wrote_opens_whole(home, standin, installed, monkeypatch):
     assert standin.counts["refreshes"] == 2
 
 
-def test_a_job_under_its_run_keeps_working(home, standin, installed):
+def test_a_job_under_the_last_releases_run_keeps_working(home, standin, tmp_path):
+    installed = Installation(tmp_path / "venv", LAST_RELEASE)
+
     def start(name):
         script = f"while read -r line; do {CURL} || echo failed; echo; done"
         words = ("run", "--name", name, "--budget", "1", "--", "sh", "-c", script)
@@ -135,13 +141,11 @@ def test_a_job_under_its_run_keeps_working(home, standin, installed):
     installed.upgrade()
     for job in jobs:
         assert_works(job)
-    # The old daemon loads each operation on first use, and now finds the new release's files.
     assert "Run: authctl restart" in home.run("usage", code=1).stderr
     installed.run("restart")
     for job in jobs:
         assert_works(job)
-    assert home.status()["daemon"]["version"] != "0.1.0"
-    (home.state / "authctld.log").write_text("")  # it logged that as a bug
+    assert home.status()["daemon"]["version"] == __version__
 
     for starter in reversed(jobs):
         installed.run("stop")
