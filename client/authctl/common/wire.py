@@ -22,7 +22,7 @@ def encode(message: dict[str, Any]) -> bytes:
         raise AuthctlError("bad_input", "a number is too large") from None
     except UnicodeError:  # a JSON file can spell half a surrogate pair
         raise AuthctlError("bad_input", "a value is not Unicode text") from None
-    _check_size(len(body))
+    check_size(len(body))
     return len(body).to_bytes(_PREFIX, "big") + body
 
 
@@ -31,7 +31,7 @@ def take(buffer: bytearray) -> dict[str, Any] | None:
     if len(buffer) < _PREFIX:
         return None
     size = int.from_bytes(buffer[:_PREFIX], "big")
-    _check_size(size)
+    check_size(size)
     end = _PREFIX + size
     if len(buffer) < end:
         return None
@@ -47,6 +47,6 @@ def take(buffer: bytearray) -> dict[str, Any] | None:
     return message
 
 
-def _check_size(size: int) -> None:
+def check_size(size: int) -> None:
     if size > MAX_FRAME:
-        raise AuthctlError("too_large", f"a frame holds at most {MAX_FRAME} bytes, not {size}")
+        raise AuthctlError("too_large", f"a message holds at most {MAX_FRAME} bytes")

@@ -23,6 +23,7 @@ from authctld.base.log import log, log_crash, report_bug
 from authctld.base.peer import Peer, peer_uid
 from authctld.credentials import LookUp
 from authctld.ipc import operations
+from authctld.ipc.encodings import JSON, Encoding, encoding_of
 from authctld.ipc.ops import daemon, lookup  # noqa: F401 (they must outlast an upgrade's new files)
 from authctld.ipc.request import Parts, Request
 
@@ -53,7 +54,7 @@ async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], No
                 nursery.start_soon(_serve_client, sock, parts, kept, catch_up)
                 continue
             with sock, contextlib.suppress(OSError):
-                sock.send(_failure(None, _overloaded()), socket.MSG_DONTWAIT)
+                sock.send(_turn_away(sock, _overloaded()), socket.MSG_DONTWAIT)
             if trio.current_time() - warned_at > 60:
                 warned_at = trio.current_time()
                 log.warning("turning clients away: %s", _overloaded().message)
@@ -77,21 +78,28 @@ def _overloaded() -> AuthctlError:
     return AuthctlError("overloaded", message, retry_after=1.0)
 
 
+def _turn_away(sock: socket.socket, error: AuthctlError) -> bytes:
+    """Encode a refusal for a client that has not been read from, and is not waited for."""
+    start = b""
+    with contextlib.suppress(BlockingIOError):
+        start = sock.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+    return encoding_of(start).encode(_failure(None, error))
+
+
 async def _serve_client(
     sock: socket.socket, parts: Parts, kept: _Kept, catch_up: Callable[[], None]
 ) -> None:
     with sock:
         try:
             sock.setblocking(False)
-            try:
-                # Before any byte is read: keeps out other users, whatever the socket's mode.
-                if peer_uid(sock) != os.geteuid():
-                    parts.log.repeated("refusal", None, None, "connect", None, None, "forbidden")
-                    raise AuthctlError("forbidden", "this daemon serves only the user who runs it")
-                catch_up()
-                await _converse(sock, parts, kept)
-            except AuthctlError as error:  # the stream cannot be trusted any further
-                await _send(sock, _failure(None, error))
+            # Before any byte is read: keeps out other users, whatever the socket's mode.
+            if peer_uid(sock) != os.geteuid():
+                parts.log.repeated("refusal", None, None, "connect", None, None, "forbidden")
+                refusal = AuthctlError("forbidden", "this daemon serves only the user who runs it")
+                await _send(sock, _turn_away(sock, refusal))
+                return
+            catch_up()
+            await _converse(sock, parts, kept)
         except (OSError, trio.TooSlowError):
             pass
         except Exception as error:
@@ -105,7 +113,7 @@ async def _serve_client(
 
 
 async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
-    buffer, peer = bytearray(), Peer.of(sock)
+    buffer, peer, encoding = bytearray(), Peer.of(sock), None
     while True:
         data = b""
         if buffer:
@@ -121,15 +129,23 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
                     return
             except BlockingIOError:
                 continue
-            last = kept.get(data)
+            encoding = encoding or encoding_of(data)
+            last = kept.get(data) if encoding is encoding_of(data) else None
             if last and monotonic() < last[2] and parts.credentials.show_again(*last[1], peer):
                 await _send(sock, last[0])
                 continue
             buffer += data
-        if (message := wire.take(buffer)) is None:
-            data, message = b"", await _rest_of_frame(sock, buffer)
+        assert encoding
+        try:
+            if (message := encoding.take(buffer)) is None:
+                if not buffer:  # it was a blank line
+                    continue
+                data, message = b"", await _rest_of_frame(sock, buffer, encoding)
+        except AuthctlError as error:  # the stream cannot be trusted any further
+            await _send(sock, encoding.encode(_failure(None, error)))
+            return
         request = Request(parts, peer)
-        reply = await _answer(message, request)
+        reply = await _answer(message, request, encoding)
         if request.repeatable and data and not buffer:  # so `data` is this frame and no more
             if len(kept) >= _MAX_KEPT:
                 kept.clear()
@@ -137,14 +153,16 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
         await _send(sock, reply)
 
 
-async def _rest_of_frame(sock: socket.socket, buffer: bytearray) -> dict[str, Any]:
+async def _rest_of_frame(
+    sock: socket.socket, buffer: bytearray, encoding: Encoding
+) -> dict[str, Any]:
     with trio.move_on_after(STALL_TIMEOUT):
-        while (message := wire.take(buffer)) is None:
+        while (message := encoding.take(buffer)) is None:
             await wait_readable(sock)
             with contextlib.suppress(BlockingIOError):
-                if not (data := sock.recv(_CHUNK)):
+                if not (data := sock.recv(_CHUNK)) and encoding is not JSON:
                     raise ConnectionResetError
-                buffer += data
+                buffer += data or b"\n"  # the last line needs no newline
         return message
     raise AuthctlError("bad_frame", f"a frame must arrive within {STALL_TIMEOUT:.0f} s")
 
@@ -161,7 +179,7 @@ async def _send(sock: socket.socket, frame: bytes) -> None:
                 frame = frame[sock.send(frame) :]
 
 
-async def _answer(message: dict[str, Any], request: Request) -> bytes:
+async def _answer(message: dict[str, Any], request: Request, encoding: Encoding) -> bytes:
     ident = message.get("id")
     if not isinstance(ident, int) and not (isinstance(ident, str) and len(ident) <= 256):
         ident = None
@@ -169,19 +187,19 @@ async def _answer(message: dict[str, Any], request: Request) -> bytes:
         if message.get("v") not in (wire.VERSION, __version__):
             raise AuthctlError("bad_version", f"this daemon speaks v = {wire.VERSION}")
         result = await operations.perform(request, message)
-        return wire.encode({"id": ident, "ok": True, "result": result})
+        return encoding.encode({"id": ident, "ok": True, "result": result})
     except AuthctlError as error:
-        return _failure(ident, error)
+        return encoding.encode(_failure(ident, error))
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
-            return _failure(ident, _overloaded())
-        return _failure(ident, report_bug("answering a request", error))
+            return encoding.encode(_failure(ident, _overloaded()))
+        return encoding.encode(_failure(ident, report_bug("answering a request", error)))
 
 
-def _failure(ident: int | str | None, error: AuthctlError) -> bytes:
+def _failure(ident: int | str | None, error: AuthctlError) -> dict[str, Any]:
     fields: dict[str, Any] = {"code": error.code, "message": error.message[:4096], "fix": error.fix}
     fields["version"] = __version__
     if error.retry_after is not None:
         fields["retry_after"] = error.retry_after
     error.with_traceback(None)  # some errors are kept and raised again
-    return wire.encode({"id": ident, "ok": False, "error": fields})
+    return {"id": ident, "ok": False, "error": fields}
