@@ -124,7 +124,8 @@ class _Reader:
         options = {key: values.pop(key) for key in own.fields if key in values}
         options = _apply(lambda given: own.build(**given), options, path)
         others = (v for key, v in options.items() if own.fields.get(key) is fields.other_profile)
-        return Profile(name, **values | {"kind": kind}, options=options, depends_on=tuple(others))
+        values |= {"kind": kind, "reveal_is_set": "reveal" in values}
+        return Profile(name, **values, options=options, depends_on=tuple(others))
 
     def _read(self, value: object, shape: Check | Table | Each, path: _Path) -> Any:
         if isinstance(shape, Each):

@@ -28,6 +28,7 @@ class Profile:
     cache_retention: str | None = None
     context_1m: bool = False
     reveal: str = "always"  # or "ask", or "never": whether headers, token and export may show it
+    reveal_is_set: bool = field(default=False, repr=False)
     budget: float | None = None  # dollars, over all tools behind the proxy
     budget_per: str = "total"
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the kind's own keys

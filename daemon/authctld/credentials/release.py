@@ -60,7 +60,7 @@ class Gate:
         """Check and log as `release` does, for a secret that is text already or leaves later."""
         needs, event, action = WAYS[way]
         if profile and needs != "nothing" and not self.levels.is_free(profile):
-            self.levels.check(profile)
+            self._check(profile, way)
             if needs == "the user's leave" and self.levels.level(profile) == "ask":
                 with self._asking(profile):
                     if not self._answers.get(profile, peer, way):
@@ -70,7 +70,7 @@ class Gate:
 
     async def ask(self, profile: str, way: Way, peer: Peer) -> bool:
         """Get the user's leave ahead of `release`, or raise. Returns whether that took a wait."""
-        self.levels.check(profile)
+        self._check(profile, way)
         if self.levels.level(profile) == "always":
             return False
         with self._asking(profile):
@@ -80,6 +80,11 @@ class Gate:
             if not self._answers.get(profile, peer, way):
                 raise NoAnswer("the answer was no")
         return must_wait
+
+    def _check(self, profile: str, way: Way) -> None:
+        self.levels.check(profile)
+        if way in ("headers", "token"):  # an archive or a vault takes the budget along
+            self.levels.check_budget(profile)
 
     @contextlib.contextmanager
     def _asking(self, profile: str) -> Iterator[None]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.base.notes import Note
 from authctld.config.file import ConfigFile
@@ -66,6 +67,15 @@ class RevealLevels:
                 message += f" until `authctl trust {holder}` approves the config's looser setting"
             raise AuthctlError("not_revealed", message, f"authctl run -p {name} -- TOOL")
 
+    def check_budget(self, name: str) -> None:
+        """Raise if a look-up would go round the profile's budget without the user's leave."""
+        if self._guards_budget(name):
+            message = (
+                f"{name} has a budget, which cannot bind a program that holds the secret. Use "
+                f'`authctl run` or sdk_options(), or set reveal = "always" in [profiles.{name}]'
+            )
+            raise AuthctlError("not_revealed", message, edit_command(self._config.path))
+
     def loosened(self, name: str) -> str | None:
         """The config's setting, if it is waiting for `approve`."""
         return self._config.current.profiles[name].reveal if self._is_pending(name) else None
@@ -91,6 +101,10 @@ class RevealLevels:
             )
             found.append(AuthctlError("needs_approval", message, f"authctl trust {name}"))
         return found
+
+    def _guards_budget(self, name: str) -> bool:
+        profile = self._config.current.profiles.get(name)
+        return bool(profile and profile.budget is not None and not profile.reveal_is_set)
 
     def _own_level(self, name: str) -> str:
         return self._pins[name].level if name in self._pins else "always"
@@ -124,6 +138,7 @@ class RevealLevels:
         self._free = set()
         if self._saved is not None:
             self._free = {name for name in profiles if self.level(name) == "always"}
+            self._free -= set(filter(self._guards_budget, profiles))
             if pins != self._saved:
                 self._save()
 
