@@ -41,6 +41,7 @@ class Model:
     requests_per_minute: float | None = None
     tokens_per_minute: float | None = None
     cache_retention: str | None = None
+    context_1m: bool | None = None  # None leaves it to the profile
     price: Mapping[str, float] | None = None  # dollars for a million tokens
     spellings: tuple[str, ...] = ()
     bedrock: Mapping[str, Any] | None = None
@@ -146,6 +147,7 @@ _MODEL: Fields = {
     "requests_per_minute": fields.positive,
     "tokens_per_minute": fields.positive,
     "cache_retention": fields.retention,
+    "context_1m": fields.flag,
     "price": Table(dict.fromkeys(_PRICE, fields.amount), required=("input", "output")),
     "spellings": fields.one_or_more(fields.text),
     "bedrock": Table(_ON_BEDROCK),
