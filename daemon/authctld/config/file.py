@@ -37,6 +37,7 @@ class ConfigFile:
         self.problem: AuthctlError | None = None
         self.ever_good = False
         self.may_restrict = False  # it is broken, and may hold a `reveal` that is not in force
+        self.texts = ("", "")  # the one in force, and the one that was read last
         self.events = Events()
         self._kinds = kinds
         self._emptied_at: float | None = None
@@ -77,6 +78,7 @@ class ConfigFile:
             config = parse(decode(data := read_bytes(self.path) or b""), self._kinds)
         except AuthctlError as error:
             self.may_restrict = bool(_RESTRICTS.search(data.replace(b"\0", b"")))
+            self.texts = self.texts[0], data.replace(b"\0", b"").decode("utf-8-sig", "replace")
             before, self.problem = self.problem, self._located(error)
             if error.code == "unreadable":  # out of descriptors, perhaps
                 self._look_again.ring()
@@ -84,6 +86,7 @@ class ConfigFile:
                 log.warning("%s", self.problem.message)
             return
         self.problem, self.may_restrict = None, False
+        self.texts = (decode(data),) * 2
         changed = config != self.current or not self.ever_good
         if changed:
             self.current, self.ever_good = config, True

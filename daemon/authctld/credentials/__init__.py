@@ -88,6 +88,7 @@ class Credentials:
         proxy_login.follow(profiles)
         self._broker = Broker(profiles, watcher, nursery, news)
         self.report, self.status = self._broker.report, self._broker.status
+        self.default, self.auto = profiles.default, profiles.auto
         self.select, self.profile = profiles.select, profiles.get
         self.fingerprint, self.reveal_level = profiles.fingerprint, profiles.levels.level
 

@@ -204,8 +204,12 @@ class Profiles:
             raise AuthctlError("unbound", message, "authctl use PROFILE --here")
         else:
             choice = Choice(self.default(), "default")
-        if choice.profile != AUTO:
-            return self._existing(choice)
+        if choice.profile == AUTO:
+            choice = Choice(await self.auto(remember=remember), "auto")
+        return self._existing(choice)
+
+    async def auto(self, *, remember: bool = True) -> str:
+        """Return the profile that `auto` stands for. Without `remember`, it may choose anew."""
         if (name := self.choices.get(AUTO)) is None:
             name = await self.choose_auto()
             if remember:
@@ -215,7 +219,7 @@ class Profiles:
                         edit.put(self.choices, {AUTO: name})
                         await edit.commit(hold=True)
                 name = self.choices.get(AUTO) or name
-        return self._existing(Choice(name, "auto"))
+        return name
 
     async def choose_auto(self) -> str:
         """Pick the best of the enabled profiles. A tie is the user's to break."""

@@ -171,9 +171,8 @@ async def install(
 
 
 def offer_as_default(profiles: Profiles, edit: Transaction, name: str | None) -> None:
-    """Make `name` the default if there is none, or if it is new and the default is gone."""
-    chosen = profiles.chosen()
-    if name and (chosen is None or not profiles.all.keys() & {chosen, name}):
+    """Make `name` the default if none has been chosen. After a removal, the user chooses."""
+    if name and profiles.chosen() is None:
         edit.optional["default_profile",] = name
         edit.put(profiles.choices, {DEFAULT: name})
 
