@@ -28,7 +28,7 @@ class Table:
 class Each:
     """A table whose keys the user chooses."""
 
-    value: "Check | Table"
+    value: "Check | Table | Each"
     key: Check = str
 
 

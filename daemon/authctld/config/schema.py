@@ -93,6 +93,7 @@ class Config:
     aliases: Mapping[str, str] = field(default_factory=dict)
     models: Mapping[str, Model] = field(default_factory=dict)
     tools: Mapping[str, ToolDefaults] = field(default_factory=dict)
+    projects: Mapping[str, Mapping[str, ToolDefaults]] = field(default_factory=dict)
     profiles: Mapping[str, Profile] = field(default_factory=dict)
 
 
@@ -128,6 +129,11 @@ _TOOL: Fields = {
     "allow": fields.one_or_more(fields.path),
     "allow_read": fields.one_or_more(fields.path),
     "env": fields.one_or_more(fields.variable),
+    "clone": fields.flag,
+    "fresh_home": fields.flag,
+    "allow_host": fields.one_or_more(fields.text),
+    "allow_port": fields.one_or_more(fields.port),
+    "publish": fields.one_or_more(fields.port),
 }
 
 _PRICE = ("input", "output", "cache_read", "cache_write_5m", "cache_write_1h")
@@ -185,5 +191,6 @@ TOP: Fields = {
     "aliases": Each(fields.text, key=fields.text),
     "models": Each(Table(_MODEL, Model), key=fields.text),
     "tools": Each(Table(_TOOL), key=fields.name),
+    "projects": Each(Each(Table(_TOOL), key=fields.name), key=fields.folder),
     "profiles": lambda tables: tables,  # each is read with its kind's keys
 }
