@@ -1,21 +1,34 @@
-"""The flags of `run`, and their defaults from the config's `[tools.NAME]`."""
+"""The flags of `run`, their defaults from the config, and the sandbox that they ask for."""
 
 import argparse
 import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from authctl.cli import limits
-from authctl.cli.command import UsageError, profile_option
+from authctl.cli.command import UsageError, number, profile_option
+from authctl.cli.terminal import say, warn
 from authctl.common import places
 from authctl.common.messages.grants import ToolDefaults
+from authctl.common.messages.tools import ADDED_TO, ToolSettings, tool_remember
+from authctl.connection import call
 from authctl.errors import AuthctlError
 
-_WIDENING = ("allow", "allow_read", "env")  # flags add to the config's lists
+if TYPE_CHECKING:
+    from authctl.sandbox.session import Session
+
+_IMPLY_SANDBOX = ("clone", "fresh_home", "allow_host")
+_REMEMBERED = (
+    *("sandbox", "no_network", "clone", "fresh_home", *ADDED_TO),
+    *("budget", "per", "expires", "model", "rate", "stop_at", "cache_retention", "any_path"),
+)
+_port = number(int, 1, 65535, "a port, from 1 to 65535")
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.usage = "authctl run [-p P] [--name TOOL] [--sandbox] [LIMITS] -- CMD..."
+    parser.usage = "authctl run [-p P] [--name TOOL] [--sandbox | --clone] [LIMITS] -- CMD..."
     switch = argparse.BooleanOptionalAction
     profile_option(parser)
     parser.add_argument("--name", metavar="TOOL", help="the name in `usage` (default: CMD's)")
@@ -25,31 +38,74 @@ def configure(parser: ArgumentParser) -> None:
         "--no-any-path", dest="any_path", action="store_false", help="undo any_path in the config"
     )
     parser.set_defaults(any_path=None)
-    group = parser.add_argument_group("sandbox")
-    group.add_argument("--sandbox", action=switch, help="let the tool reach no credential")
-    group.add_argument("--network", action=switch, help="without it, only the API can be reached")
-    for flag, about in (("--allow", "change"), ("--allow-read", "read")):
-        about = f"also let it {about} this file or folder; can be repeated"
-        group.add_argument(flag, action="append", metavar="PATH", help=about)
-    about = "also pass it this variable; can be repeated"
-    group.add_argument("--env", action="append", metavar="NAME", type=_variable, help=about)
+    about = "save these limits and sandbox flags for this tool in this project"
+    parser.add_argument("--remember", action="store_true", help=about)
+    group = parser.add_argument_group("sandbox (a flag that takes a value can be repeated)")
+    for flag, about in (
+        ("--sandbox", "confine the tool to this project, where it can reach no credential"),
+        ("--clone", "sandbox it in a private clone; its work comes back as a branch"),
+        ("--fresh-home", "sandbox it without your own settings for Claude Code, git, npm or pip"),
+        ("--network", "--no-network lets the tool reach only the API"),
+    ):
+        group.add_argument(flag, action=switch, help=about)
+    for flag, value, kind, about in (
+        ("--allow", "PATH", str, "also let it change this file or folder, or use this socket"),
+        ("--allow-read", "PATH", str, "also let it read this file or folder"),
+        ("--env", "NAME", _variable, "also pass it this variable"),
+        ("--allow-host", "HOST[:PORT]", str, "let it reach only these hosts, such as @pypi"),
+        ("--allow-port", "N", _port, "let it reach this port of the host's loopback address"),
+        ("--publish", "N", _port, "show this port of the sandbox on the host's loopback address"),
+    ):
+        group.add_argument(flag, action="append", metavar=value, type=kind, help=about)
     parser.add_argument("command", metavar="CMD", nargs=argparse.REMAINDER, help="what to run")
 
 
 def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     """Fill in what the command line left open, from the config's defaults for this tool."""
     args.no_network = None if args.network is None else not args.network
-    needs_sandbox = [key for key in ("no_network", *_WIDENING) if getattr(args, key)]
+    needs_sandbox = [
+        key for key in ("no_network", *_IMPLY_SANDBOX, *ADDED_TO) if getattr(args, key)
+    ]
+    _imply_sandbox(args)
+    args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
     for key, value in defaults.items():
-        if key in _WIDENING and isinstance(value, list):
+        if key in ADDED_TO and isinstance(value, list):
             setattr(args, key, value + (getattr(args, key) or []))
         elif getattr(args, key) is None and not (key == "profile" and os.getenv("AUTHCTL_PROFILE")):
             setattr(args, key, value)
+    _imply_sandbox(args)
     if needs_sandbox and not args.sandbox:
         raise UsageError(f"--{needs_sandbox[0].replace('_', '-')} needs --sandbox")
     if args.no_network and args.sandbox is None:
         message = f"no_network needs sandbox = true beside it, in {places.config_file()}"
         raise AuthctlError("bad_config", message, places.edit_command(places.config_file()))
+
+
+def sandbox(args: Namespace, command: Sequence[str], name: str, config: ToolSettings) -> "Session":
+    """Plan the sandbox. What can be refused is refused here, before anything is made."""
+    from authctl.sandbox.session import Options, Session
+
+    given = {key: value for key in Options._fields if (value := getattr(args, key, None))}
+    options = Options(**given | {"command": command, "name": name})
+    return Session(options, config, warn)
+
+
+def remember(args: Namespace, tool: str) -> None:
+    """With --remember, save the flags that were typed, in place of those that were saved before."""
+    if not args.remember:
+        return
+    flags = args.given | {"sandbox": args.sandbox}
+    for key in {"allow", "allow_read"} & flags.keys():
+        flags[key] = [os.path.abspath(os.path.expanduser(path)) for path in flags[key]]
+    if "expires" in flags:
+        flags["expires"] = f"{max(round(flags['expires']), 1)}s"
+    project = call(tool_remember, tool=tool, folder=os.getcwd(), flags=flags)["project"]
+    say(f"authctl: saved these flags for {tool} in {project}, in {places.config_file()}")
+
+
+def _imply_sandbox(args: Namespace) -> None:
+    if args.sandbox is None and any(getattr(args, key) for key in _IMPLY_SANDBOX):
+        args.sandbox = True
 
 
 def _variable(name: str) -> str:

@@ -6,6 +6,13 @@ from __future__ import annotations
 from authctl.common.messages import TypedDict, operation
 from authctl.common.messages.grants import ToolDefaults
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+# A flag or a project's table adds to these lists, and replaces any other setting.
+ADDED_TO = ("allow", "allow_read", "env", "allow_host", "allow_port", "publish")
+
 
 class ToolSettings(TypedDict):
     defaults: ToolDefaults
@@ -13,9 +20,20 @@ class ToolSettings(TypedDict):
     # What a sandbox must hide: the files that hold credentials, and those that commands may read.
     profile_files: list[str]
     command_files: list[str]
-    trusted_paths: list[str]  # what it must not change: the daemon's PATH, and its CA file
+    # What it must not change: the folders and missing files that commands name, and the CA file.
+    trusted_paths: list[str]
+    program_folders: list[str]  # the daemon's PATH
+
+
+class Remembered(TypedDict):
+    project: str
 
 
 @operation("tool.settings")
-def tool_settings(*, names: list[str]) -> ToolSettings:
-    """The `[tools]` tables of `names` are merged, and a later one wins."""
+def tool_settings(*, names: list[str], folder: str | None = None) -> ToolSettings:
+    """Merge the `[tools]` tables of `names`, then those of the project. A later one wins."""
+
+
+@operation("tool.remember")
+def tool_remember(*, tool: str, folder: str, flags: dict[str, Any]) -> Remembered:
+    """Replace a tool's table for the project that `folder` is in."""

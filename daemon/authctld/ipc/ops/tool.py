@@ -1,24 +1,28 @@
-"""The operation that gives `run` a tool's settings."""
+"""The operations that give `run` a tool's settings, and save them."""
 
 import os
 import re
+import shutil
 from collections.abc import Iterator, Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
+from authctl.common import worktrees
 from authctl.common.messages import tools as messages
 from authctl.common.messages.grants import ToolDefaults
+from authctld.base.claude_code import find_claude
 from authctld.config import fields
+from authctld.config.schema import Config
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 
 
 @handles(messages.tool_settings)
-async def settings(request: Request, *, names: list[str]) -> messages.ToolSettings:
+async def settings(
+    request: Request, *, names: list[str], folder: str | None = None
+) -> messages.ToolSettings:
     problem, config = request.parts.config.problem, request.parts.config.current
-    defaults: ToolDefaults = {}
-    for name in names:
-        defaults |= config.tools.get(name, {})
-    files, words = set[str](), set[str]()
+    files, named = set[str](), set[str]()
     if config.vault:
         files.add(os.path.expanduser("~/.vault-token"))
     for value in _values(config):
@@ -27,14 +31,50 @@ async def settings(request: Request, *, names: list[str]) -> messages.ToolSettin
         elif isinstance(value, fields.ClaudeFolder):
             files.add(f"{value}/.credentials.json")
         elif isinstance(value, fields.ProgramWord):
-            words.update(_files_in(value))
+            named.update(_paths_in(value))
+    command_files = set(filter(os.path.isfile, named))
+    trusted = filter(None, (*(named - command_files), config.network.ca_file, find_claude()))
     return {
-        "defaults": defaults,
+        "defaults": _defaults(config, names, folder),
         "config_problem": str(problem) if problem else None,
         "profile_files": sorted(files),
-        "command_files": sorted(words),
-        "trusted_paths": [*os.get_exec_path(), *filter(None, [config.network.ca_file])],
+        "command_files": sorted(command_files),
+        "trusted_paths": [*sorted(trusted), *os.get_exec_path()],
+        "program_folders": os.get_exec_path(),
     }
+
+
+@handles(messages.tool_remember, "change")
+async def remember(
+    request: Request, *, tool: str, folder: str, flags: dict[str, Any]
+) -> messages.Remembered:
+    places = _places(folder)
+    tops = (place for place in places if worktrees.is_git_folder(f"{place}/.git"))
+    table = ("projects", project := next(tops, places[0]), tool)
+    before = request.parts.config.current.projects.get(project, {}).get(tool, {})
+    changes = {(*table, key): flags.get(key) for key in (*before, *flags)}
+    await request.credentials.configure(changes)
+    return {"project": project}
+
+
+def _defaults(config: Config, names: list[str], folder: str | None) -> ToolDefaults:
+    merged: dict[str, Any] = {}
+    for name in names:
+        merged |= config.tools.get(name, {})
+    for place in reversed(_places(folder)) if folder and config.projects else ():
+        for name in dict.fromkeys(names):
+            table: Mapping[str, Any] = config.projects.get(place, {}).get(name, {})
+            for key, value in table.items():
+                merged[key] = (*merged.get(key, ()), *value) if key in messages.ADDED_TO else value
+    return cast(ToolDefaults, merged)
+
+
+def _places(folder: str) -> list[str]:
+    """Return a folder and those above it. A worktree is followed by its repository."""
+    real, places = Path(os.path.realpath(folder)), []
+    for place in map(str, (real, *real.parents)):
+        places += [place, (worktrees.common_folder(place) or place).removesuffix("/.git")]
+    return list(dict.fromkeys(places))
 
 
 def _values(value: Any) -> Iterator[object]:
@@ -47,14 +87,23 @@ def _values(value: Any) -> Iterator[object]:
         yield value
 
 
-def _files_in(word: str) -> Iterator[str]:
-    """Yield the files that a command's word names. Commands run in the home folder.
+def _paths_in(word: str) -> Iterator[str]:
+    """Yield the files and folders that a command's word names. Commands run in the home folder.
 
-    Only what exists is named, since a word may be a secret.
+    A word may be a secret, so one that names nothing yet counts only if it is clearly a path.
     """
     home = os.path.expanduser("~")
-    pieces = re.findall(r"""[^\s"'=;|<>()]+""", word)
+    pieces = re.findall(r"""[^\s"'=:;|&<>()]+""", word)
     for piece in (word, *pieces, *re.findall(r"""["']([^"']+)["']""", word)):
-        path = os.path.join(home, os.path.expanduser(piece.replace("$HOME", home)))
-        if os.path.isfile(path):
+        piece = os.path.expanduser(re.sub(r"\$HOME\b|\$\{HOME\}", lambda _: home, piece))
+        path = os.path.join(home, piece)
+        is_to_come = " " not in piece and any(map(os.path.isdir, _inner_parents(path)))
+        if is_to_come or os.path.exists(path):
             yield path
+        if "/" not in piece and (program := shutil.which(piece)):
+            yield program
+
+
+def _inner_parents(path: str) -> Iterator[Path]:
+    """Yield the folders above `path`, apart from the home folder and those that hold it."""
+    return (each for each in Path(path).parents if not Path.home().is_relative_to(each))
