@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authctl.cli import limits
+from authctl.cli import limits, times
 from authctl.errors import AuthctlError
 from authctl.standin import Reply
 from authctld.grants.grant import Grant
@@ -139,12 +139,7 @@ def test_the_port_never_moves_by_itself(home, standin):
     with socket.create_server(("127.0.0.1", port)):
         assert f"port {port}" in home.run("grant", "create", "tool", code=1).stderr
     assert home.call("grant.list")["grants"] == []
-    tool = Granted(home)
-    home.stop_daemon()
-    with socket.create_server(("127.0.0.1", port)):
-        assert [problem["code"] for problem in home.status()["problems"]] == ["port_taken"]
-    wait_for(lambda: not home.status()["problems"])
-    assert tool.ask().is_success
+    assert Granted(home).port == port
 
     with socket.create_server(("127.0.0.1", 0)) as spare:
         chosen = spare.getsockname()[1]
@@ -186,25 +181,11 @@ def test_a_newer_grant_is_refused():
     record = json.loads(json.dumps(Grant(GrantLimits("id", "tool", ("a",)), "work", 0).to_record()))
     assert Grant.from_record(record).terms.models == ("a",)
     with pytest.raises(AuthctlError, match="newer"):
-        Grant.from_record(record | {"version": 3})
-
-
-@pytest.mark.parametrize(
-    ("text", "seconds"),
-    [("30m", 1800), (" 1H30m ", 5400), ("2 days", 172800), ("1.5h", 5400), ("1w", 604800)],
-)
-def test_spans(text, seconds):
-    assert limits.seconds(text) == seconds
-
-
-@pytest.mark.parametrize("text", ["", "8", "0s", "-1h", "1 month", "5ms", "2026-12-31"])
-def test_what_is_no_span(text):
-    with pytest.raises(ArgumentTypeError, match="such as"):
-        limits.seconds(text)
+        Grant.from_record(record | {"version": 4})
 
 
 @given(st.text("0129.$e-+ smhdwnaif"))
 def test_any_span_or_amount_is_finite_or_refused(text):
-    for parse in (limits.seconds, limits.dollars):
+    for parse in (times.ahead, limits.dollars):
         with contextlib.suppress(ArgumentTypeError):
             assert 0 <= parse(text) < math.inf

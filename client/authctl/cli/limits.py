@@ -1,13 +1,16 @@
 """The flags that limit a grant, shared by `run` and `grant create`."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 
+from authctl.cli import times
 from authctl.cli.command import UsageError, number
 from authctl.common.messages.grants import Limits
-from authctl.common.text import span_seconds
 
 dollars = number(
     lambda text: float(text.strip().removeprefix("$")), 0.0, 1e12, "dollars, such as 5 or 0.50"
+)
+_percent = number(
+    lambda text: float(text.strip().removesuffix("%")), 1.0, 100.0, "from 1 to 100 percent"
 )
 _rate = number(float, 1e-9, 1e12, "a number of requests a minute, above 0")
 
@@ -17,7 +20,15 @@ def add_limits(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--per", choices=("total", "day", "month"), help="what the budget covers (default: total)"
     )
-    parser.add_argument("--expires", metavar="SPAN", type=seconds, help="such as 30m, 8h or 7d")
+    parser.add_argument(
+        "--stop-at",
+        metavar="PERCENT",
+        type=_percent,
+        help="stop when a subscription has used this much of its 5-hour or weekly limit",
+    )
+    parser.add_argument(
+        "--expires", metavar="WHEN", type=times.ahead, help="such as 8h, 7d or 18:00"
+    )
     parser.add_argument(
         "--model",
         action="append",
@@ -42,16 +53,10 @@ def limits(args: Namespace, *, is_new: bool = True) -> Limits:
     return {
         "budget": args.budget,
         "period": args.per,
+        "stop_at": args.stop_at,
         "lifetime": args.expires,
         "models": args.model,
         "rate": args.rate,
         "cache_retention": args.cache_retention,
         "any_path": args.any_path,
     }
-
-
-def seconds(text: str) -> float:
-    try:
-        return span_seconds(text)
-    except ValueError as error:
-        raise ArgumentTypeError(str(error)) from None

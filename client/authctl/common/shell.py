@@ -1,10 +1,15 @@
-"""Credentials among environment variables."""
+"""Credentials among environment variables. The library loads this, so it imports nothing."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from __future__ import annotations
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
 
 # Every grant starts with this, so that one is never taken for a real credential.
 GRANT_PREFIX = "authctl-grant-"
+# `run` repeats the grant and its address here, where no tool's `.env` replaces them.
+GRANT, GRANT_URL = "AUTHCTL_GRANT", "AUTHCTL_GRANT_URL"
 # In the order in which they count.
 CREDENTIAL_VARIABLES = (
     "ANTHROPIC_API_KEY",
@@ -14,9 +19,16 @@ CREDENTIAL_VARIABLES = (
 )
 
 
-class KeyVariable(NamedTuple):
-    variable: str
-    base_url: str | None
+class KeyVariable:
+    def __init__(self, variable: str, base_url: str | None) -> None:
+        self.variable, self.base_url = variable, base_url
+
+
+def grant_in(environment: Mapping[str, str]) -> str | None:
+    """Return the token of the run or grant that a program with these variables is in."""
+    names = (*CREDENTIAL_VARIABLES, "CLAUDE_CODE_OAUTH_TOKEN", GRANT)
+    values = (environment.get(name, "").strip() for name in names)
+    return next((each[:256] for each in values if each.startswith(GRANT_PREFIX)), None)
 
 
 def credential_variables(environment: Mapping[str, str]) -> list[str]:
@@ -32,7 +44,8 @@ def credential_variables(environment: Mapping[str, str]) -> list[str]:
 
 
 def holds_grant(environment: Mapping[str, str]) -> bool:
-    return any(GRANT_PREFIX in environment.get(name, "") for name in CREDENTIAL_VARIABLES)
+    names = (*CREDENTIAL_VARIABLES, "CLAUDE_CODE_OAUTH_TOKEN")
+    return any(GRANT_PREFIX in environment.get(name, "") for name in names)
 
 
 def base_url(environment: Mapping[str, str]) -> str | None:

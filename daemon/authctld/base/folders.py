@@ -1,29 +1,31 @@
 """Which binding and which project a folder belongs to. A git worktree counts as its repository."""
 
 import os
+import re
 from collections.abc import Container, Iterator
 
 from authctl.common import worktrees
+from authctl.common.files import read
 
 
 def binding(cwd: str, bound: Container[str]) -> str | None:
     """The bound folder that decides for `cwd`."""
-    nearest = next((folder for folder in _upwards(cwd) if folder in bound), None)
-    for folder in _upwards(cwd):
+    nearest = next((folder for folder in upwards(cwd) if folder in bound), None)
+    for folder in upwards(cwd):
         if folder == nearest:
             break  # the user has bound this folder itself
         if repository := _repository_of(folder):
             twin = repository + cwd.removeprefix(folder)
-            theirs = next((each for each in _upwards(twin) if each in bound), None)
+            theirs = next((each for each in upwards(twin) if each in bound), None)
             # A binding that covers both, such as the home folder's, says nothing about the project.
-            if theirs and theirs not in _upwards(folder):
+            if theirs and theirs not in upwards(folder):
                 return theirs
     return nearest
 
 
 def project_of(cwd: str) -> str:
     """The repository that `cwd` is in, or else `cwd`. A submodule is part of its parent."""
-    for folder in _upwards(cwd):
+    for folder in upwards(cwd):
         if repository := _repository_of(folder):
             return repository.partition("/.git/")[0]  # where git keeps submodules
         entry = worktrees.git_folder_named_by(folder)
@@ -32,7 +34,20 @@ def project_of(cwd: str) -> str:
     return cwd
 
 
-def _upwards(path: str) -> Iterator[str]:
+def remote_of(project: str) -> str:
+    """Return a repository's remote as `host/path`, the same for ssh and https, or else ""."""
+    files = (f"{project}/{git}config" for git in (".git/", ".bare/", ""))
+    text = next(filter(None, (read(file, 256 * 1024) for file in files)), "")
+    urls = dict(reversed(re.findall(r'\[remote "([^"]*)"\][^[]*?\burl\s*=\s*"?([^\s"]+)', text)))
+    url = urls.get("origin") or next(reversed(urls.values()), "")
+    # What stands before the last @ may be a token, and so may a query.
+    found = re.match(r"\w[\w+]*://(?:.*@)?([\w.-]+)(?::\d*)?/([^?#]+)", url) or re.match(
+        r"(?:[^/]*@)?([\w.-]+):(?!//)([^?#]+)", url
+    )
+    return f"{found[1].lower()}/{found[2].strip('/').removesuffix('.git')}"[:256] if found else ""
+
+
+def upwards(path: str) -> Iterator[str]:
     path = path.rstrip("/")
     while path:
         yield path

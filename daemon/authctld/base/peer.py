@@ -8,9 +8,11 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+T = TypeVar("T")
 _SOL_LOCAL, _LOCAL_PEERCRED, _LOCAL_PEERPID = 0, 1, 2  # macOS <sys/un.h>
 _XUCRED_SIZE = 76  # version, uid, a count and 16 groups
 _ANCESTORS = 3  # enough for `authctl token`, a shell, and the tool that ran it
@@ -39,6 +41,7 @@ class _Facts(NamedTuple):
 
 
 _recent: dict[int, tuple[float, Process]] = {}
+_lineages: dict[int, tuple[float, dict[int, float]]] = {}
 
 
 def peer_uid(sock: socket.socket, platform: str = sys.platform) -> int:
@@ -65,15 +68,33 @@ class Peer:
     @cached_property
     def process(self) -> Process:
         """As it was when first asked for, or up to a second before."""
-        now = time.monotonic()
-        if (known := _recent.get(self.pid)) is None or now - known[0] > _REUSE_FOR:
-            if len(_recent) >= _MAX_REMEMBERED:
-                _recent.clear()
-            known = _recent[self.pid] = now, describe(self.pid)
-        return known[1]
+        return _recall(_recent, self.pid, describe)
+
+    @cached_property
+    def ancestors(self) -> dict[int, float]:
+        """When each process above it started, by pid, nearest first. They end at this daemon."""
+        return _recall(_lineages, self.pid, _ancestors)
 
 
 NOBODY = Peer(0)
+
+
+def _recall(memory: dict[int, tuple[float, T]], pid: int, read: Callable[[int], T]) -> T:
+    now = time.monotonic()
+    if (known := memory.get(pid)) is None or now - known[0] > _REUSE_FOR:
+        if len(memory) >= _MAX_REMEMBERED:
+            memory.clear()
+        known = memory[pid] = now, read(pid)
+    return known[1]
+
+
+def _ancestors(pid: int) -> dict[int, float]:
+    found: dict[int, float] = {}
+    facts = _read(pid)
+    while facts and (pid := facts.parent) != os.getpid() and pid not in found:
+        if facts := _read(pid):
+            found[pid] = facts.started
+    return found
 
 
 def describe(pid: int) -> Process:

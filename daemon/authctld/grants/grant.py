@@ -1,17 +1,30 @@
 """A grant: the right to use one profile through the proxy."""
 
+import contextlib
 import hashlib
+import os
 import secrets
 import shlex
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from authctl.common.shell import GRANT_PREFIX
 from authctld.base.files import too_new
+from authctld.base.log import log
+from authctld.credentials import Signer
 from authctld.usage.policy import GrantLimits
 
-VERSION = 2  # format 1 has no project, cwd, script or pid
+VERSION = 3  # each format has added fields that have a default
 _CLOCK_SLACK = 86400  # covers a hardware clock that was set to local time
+
+
+@dataclass
+class Failovers:
+    """Which fallbacks have paid for a grant since the daemon started."""
+
+    now: str | None = None
+    ever: set[str] = field(default_factory=set)
+    lease: str | None = None  # a file to touch when `now` changes, which `run` watches
 
 
 @dataclass(frozen=True)
@@ -22,10 +35,20 @@ class Grant:
     expires_at: float | None = None
     any_path: bool = False
     standing: bool = True  # or it ends with a process
+    hosts: tuple[str, ...] | None = None  # what its sandbox may reach; None if it has none
+    account: str | None = None  # the id of the account that a run began on
+    outer: str | None = None  # the key of the run or grant that it was made in
+    inherits: bool = False  # its profile is the outer one's, and moves with that
+    encloses: bool = True  # it decides who pays for a program that has its token
+    wraps: bool = False  # and for all programs below the process that holds it
+    owner: tuple[int, float] | None = None  # a pid and its start, for a lease that has no lock
     # These only label a run in `ps`. Its client reports them, so they prove nothing.
     cwd: str | None = None
     script: str | None = None
     pid: int | None = None
+    # Not stored. `key` is the hash of its token.
+    key: str = field(default="", compare=False)
+    failovers: Failovers = field(default_factory=Failovers, compare=False)
 
     @property
     def id(self) -> str:
@@ -38,6 +61,37 @@ class Grant:
             return False
         return not self.created_at - _CLOCK_SLACK <= now < self.expires_at
 
+    def within(self, outer: "Grant") -> "Grant":
+        """Return it as it works inside `outer`: on both budgets, with the limits that it lacks."""
+        theirs, ours = outer.terms, self.terms
+        terms = replace(
+            ours,
+            outer=theirs,
+            models=ours.models or theirs.models,
+            requests_per_minute=ours.requests_per_minute or theirs.requests_per_minute,
+            stop_at=min(filter(None, (ours.stop_at, theirs.stop_at)), default=None),
+        )
+        payer = outer if self.inherits else self
+        return replace(
+            self,
+            terms=terms,
+            profile=payer.profile,
+            account=payer.account,
+            failovers=payer.failovers,
+        )
+
+    def paid_by(self, signer: Signer) -> None:
+        """Note who is about to pay for a request. Raise if that is not the run's own account."""
+        failovers, stand_in = self.failovers, None
+        if signer.profile != self.profile:
+            failovers.ever.add(stand_in := signer.profile)
+        if stand_in != failovers.now:
+            failovers.now = stand_in
+            log.info("%s is now billed to %s", self.terms.tool, signer.profile)
+            if failovers.lease:
+                with contextlib.suppress(OSError):
+                    os.utime(failovers.lease)
+
     def command(self) -> str:
         """Return the command that makes another grant like it, with the same limits."""
         terms = self.terms
@@ -49,6 +103,7 @@ class Grant:
             ("--expires", lifetime and _span(lifetime)),
             *(("--model", model) for model in terms.models),
             ("--rate", terms.requests_per_minute and f"{terms.requests_per_minute:.10g}"),
+            ("--stop-at", terms.stop_at and f"{terms.stop_at:g}"),
             ("--cache-retention", terms.cache_retention),
         ]
         words = [word for flag, value in flags if value for word in (flag, value)]
@@ -58,16 +113,25 @@ class Grant:
         return shlex.join(["authctl", "run", "--name", terms.tool, *words, "--", "TOOL"])
 
     def to_record(self) -> dict[str, Any]:
-        return {"version": VERSION, **asdict(self)}
+        terms = _stored(self.terms, "outer")  # `within` fills that in for each request
+        return {"version": VERSION, **_stored(self, "key", "failovers"), "terms": terms}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Grant":
-        fields = dict(record)
+    def from_record(cls, record: dict[str, Any], key: str = "") -> "Grant":
+        values = _with_tuples(record)
         # A newer grant may have a limit that this version would not enforce.
-        if fields.pop("version") not in (1, VERSION):
+        if values.pop("version") not in range(1, VERSION + 1):
             raise too_new("this grant")
-        terms = fields.pop("terms")
-        return cls(GrantLimits(**{**terms, "models": tuple(terms["models"])}), **fields)
+        return cls(GrantLimits(**_with_tuples(values.pop("terms"))), **values, key=key)
+
+
+def _stored(value: Grant | GrantLimits, *left_out: str) -> dict[str, Any]:
+    kept = (each for each in fields(value) if each.name not in left_out)
+    return {f.name: getattr(value, f.name) for f in kept if getattr(value, f.name) != f.default}
+
+
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if type(value) is list else value for key, value in record.items()}
 
 
 def _span(seconds: int) -> str:

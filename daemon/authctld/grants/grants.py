@@ -1,7 +1,7 @@
 """All grants: the standing ones in the store, and the leases."""
 
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +9,19 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.base.log import log
+from authctld.base.peer import Process
 from authctld.credentials import Credentials
 from authctld.grants.grant import Grant, digest, new_token
 from authctld.grants.leases import Leases
 from authctld.grants.orphans import Orphans
+from authctld.grants.payers import Payers
+from authctld.grants.revocations import Revocations
 
 _SHORTEST_ID = 4
+# Before the hash of a standing grant whose token another program may have seen. No token matches
+# that key, and the record stays so that the user can be told how to make the grant again.
+_EXPOSED = "exposed:"
+_WHY_EXPOSED = "ended, because another program listened on the proxy's port and may have the token"
 
 
 class Grants:
@@ -23,17 +30,24 @@ class Grants:
         self._stored, self._clock = credentials.section("grants"), credentials.clock
         self._changed = changed
         self._standing: dict[str, Grant] = {}
-        self._leases = Leases(folder / "leases")
+        self._exposed: set[str] = set()  # by id
+        self.port_was_taken = False  # then all standing grants are exposed, until `save` marks them
+        self.leases = Leases(folder / "leases")
+        self.payers = Payers(credentials, self, folder)
         self._orphans = Orphans(credentials)
+        self._revocations = Revocations(folder)
         self._writing = trio.Lock()
         credentials.config.events.on("store", self._load)
         credentials.config.events.on("config", self._follow)
         self._load()
 
     def check(self, token: bytes) -> Grant:
-        """The grant of `token`, if it may be used now."""
-        key = digest(token)
-        if (grant := self._standing.get(key) or self._leases.find(key)) is None:
+        """Return the grant of `token`, if it may be used now."""
+        return self.working(digest(token))
+
+    def working(self, key: str) -> Grant:
+        """Return the grant with this key as it applies now, or raise why it does not work."""
+        if (grant := self._find(key) or self._standing.get(_EXPOSED + key)) is None:
             if record := self._stored.get(key):  # raises if the store is locked
                 Grant.from_record(record)  # raises why it was not loaded
             message = "this grant is unknown: it was revoked, or its `authctl run` has ended"
@@ -42,40 +56,64 @@ class Grants:
             raise problem
         return grant
 
+    def _find(self, key: str) -> Grant | None:
+        grant = self._standing.get(key) or self.leases.find(key)
+        return grant and self._resolved(grant)
+
+    def _resolved(self, grant: Grant) -> Grant:
+        outer = self._find(grant.outer) if grant.outer else None
+        return grant.within(outer) if outer else grant
+
     def problem(self, grant: Grant) -> AuthctlError | None:
         if grant.has_expired(self._clock().wall):
             why = "has expired"
-        elif grant in self._orphans:
+        elif self._is_exposed(grant):
+            why = f"was {_WHY_EXPOSED}"
+        elif grant.outer and not ((outer := self._find(grant.outer)) and not self.problem(outer)):
+            why = "was made inside a run or grant that no longer works"
+        elif not grant.inherits and grant in self._orphans:
             why = f"was for the profile {grant.profile}, which has since been removed"
             grant = replace(grant, profile="PROFILE")
         else:
             return None
         return AuthctlError("bad_grant", f"the grant of {grant.terms.tool} {why}", grant.command())
 
+    def exposure(self) -> AuthctlError | None:
+        """For `status`: which standing grants must be made again."""
+        if not (ended := list(filter(self._is_exposed, self._standing.values()))):
+            return None
+        names = ", ".join(sorted(grant.terms.tool for grant in ended)[:20])
+        message = f"standing grants were {_WHY_EXPOSED}. Make each again, or revoke it: {names}"
+        return AuthctlError("bad_grant", message, ended[0].command())
+
     def all(self) -> dict[str, Grant]:
-        """By hash. While the store is locked, these are only the leases."""
-        return self._standing | self._leases.live()
+        """Return them by key. While the store is locked, these are only the leases."""
+        return self._standing | {key: self._resolved(g) for key, g in self.leases.live().items()}
 
     def any_standing(self) -> bool | None:
-        """None while the store is locked."""
-        return None if self._stored.locked else bool(self._stored.all())
+        """Say whether a grant needs the fixed port. None if only the locked store could tell."""
+        return self.leases.any_owned() or (
+            None if self._stored.locked else bool(self._stored.all())
+        )
 
     async def create(self, grant: Grant, is_spent: Callable[[Grant], Awaitable[bool]]) -> str:
         """Returns the token. A grant of the same name is replaced only if it no longer works."""
         token, tool = new_token(), grant.terms.tool
         async with self._writing:
+            await self._mark_exposed()
             old = {key: each for key, each in self._standing.items() if each.terms.tool == tool}
             if [each for each in old.values() if not (self.problem(each) or await is_spent(each))]:
                 message = f"{tool} has a grant already. Pick another name, or revoke that one"
                 raise AuthctlError("exists", message, f"authctl grant revoke {tool}")
-            await self._commit({**dict.fromkeys(old), digest(token.encode()): grant})
+            grant = replace(grant, key=digest(token.encode()))
+            await self._commit({**dict.fromkeys(old), grant.key: grant})
         log.info("granted %s the use of %s", tool, grant.profile)
         return token
 
-    def lease(self, grant: Grant) -> tuple[str, str]:
-        """Returns the token, and the file whose lock keeps it alive."""
+    def lease(self, grant: Grant, holder: Process) -> tuple[str, str]:
+        """Return the token, and the file whose lock keeps it alive if it has no `owner`."""
         token = new_token()
-        return token, self._leases.add(digest(token.encode()), grant)
+        return token, self.leases.add(replace(grant, key=digest(token.encode())), holder)
 
     def matching(self, name: str) -> dict[str, Grant]:
         """By hash: the grant with this id, or all of this tool, or those whose id starts so."""
@@ -100,31 +138,60 @@ class Grants:
             raise AuthctlError("ambiguous", message, "authctl ps")
         return found.popitem()
 
-    async def change(self, name: str, edit: Callable[[Grant], Grant]) -> Grant:
-        """The token stays the same."""
+    async def change(self, name: str, edit: Callable[[Grant], Grant], moves: bool = False) -> Grant:
+        """Change a grant but not its token, and return it. `moves` says it gets a profile anew."""
         async with self._writing:
-            key, grant = self.only(name)
-            grant = edit(grant)
+            key, _ = self.only(name)
+            if (old := self._standing.get(key) or self.leases.find(key)) is None:
+                raise AuthctlError("unknown_grant", "that run has just ended", "authctl ps")
+            grant = edit(old)
             if grant.standing:
                 await self._commit({key: grant})
             else:
-                self._leases.change(key, grant)
-        return grant
+                self.leases.change(grant)
+            if moves:
+                self._orphans.adopt(grant)
+                self._changed()
+        return self._resolved(grant)
+
+    async def move_all(self, old: str, new: str) -> None:
+        """Give every grant of one profile to another, because the profile is being renamed."""
+        async with self._writing:
+            grants = (*self._standing.values(), *self.leases.live().values())
+            moved = [replace(each, profile=new) for each in grants if each.profile == old]
+            if standing := {each.key: each for each in moved if each.standing}:
+                await self._commit(standing)
+            for grant in moved:
+                if not grant.standing:
+                    self.leases.change(grant)
+
+    def inside(self, *keys: str) -> list[Grant]:
+        """Return the grants that were made inside these, however deep."""
+        leases = self.leases.live().values() if keys else ()
+        found = [self._resolved(grant) for grant in leases if grant.outer in keys]
+        return found and found + self.inside(*(grant.key for grant in found))
 
     async def revoke(self, name: str) -> int:
-        """End the matching grants, and their requests. Returns how many there were."""
+        """End the matching grants and all requests under them. Return how many there were."""
         async with self._writing:
-            ended = self.matching(name)
+            ended, problem = self.matching(name), None
+            inner = self.inside(*ended)
+            for key in ended.keys() - self._standing.keys():
+                self.leases.revoke(key)
             if standing := ended.keys() & self._standing.keys():
-                await self._commit(dict.fromkeys(standing))
-            for key in ended.keys() - standing:
-                self._leases.end(key)
-        ids = {grant.terms.id for grant in ended.values()}
+                try:
+                    await self._commit(dict.fromkeys(standing))
+                except AuthctlError:
+                    problem = self._revocations.add(standing)
+                    self._load()
+        ids = {grant.terms.id for grant in (*ended.values(), *inner)}
         for scope, grant in self.in_flight.items():
             if grant.terms.id in ids:
                 scope.cancel()
         for grant in ended.values():
             log.info("revoked the grant %s of %s", grant.id, grant.terms.tool)
+        if problem:
+            raise problem
         if self._stored.locked and any(each.terms.tool == name for each in ended.values()):
             raise self._stored.locked.about(f"{name}'s run is cut off, but a standing grant stays")
         return len(ended)
@@ -139,7 +206,7 @@ class Grants:
                 f"{grant.id} is a standing grant of {grant.terms.tool}, with no process to end"
             )
             raise AuthctlError("bad_input", message, f"authctl grant revoke {grant.id}")
-        processes = await trio.to_thread.run_sync(RunProcesses, lambda: self._leases.holder(key))
+        processes = await trio.to_thread.run_sync(RunProcesses, lambda: self.leases.holder(key))
         await self.revoke(grant.terms.id)
         if not processes.found:
             message = f"the grant {grant.id} is revoked, but the daemon cannot see its process"
@@ -148,9 +215,26 @@ class Grants:
 
     async def save(self) -> None:
         with contextlib.suppress(AuthctlError):  # locked meanwhile; opening it brings us back
+            async with self._writing:
+                await self._mark_exposed()
             await self._orphans.save()
+            if keys := self._revocations.keys:
+                await self._stored.commit(dict.fromkeys(keys))
+                self._revocations.forget(keys)
 
-    async def _commit(self, grants: dict[str, Grant | None]) -> None:
+    async def _mark_exposed(self) -> None:
+        if self.port_was_taken:
+            self.leases.end_owned()  # they use that port too
+            live = {k: v for k, v in self._stored.all().items() if not k.startswith(_EXPOSED)}
+            marked = {_EXPOSED + k: v for k, v in live.items() if k not in self._revocations.keys}
+            await self._stored.commit({**dict.fromkeys(live), **marked})
+            self.port_was_taken = False
+            self._load()
+
+    def _is_exposed(self, grant: Grant) -> bool:
+        return grant.standing and (self.port_was_taken or grant.terms.id in self._exposed)
+
+    async def _commit(self, grants: Mapping[str, Grant | None]) -> None:
         await self._stored.commit({k: g.to_record() if g else None for k, g in grants.items()})
         self._standing |= {key: grant for key, grant in grants.items() if grant}
         self._load()
@@ -159,7 +243,9 @@ class Grants:
         known, self._standing = self._standing, {}
         for key, record in ({} if self._stored.locked else self._stored.all()).items():
             with contextlib.suppress(AuthctlError):
-                self._standing[key] = known.get(key) or Grant.from_record(record)
+                if key not in self._revocations.keys:
+                    self._standing[key] = known.get(key) or Grant.from_record(record, key)
+        self._exposed = {g.terms.id for k, g in self._standing.items() if k.startswith(_EXPOSED)}
         self._follow()
 
     def _follow(self) -> None:

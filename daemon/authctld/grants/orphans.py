@@ -21,6 +21,10 @@ class Orphans:
     def __contains__(self, grant: Grant) -> bool:
         return grant.terms.id in self._left_as
 
+    def adopt(self, grant: Grant) -> None:
+        """Let a grant work again, because the user has given it a profile."""
+        self._left_as.pop(grant.terms.id, None)
+
     def follow(self, grants: Iterable[Grant]) -> None:
         """Call it with all known grants whenever they, the config or the store have changed."""
         if not self._config.ever_good:

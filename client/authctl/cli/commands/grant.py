@@ -33,12 +33,14 @@ authctl grant create editor --budget 20 --per month
 authctl grant create sandbox --container --expires 8h
 authctl grant list
 authctl grant set 3f9a1c07 --budget 10
+authctl grant set 3f9a1c07 -p personal
 authctl grant revoke editor"""
 _UNLISTED = "standing grants cannot be listed"
 
 # What `--unset` takes, and the request field of each.
 _UNSET = {
     "budget": "budget",
+    "stop-at": "stop_at",
     "expires": "lifetime",
     "model": "models",
     "rate": "rate",
@@ -83,8 +85,9 @@ def _configure(parser: ArgumentParser) -> None:
     create.add_argument("--container", action="store_true", help="print what a container needs")
     json_option(create)
     json_option(action("list", "show each grant, its limits and what it has spent"))
-    change = action("set", "change the limits of a run or grant; its token stays the same")
+    change = action("set", "change the limits or profile of a run or grant, but not its token")
     change.add_argument("name", metavar="ID|TOOL", help="its id or name, as in `authctl ps`")
+    profile_option(change, "bill this profile from now on")
     add_limits(change)
     change.add_argument(
         "--unset", action="append", choices=_UNSET, help="undo this flag; can be repeated"
@@ -152,6 +155,7 @@ def _other_limits(grant: GrantInfo) -> list[str]:
     parts = [
         *grant["models"],
         grant["rate"] and f"{grant['rate']:g} requests a minute",
+        grant["stop_at"] and f"stops at {grant['stop_at']:g}%",
         grant["cache_retention"] and f"cache {grant['cache_retention']}",
         grant["any_path"] and "any path",
     ]
@@ -163,11 +167,11 @@ def _set(args: Namespace) -> int:
     unset = [_UNSET[flag] for flag in args.unset or ()]
     asked["any_path"] = asked.get("any_path") or None  # an absent flag changes nothing
     given = {field for field, value in asked.items() if value is not None}
-    if not given and not unset:
-        raise UsageError("name a limit to change, as in: authctl grant set ID --budget 10")
+    if not (given or unset or args.profile):
+        raise UsageError("name a limit or a profile, as in: authctl grant set ID --budget 10")
     if given & set(unset):
         raise UsageError("a limit cannot be both set and unset")
-    grant = call(grant_set, name=args.name, unset=unset, **asked)
+    grant = call(grant_set, name=args.name, profile=args.profile, unset=unset, **asked)
     now = [
         f"budget {_budget(grant)}" if _budget(grant) else "no budget",
         *([f"expires {from_now(grant['expires_at'])}"] if grant["expires_at"] else []),

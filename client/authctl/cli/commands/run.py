@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import socket
 from argparse import Namespace
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from authctl.cli.terminal import say, warn
 from authctl.common import shims
 from authctl.common.amounts import dollars
 from authctl.common.messages.grants import Leased, grant_cost, grant_started
-from authctl.common.messages.tools import ToolSettings
 from authctl.common.reasons import why
 from authctl.connection import call
 from authctl.errors import AuthctlError
@@ -36,12 +34,14 @@ def _run(args: Namespace) -> int:
     program, flagged = names.program(command[0]), args.profile is not None
     claude_code = environment.is_claude_code(command)
     tables = [*["claude"] * claude_code, program, *filter(None, [args.name])]
-    config = settings.for_tool(tables)
+    config = settings.for_tool(tables, working_folder())
     run_flags.add_defaults(args, config["defaults"])
     name, terms = args.name or program, limits.limits(args)
     claude_code |= environment.is_claude_code([name])
+    place: contextlib.AbstractContextManager[child.Parent]
     if args.sandbox:
-        variables, place = _sandboxed(args, command, name, config)
+        box = run_flags.sandbox(args, command, name, config)
+        variables, place = box.variables, box
     else:
         variables = environment.cleaned(os.environ)
         place = contextlib.nullcontext(child.Unconfined())
@@ -49,6 +49,7 @@ def _run(args: Namespace) -> int:
             warn(warning)
         for warning in overrides.in_claude_settings() if claude_code else ():
             warn(warning)
+    run_flags.remember(args, name)
     with (
         place as parent,  # a sandbox gets ready while the daemon makes the grant
         lease(
@@ -91,21 +92,6 @@ def _run(args: Namespace) -> int:
     if os.isatty(2):
         _say_cost(name, held)
     return child.end_like(code)
-
-
-def _sandboxed(
-    args: Namespace, command: list[str], name: str, config: ToolSettings
-) -> tuple[dict[str, str], contextlib.AbstractContextManager[child.Parent]]:
-    """Plan the sandbox. What can be refused is refused before anything is made."""
-    from authctl.sandbox import bubblewrap, policy, variables
-
-    bubblewrap.check_system()
-    in_config = re.findall(r"\$\{(\w+)", settings.config_text())
-    inherited = variables.inherited(os.environ, args.env or (), in_config, warn)
-    files = (config["profile_files"], config["command_files"], config["trusted_paths"])
-    plan = policy.plan(policy.Request(command, args.allow or (), args.allow_read or (), *files))
-    bubblewrap.find(plan.view)
-    return inherited, bubblewrap.started(plan, name, not args.no_network, warn)
 
 
 def _on_start(port: socket.socket, held: Leased) -> Callable[[int], None]:

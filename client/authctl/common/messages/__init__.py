@@ -46,3 +46,4 @@ class Selection(TypedDict):
 
     profile: NotRequired[str | None]
     cwd: NotRequired[str | None]
+    grant: NotRequired[str | None]  # the token in the caller's environment

@@ -20,6 +20,7 @@ class Limits(TypedDict):
     cache_retention: NotRequired[str | None]
     default_retention: NotRequired[str | None]
     any_path: NotRequired[bool | None]
+    stop_at: NotRequired[float | None]
 
 
 class NewGrant(Selection, Limits):
@@ -30,6 +31,8 @@ class NewRun(NewGrant):
     folder: NotRequired[str | None]  # the working folder, also when `profile` is given
     script: NotRequired[str | None]  # what `python` or `node` runs
     named: NotRequired[bool]  # whether the user chose the name
+    wraps: NotRequired[bool]  # whether the programs that the caller starts are in this run
+    hosts: NotRequired[Sequence[str] | None]  # what its sandbox may reach
 
 
 class GrantInfo(TypedDict):
@@ -45,6 +48,9 @@ class GrantInfo(TypedDict):
     per: str
     cache_retention: str | None
     any_path: bool
+    stop_at: float | None
+    inside: str | None  # the id of the run or grant whose budget it also spends
+    stand_in: str | None  # the fallback that paid for its last call
     pid: int | None
     cwd: str | None
     project: str | None
@@ -123,13 +129,19 @@ class ToolDefaults(TypedDict):
     model: NotRequired[Sequence[str]]
     rate: NotRequired[float]
     cache_retention: NotRequired[str]
+    stop_at: NotRequired[float]
     any_path: NotRequired[bool]
     openai: NotRequired[bool]
     sandbox: NotRequired[bool]
+    clone: NotRequired[bool]
+    fresh_home: NotRequired[bool]
     no_network: NotRequired[bool]
     allow: NotRequired[Sequence[str]]
     allow_read: NotRequired[Sequence[str]]
     env: NotRequired[Sequence[str]]
+    allow_host: NotRequired[Sequence[str]]
+    allow_port: NotRequired[Sequence[int]]
+    publish: NotRequired[Sequence[int]]
 
 
 @operation("grant.create")
@@ -161,7 +173,9 @@ def grant_find(*, token: str) -> GrantInfo: ...
 
 
 @operation("grant.set")
-def grant_set(*, name: str, unset: Sequence[str] = (), **limits: Unpack[Limits]) -> GrantInfo: ...
+def grant_set(
+    *, name: str, profile: str | None = None, unset: Sequence[str] = (), **limits: Unpack[Limits]
+) -> GrantInfo: ...
 
 
 @operation("grant.kill")

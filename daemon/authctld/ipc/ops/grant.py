@@ -13,10 +13,11 @@ import trio
 from authctl.common.messages import Empty
 from authctl.common.messages import grants as messages
 from authctl.errors import AuthctlError
-from authctld.base.folders import project_of
+from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
-from authctld.credentials import Caller
-from authctld.grants.grant import Grant
+from authctld.credentials import Caller, Signer
+from authctld.grants.grant import Failovers, Grant
+from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 from authctld.usage import budgets
@@ -25,6 +26,7 @@ from authctld.usage.policy import GrantLimits
 T = TypeVar("T")
 _MAX_MODELS = 64
 _MAX_PATH = 4096
+_MAX_DEPTH = 16  # of runs inside runs
 
 
 def _checked(asked: Mapping[str, object], key: str, check: Callable[[Any], T]) -> T | None:
@@ -42,11 +44,18 @@ def _models(value: object) -> tuple[str, ...]:
     return tuple(map(fields.text, value))
 
 
+def _percent(value: object) -> float:
+    if (percent := fields.positive(value)) > 100:
+        raise ValueError("must be at most 100 percent")
+    return percent
+
+
 # By request field: its name in GrantLimits, and its check.
 _TERMS: dict[str, tuple[str, fields.Check]] = {
     "models": ("models", _models),
     "rate": ("requests_per_minute", fields.positive),
     "budget": ("budget", fields.amount),
+    "stop_at": ("stop_at", _percent),
     "period": ("period", fields.period),
     "cache_retention": ("cache_retention", fields.retention),
     "default_retention": ("default_retention", fields.retention),
@@ -74,10 +83,14 @@ def _now(request: Request) -> float:
     return min(request.parts.traffic.calendar.now(), request.credentials.clock().wall)
 
 
-def _draft(request: Request, asked: messages.NewGrant, profile: str) -> Grant:
+async def draft(request: Request, asked: messages.NewGrant) -> tuple[Grant, Choice]:
+    """Return a standing grant that is not saved yet, for the profile that the payer rule picks."""
+    selection = asked.get("profile"), asked.get("cwd"), asked.get("grant")
+    choice = await request.parts.proxy.grants.payers.choose(request.peer, *selection)
+    request.subjects = [(choice.profile, None, None)]
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
     now = _now(request)
-    return _limited(Grant(terms, request.credentials.profile(profile).name, now), asked, now)
+    return _limited(Grant(terms, choice.profile, now), asked, now), choice
 
 
 def _describe(grant: Grant) -> messages.GrantInfo:
@@ -95,6 +108,9 @@ def _describe(grant: Grant) -> messages.GrantInfo:
         "per": terms.period,
         "cache_retention": terms.cache_retention,
         "any_path": grant.any_path,
+        "stop_at": terms.stop_at,
+        "inside": terms.outer.short_id if terms.outer else None,
+        "stand_in": grant.failovers.now,
         "pid": grant.pid,
         "cwd": grant.cwd,
         "project": terms.project or None,
@@ -143,8 +159,7 @@ async def _row(request: Request, grant: Grant) -> messages.GrantRow:
 @handles(messages.grant_create, "change")
 async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messages.Created:
     proxy = request.parts.proxy
-    choice = await request.choice(asked.get("profile"), asked.get("cwd"))
-    grant, path = _draft(request, asked, choice.profile), proxy.socket_path()
+    (grant, _), path = await draft(request, asked), proxy.socket_path()
 
     async def is_spent(old: Grant) -> bool:
         """For good: a day's or a month's budget comes back."""
@@ -157,8 +172,12 @@ async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messag
     return {"grant": _describe(grant), "token": token, "port": proxy.port.number, "socket": path}
 
 
-async def _as_run(grant: Grant, asked: messages.NewRun) -> Grant:
+async def _as_run(grant: Grant, choice: Choice, asked: messages.NewRun) -> Grant:
     terms = grant.terms
+    if outer := choice.outer:
+        if _depth(outer.terms) >= _MAX_DEPTH:
+            raise AuthctlError("bad_input", f"runs can be nested at most {_MAX_DEPTH} deep")
+        grant = replace(grant, outer=outer.key, inherits=choice.why == "grant")
     if terms.period != "total":
         # A day's budget is for all of that day's runs, or an hourly job would get it 24 times.
         # But `python` for one client is not `python` for another.
@@ -168,27 +187,61 @@ async def _as_run(grant: Grant, asked: messages.NewRun) -> Grant:
     cwd = None
     if folder and os.path.isabs(folder) and len(folder) <= _MAX_PATH and "\0" not in folder:
         cwd = folder
-        terms = replace(terms, project=await trio.to_thread.run_sync(project_of, folder))
-    return replace(grant, terms=terms, standing=False, cwd=cwd, script=script and script[:64])
+        project = await trio.to_thread.run_sync(project_of, folder)
+        terms = replace(
+            terms, project=project, repo=await trio.to_thread.run_sync(remote_of, project)
+        )
+    hosts = asked.get("hosts")
+    return replace(
+        grant,
+        terms=terms,
+        standing=False,
+        hosts=None if hosts is None else tuple(hosts),
+        wraps=bool(asked.get("wraps")),
+        cwd=cwd,
+        script=script and script[:64],
+    )
+
+
+async def _signer(request: Request, profile: str) -> Signer | None:
+    """Return what would pay for a request now. Raise unless waiting may cure the lack of one."""
+    try:
+        # As for a request with no second try, so that a key that was refused is passed over.
+        signer = await request.credentials.signer(profile, Caller("proxy", can_repeat=False))
+    except AuthctlError as error:
+        if not error.has_code("cooling_down", "retrying"):
+            raise
+        return None
+    request.parts.proxy.warm(signer.base_url)
+    return signer
+
+
+def _depth(terms: GrantLimits) -> int:
+    return 1 + _depth(terms.outer) if terms.outer else 1
 
 
 @handles(messages.grant_lease, "run", action="run")
 async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.Leased:
-    proxy, credentials = request.parts.proxy, request.credentials
-    choice = await request.choice(asked.get("profile"), asked.get("cwd"))
-    grant, path = await _as_run(_draft(request, asked, choice.profile), asked), proxy.socket_path()
-    fallback = None
-    try:
-        # As for a request with no second try, so that a key that was refused is passed over.
-        signer = await credentials.signer(grant.profile, Caller("proxy", can_repeat=False))
-        fallback = None if signer.profile == grant.profile else signer.profile
-        proxy.warm(signer.base_url)
-    except AuthctlError as error:
-        if not error.has_code("cooling_down", "retrying"):  # these may pass before a request
-            raise
+    return await new_lease(request, asked)
+
+
+async def new_lease(
+    request: Request, asked: messages.NewRun, *, owned: bool = False
+) -> messages.Leased:
+    """Make a grant that lasts while its file is locked, or if `owned`, while the caller runs."""
+    proxy, credentials, caller = request.parts.proxy, request.credentials, request.peer.process
+    grant, choice = await draft(request, asked)
+    grant, path = await _as_run(grant, choice, asked), proxy.socket_path()
+    if owned:
+        if caller.pid is None or caller.started is None:
+            message = "the daemon cannot see this process, as in a container; use a standing grant"
+            raise AuthctlError("unreachable", message, f"authctl grant create {grant.terms.tool}")
+        grant = replace(grant, owner=(caller.pid, caller.started))
+    signer = await _signer(request, grant.profile)
+    fallback = signer.profile if signer and signer.profile != grant.profile else None
     variables = credentials.tool_variables(grant.profile)
-    refusal = await _over_budget(request, grant)
-    token, lock = proxy.grants.lease(grant)
+    refusal = await _over_budget(request, grant.within(choice.outer) if choice.outer else grant)
+    token, lock = proxy.grants.lease(grant, caller)
     _log_as(request, grant)
     broken = request.parts.config.problem
     return {
@@ -262,15 +315,28 @@ async def find(request: Request, *, token: str) -> messages.GrantInfo:
 
 @handles(messages.grant_set, "change")
 async def set_limits(
-    request: Request, *, name: str, unset: Sequence[str] = (), **asked: Unpack[messages.Limits]
+    request: Request,
+    *,
+    name: str,
+    profile: str | None = None,
+    unset: Sequence[str] = (),
+    **asked: Unpack[messages.Limits],
 ) -> messages.GrantInfo:
     _log_named(request, name)
     limits = cast(messages.Limits, dict.fromkeys(unset) | asked)
     if "budget" in unset:
         limits["period"] = None
-    now = _now(request)
-    grant = await request.parts.proxy.grants.change(name, lambda old: _limited(old, limits, now))
-    request.parts.traffic.change(grant.terms)
+    grants, now = request.parts.proxy.grants, _now(request)
+    moved: dict[str, Any] = {}
+    if profile:
+        choice = await grants.payers.choose(request.peer, profile, None)
+        await _signer(request, choice.profile)
+        moved = {"profile": choice.profile, "inherits": False, "failovers": Failovers()}
+    grant = await grants.change(
+        name, lambda old: replace(_limited(old, limits, now), **moved), bool(moved)
+    )
+    for each in (grant, *grants.inside(grant.key)):
+        request.parts.traffic.change(each.terms)
     return _describe(grant)
 
 

@@ -1,0 +1,81 @@
+"""The payer rule, which every way in shares. Pure functions.
+
+The profile that the caller names pays. Otherwise it is that of the run or grant that the caller is
+in, then the folder's, then the default. Where the answer is in doubt, the rule refuses.
+"""
+
+import re
+from typing import NamedTuple
+
+from authctl.errors import AuthctlError
+from authctld.config.schema import AUTO, Config
+from authctld.grants.grant import Grant
+
+_ABOUT_THE_CHOICE = re.compile(r"(?i)profile\b|folder|binding|^\W*[~/]")
+
+
+class Choice(NamedTuple):
+    profile: str
+    why: str  # requested, grant, folder, default or auto
+    folder: str | None = None  # the bound folder that decided
+    outer: Grant | None = None  # the run or grant that the caller is in, whose limits also apply
+
+
+class Binding(NamedTuple):
+    folder: str  # as the config has it
+    moved_to: str | None = None  # where the caller found it, if that is somewhere else
+
+
+def choose(
+    name: str | None,
+    inside: Grant | AuthctlError | None,
+    binding: Binding | None,
+    config: Config,
+    doubt: AuthctlError | None = None,
+) -> Choice | None:
+    """Return who pays, or None if that is the default profile.
+
+    `inside` is the caller's grant, or why the one that it shows does not work. `doubt` is the
+    error in a config edit that is not in force and may change the folders or the default.
+    """
+    outer = inside if isinstance(inside, Grant) and inside.encloses else None
+    if name:
+        return Choice(name, "requested", None, outer)
+    if isinstance(inside, AuthctlError):
+        message = (
+            f"this program is in a grant that does not work, so name a profile: {inside.message}"
+        )
+        raise AuthctlError(inside.code, message, inside.fix)
+    if outer:
+        return Choice(outer.profile, "grant", None, outer)
+    if doubt:
+        raise doubt.about("cannot tell which profile pays, since the last edit is not in force")
+    if binding:
+        profile = config.folders[binding.folder]
+        if binding.moved_to:
+            message = (
+                f"{binding.folder} is bound to {profile}, and seems to have moved to "
+                f"{binding.moved_to}. Say in that folder which profile pays"
+            )
+            raise AuthctlError("unbound", message, f"authctl use {profile} --here")
+        return Choice(profile, "folder", binding.folder)
+    if config.require_binding:
+        message = "require_binding is set, so name a profile with -p or bind this folder to one"
+        raise AuthctlError("unbound", message, "authctl use PROFILE --here")
+    return None
+
+
+def may_change_payer(good: str, broken: str) -> bool:
+    """Say whether the edit from one config text to another may touch the default or a binding.
+
+    The broken text cannot be parsed, and the typo may be in the key. So a changed line counts if it
+    looks like such a setting, or if its value is a profile's name.
+    """
+    names = {AUTO, "claude-code", "env", *re.findall(r"profiles\W+([\w.-]+)", good + broken)}
+    before, after = ({line.strip() for line in text.splitlines()} for text in (good, broken))
+    return any(
+        _ABOUT_THE_CHOICE.search(line)
+        or line.partition("=")[2].split("#")[0].strip(" \t\"'") in names
+        for line in before ^ after
+        if not line.startswith("#")
+    )

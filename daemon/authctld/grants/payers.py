@@ -1,0 +1,71 @@
+"""Gather what the payer rule needs to know about a caller, and apply it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from authctl.errors import AuthctlError
+from authctld.base.peer import Peer
+from authctld.config.schema import AUTO
+from authctld.credentials import Credentials
+from authctld.grants import payer
+from authctld.grants.bindings import Bindings
+from authctld.grants.grant import Grant, digest
+from authctld.grants.payer import Choice
+
+if TYPE_CHECKING:
+    from authctld.grants.grants import Grants
+
+
+class Payers:
+    def __init__(self, credentials: Credentials, grants: "Grants", folder: Path) -> None:
+        self._credentials, self._config, self._grants = credentials, credentials.config, grants
+        self._bindings = Bindings(credentials.config, folder)
+
+    async def choose(
+        self,
+        peer: Peer,
+        name: str | None,
+        cwd: str | None,
+        token: str | None = None,
+        *,
+        remember: bool = True,
+    ) -> Choice:
+        """Return the profile that pays. Without `remember`, `auto` is free to choose anew."""
+        config, doubt = self._config, None
+        if config.problem and not config.ever_good:
+            raise config.problem.with_traceback(None)  # any guess could bill another account
+        if config.problem and payer.may_change_payer(*config.texts):
+            doubt = config.problem
+        binding = self._bindings.find(cwd) if cwd and not name else None
+        inside = self._inside(peer, token)
+        choice = payer.choose(name, inside, binding, config.current, doubt) or Choice(
+            self._credentials.default(), "default"
+        )
+        if choice.profile == AUTO:
+            chosen = await self._credentials.auto(remember=remember)
+            choice = choice._replace(profile=chosen, why="auto", folder=None)
+        if choice.why != "requested" and choice.profile not in config.current.profiles:
+            role = f"to which {choice.folder} is bound" if choice.folder else "which is the default"
+            message = f"there is no profile {choice.profile}, {role}; these exist: "
+            fix = "authctl use PROFILE" + " --here" * bool(choice.folder)
+            raise AuthctlError("unknown_profile", message + ", ".join(config.current.profiles), fix)
+        self._credentials.profile(choice.profile)  # raises if there is none of that name
+        return choice
+
+    def is_plain(self, peer: Peer) -> bool:
+        """Say whether an answer that another caller got a moment ago also holds for this one."""
+        return not (self._config.problem or self._grants.leases.run_around(peer))
+
+    def _inside(self, peer: Peer, token: str | None) -> Grant | AuthctlError | None:
+        """Return the grant that the caller shows, or else that of the run above its process."""
+        shown = self._working(digest(token.encode(errors="replace"))) if token else None
+        if isinstance(shown, Grant) and shown.encloses:
+            return shown
+        run = self._grants.leases.run_around(peer)
+        return self._working(run) if run else shown
+
+    def _working(self, key: str) -> Grant | AuthctlError:
+        try:
+            return self._grants.working(key)
+        except AuthctlError as error:
+            return error
