@@ -13,7 +13,8 @@ from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
-from authctld.credentials import Choice, Credentials, LookUp
+from authctld.credentials import Credentials, LookUp
+from authctld.grants.payer import Choice
 from authctld.proxy.service import Proxy
 from authctld.usage.admission import Traffic
 
@@ -56,10 +57,18 @@ class Request:
     def credentials(self) -> Credentials:
         return self.parts.credentials
 
-    async def choice(self, profile: str | None, cwd: str | None) -> Choice:
-        """Return the profile that the fields `profile` and `cwd` select."""
+    async def choice(
+        self,
+        profile: str | None,
+        cwd: str | None,
+        grant: str | None = None,
+        *,
+        remember: bool = True,
+    ) -> Choice:
+        """Return the profile that the fields `profile`, `cwd` and `grant` select."""
         self.subjects = []
-        choice = await self.credentials.select(profile, cwd)
+        payers = self.parts.proxy.grants.payers
+        choice = await payers.choose(self.peer, profile, cwd, grant, remember=remember)
         self.subjects = [(choice.profile, None, None)]
         return choice
 
