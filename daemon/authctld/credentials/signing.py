@@ -17,7 +17,7 @@ from authctld.credentials.kinds.kind import AwsKeys, Credential
 _SHORTEST = 8  # a shorter value is as likely to be a word of an error message
 # In an answer, only what no model writes by chance. A local server's key may be "not-needed".
 _SHORTEST_IN_AN_ANSWER = 20
-_SECRET_NAME = re.compile(r"auth|cookie|credential|key|pass|secret|sig|token", re.IGNORECASE)
+SECRET_NAME = re.compile(r"auth|cookie|credential|key|pass|secret|sig|token", re.IGNORECASE)
 
 
 class Mask:
@@ -73,14 +73,14 @@ class Signer:
             self._as_bearer[b"authorization"] = b"Bearer " + self._as_bearer.pop(b"x-api-key")
         self._params, self._aws_keys = credential.params, credential.aws_keys
         secrets = [each.reveal() for each in (credential.secret, *credential.secrets)]
-        self._in_errors = _spellings(secrets, _SHORTEST)
+        self._in_errors = spellings(secrets, _SHORTEST)
         # A gateway may report an error after a 200. But a model may write a team's name too, so
         # fewer values count there, and the API's own answers are never changed.
         named = {**credential.headers, **credential.params}.items()
-        secrets = [secrets[0], *(value for name, value in named if _SECRET_NAME.search(name))]
+        secrets = [secrets[0], *(value for name, value in named if SECRET_NAME.search(name))]
         secrets += [each.reveal() for each in self._aws_keys or () if each]
         is_the_api = api.origin(self.base_url) == api.BASE_URL
-        self._in_answers = () if is_the_api else _spellings(secrets, _SHORTEST_IN_AN_ANSWER)
+        self._in_answers = () if is_the_api else spellings(secrets, _SHORTEST_IN_AN_ANSWER)
 
     def sign(self, call: Call) -> tuple[str, Headers]:
         """Return the call's URL and headers, with the credential in them."""
@@ -119,7 +119,7 @@ def signer_of(credential: Credential) -> Signer:
     return found
 
 
-def _spellings(secrets: Iterable[str], shortest: int) -> tuple[bytes, ...]:
+def spellings(secrets: Iterable[str], shortest: int) -> tuple[bytes, ...]:
     """Spell each secret as it is, and as JSON, a URL or a page would. The longest comes first."""
     found: set[str] = set()
     for value in secrets:

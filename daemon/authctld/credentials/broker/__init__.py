@@ -109,6 +109,10 @@ class Broker:
         ready = renewer and rules.at_hand(renewer.state, self._clock())
         return ready if ready and ready.about.base_url else None
 
+    def held(self) -> list[Credential]:
+        """Return every credential that is in memory, whether or not it works."""
+        return [each for r in self._renewers.values() if (each := r.state.credential)]
+
     def report(self, generation: str, outcome: Outcome) -> None:
         """Hear how the API answered. News of a credential that is gone is ignored."""
         if renewer := self._by_tag.get(generation.partition(".")[0]):
