@@ -11,6 +11,7 @@ import trio
 from authctl.errors import AuthctlError
 from authctld.api.dialect import Headers
 from authctld.base.clock import Moment
+from authctld.base.handover import handover
 from authctld.base.log import log, report_bug
 from authctld.base.tasks import after_running_for, alongside
 from authctld.base.watch import Watcher
@@ -206,6 +207,7 @@ class Renewer:
                 result = _explained(error, f"renewing {name}")
                 if before.failure is None or before.failure.message != result.message:
                     log.warning("%s: %s", name, result.message)
+            handover.spending.discard(name)
             self.apply(Ended(result, random.random()))
         return None
 
@@ -217,6 +219,7 @@ class Renewer:
 
         def no_way_back() -> None:
             scope.shield = True
+            handover.spending.add(self.profile.name)  # `stop` waits, to see it saved
             spent.set()
 
         async def release_callers() -> None:
