@@ -5,7 +5,7 @@ No client id belongs here: users bring their own.
 
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import urlsplit
 
 from authctl.common import api
@@ -17,32 +17,6 @@ from authctld.base.network import Network, Unreachable
 _WANTED_SCOPES = ("openid", "offline_access")
 # Entra names itself by the tenant's id, or by a placeholder under `common` and `organizations`.
 _TENANT = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|\{tenantid\}"
-
-
-class Provider(NamedTuple):
-    authorize_url: str
-    token_url: str
-    scope: str
-
-
-PROVIDERS = {
-    "console": Provider(
-        "https://platform.claude.com/oauth/authorize",
-        f"{api.BASE_URL}/v1/oauth/token",
-        "user:profile user:inference user:developer",
-    ),
-    "claude": Provider(
-        "https://claude.com/cai/oauth/authorize",
-        "https://platform.claude.com/v1/oauth/token",
-        "user:profile user:inference",
-    ),
-}
-
-
-def provider_of(token_url: str) -> str | None:
-    """Which of the two a token endpoint belongs to, if either."""
-    origins = {api.origin(provider.token_url): name for name, provider in PROVIDERS.items()}
-    return origins.get(api.origin(token_url))
 
 
 @dataclass(frozen=True)
@@ -59,6 +33,26 @@ class AuthServer:
     def is_named(self, name: str) -> bool:
         pattern = re.escape(self.issuer or name).replace(r"\{tenantid\}", f"(?:{_TENANT})")
         return re.fullmatch(pattern, name) is not None
+
+
+PROVIDERS = {
+    "console": AuthServer(
+        "https://platform.claude.com/oauth/authorize",
+        f"{api.BASE_URL}/v1/oauth/token",
+        "user:profile user:inference user:developer",
+    ),
+    "claude": AuthServer(
+        "https://claude.com/cai/oauth/authorize",
+        "https://platform.claude.com/v1/oauth/token",
+        "user:profile user:inference",
+    ),
+}
+
+
+def provider_of(token_url: str) -> str | None:
+    """Which of the two a token endpoint belongs to, if either."""
+    origins = {api.origin(provider.token_url): name for name, provider in PROVIDERS.items()}
+    return origins.get(api.origin(token_url))
 
 
 async def discover(issuer: str, network: Network) -> AuthServer:

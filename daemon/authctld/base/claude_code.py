@@ -2,18 +2,19 @@
 
 import os
 import shutil
+import time
 from collections.abc import Awaitable, Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import trio
 
 from authctl.errors import AuthctlError
 from authctld.base import programs
-from authctld.base.folder_locks import FolderLocks
 from authctld.base.network import Network
 
 _REFRESH_LOCK = ".oauth_refresh.lock"
+_TOUCH_EVERY = 5.0
 _INHERITED = ("HOME", "USER", "LOGNAME", "PATH", "LANG")
 _START_UP = 20.0  # seconds that it may take to begin its refresh
 # `mcp serve` renews a due token as it starts, and runs while its input is open. `sleep` holds that
@@ -41,20 +42,57 @@ def find_claude() -> str | None:
     return shutil.which("claude", path=os.pathsep.join([*os.get_exec_path(), *usual]))
 
 
-class Locks(FolderLocks):
-    """Claude Code's locks on one folder. They stay with it if a link to it is re-pointed."""
+class Locks:
+    """Claude Code's locks on one folder. They stay with it if a link to it is re-pointed.
+
+    `mkdir` takes one, its holder keeps touching it, and anybody may remove one that is stale.
+    """
 
     def __init__(self, folder: Path) -> None:
-        super().__init__()
+        self._held: list[Path] = []
         self.folder = Path(os.path.realpath(folder))
 
     async def take_for_refresh(self) -> None:
         """Take both refresh locks, in Claude Code's order."""
-        await self.take(self.folder / _REFRESH_LOCK, stale_after=60)
-        await self.take(Path(f"{self.folder}.lock"), stale_after=60)
+        await self._take(self.folder / _REFRESH_LOCK, stale_after=60)
+        await self._take(Path(f"{self.folder}.lock"), stale_after=60)
 
     async def take_for_write(self) -> None:
-        await self.take(self.folder / ".storage-write.lock", stale_after=15)
+        await self._take(self.folder / ".storage-write.lock", stale_after=15)
+
+    async def keep_alive(self) -> None:
+        while True:
+            await trio.sleep(_TOUCH_EVERY)
+            for path in self._held:
+                with suppress(OSError):
+                    os.utime(path)
+
+    def close(self) -> None:
+        while self._held:
+            with suppress(OSError):
+                os.rmdir(self._held.pop())
+
+    async def _take(self, path: Path, stale_after: float) -> None:
+        with trio.move_on_after(stale_after + _TOUCH_EVERY):
+            while not _try(path, stale_after):  # noqa: ASYNC110 (there is no event to wait for)
+                await trio.sleep(0.05)
+            self._held.append(path)
+            return
+        raise AuthctlError("retrying", f"another program holds {path}")
+
+
+def _try(path: Path, stale_after: float) -> bool:
+    try:
+        os.mkdir(path)
+        return True
+    except FileExistsError:
+        # abs(): the clock may have stepped back since its holder died.
+        with suppress(OSError):
+            if abs(time.time() - os.stat(path).st_mtime) > stale_after:
+                os.rmdir(path)
+        return False
+    except OSError as error:
+        raise AuthctlError("retrying", f"cannot take {path} ({error.strerror})") from None
 
 
 async def delegate(

@@ -16,6 +16,7 @@ from authctld.base.network import Network
 from authctld.credentials.oauth.browser import Attempt, BrowserLogin
 from authctld.credentials.oauth.browser import serve as serve_page
 from authctld.credentials.oauth.endpoint import Endpoint
+from authctld.credentials.store.secrets import plain
 from harness.login import query
 
 ISSUER = "http://127.0.0.1:1"
@@ -114,7 +115,7 @@ def test_any_code_arrives_whole_however_the_request_is_split(code, piece):
 
 
 async def test_a_login_that_nobody_finishes_ends_and_frees_its_port(autojump_clock):
-    endpoint = Endpoint(SERVER.token_url, "client", None, Network(), system_clock)
+    endpoint = Endpoint(SERVER.token_url, "client", None, Network(), system_clock, plain)
     login = BrowserLogin(SERVER, endpoint, 0, save=None)
     await login.run()
     with pytest.raises(AuthctlError, match="within 10 minutes"):

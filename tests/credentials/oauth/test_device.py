@@ -12,6 +12,7 @@ from authctld.api.issuers import AuthServer
 from authctld.base.network import Network, Reply
 from authctld.credentials.oauth.device import DeviceLogin, ask_for_code, read_code
 from authctld.credentials.oauth.endpoint import Endpoint
+from authctld.credentials.store.secrets import plain
 from harness.login import Login, query, visit
 from harness.rig import URL, World
 
@@ -37,7 +38,7 @@ def test_a_code_is_approved_elsewhere(home, standin):
 def world(monkeypatch):
     world = World(monkeypatch)
     world.latency, world.issuer.device_interval = 0, 5
-    world.endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock)
+    world.endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock, plain)
     return world
 
 

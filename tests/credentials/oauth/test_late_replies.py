@@ -19,6 +19,7 @@ from authctld.base.network import Network
 from authctld.credentials.oauth.browser import BrowserLogin
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.sharing import protocol
+from authctld.credentials.store.secrets import plain
 from harness import claude
 from harness.rig import URL, World, add_login, running, state
 
@@ -159,7 +160,7 @@ async def test_a_code_is_not_wasted(autojump_clock, world):
     async def save(tokens):
         return {"works": world.issuer.accepts(tokens.access.reveal())}
 
-    endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock)
+    endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock, plain)
     login, world.latency = BrowserLogin(AuthServer(URL, URL, ""), endpoint, 0, save), 33
     _, redirect = world.issuer.authorize(dict(parse_qsl(urlsplit(login.url).query)))
     async with trio.open_nursery() as nursery:

@@ -10,7 +10,6 @@ from typing import Any
 
 import trio
 
-from authctl.common import api
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base import urls
@@ -22,11 +21,9 @@ from authctld.credentials.kinds import program
 from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.program import Program
 from authctld.credentials.kinds.records import AssertionNote, ExchangedToken, check_origins
-from authctld.credentials.oauth.endpoint import Endpoint
+from authctld.credentials.oauth.endpoint import JWT_BEARER, Endpoint
 from authctld.credentials.oauth.tokens import Assertion, Failed, Refused, Tokens
 
-GRANT = "urn:ietf:params:oauth:grant-type:jwt-bearer"
-BETAS = f"{api.OAUTH_BETA},oidc-federation-2026-04-01"
 _IDENTITIES = ("identity_token_file", "identity_command", "identity_profile")
 _SENT = ("federation_rule_id", "organization_id", "service_account_id", "workspace_id")
 _MAX_BORROWS = 16  # profiles that share a login may each take a new token before we do
@@ -161,13 +158,13 @@ class Federation(Kind):
 
     async def _exchange(self, assertion: Assertion, endpoint: Endpoint) -> Credential:
         options, records = self.profile.options, self.context.records
-        request = {"grant_type": GRANT, "assertion": assertion.token.reveal()}
+        request: dict[str, str | Secret] = {"grant_type": JWT_BEARER, "assertion": assertion.token}
         request |= {key: options[key] for key in _SENT if key in options}
         note = records.assertions.get(assertion.name)
         if not note:  # it can be sent again, so a late reply is not worth the wait
             endpoint = replace(endpoint, timeout=TIMEOUT)
         try:
-            tokens = await endpoint.grant(request, as_json=True, beta=BETAS)
+            tokens = await endpoint.grant(request)
         except Refused as refusal:
             if note:
                 unread = refusal.code.startswith("invalid_request")  # it stopped at the settings
@@ -188,8 +185,7 @@ class Federation(Kind):
         return self._credential(tokens.access, tokens.expiry)
 
     def _endpoint(self) -> Endpoint:
-        network, url = self.context.config.current.network, self.describe().token_url or ""
-        endpoint = Endpoint(url, "", None, network, self.context.clock)
+        endpoint = self._issuer(self.describe().token_url or "")
         if "token_url" in self.profile.options:
             return endpoint
         # A gateway in front of the API is in front of its token endpoint too.

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Awaitable, Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
@@ -26,6 +27,7 @@ from authctld.credentials.kinds.records import (
     StoredSecret,
     check_origins,
 )
+from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.release import Gate
 
 T = TypeVar("T")
@@ -201,6 +203,13 @@ class Kind:
             raise AuthctlError("missing", message, about.fix)
         check_origins(name, about.origins, record["origins"])
         return record
+
+    def _issuer(self, url: str, client_id: str = "", provider: str | None = None) -> Endpoint:
+        """Return a token endpoint, to which this profile's secrets go through the gate."""
+        context = self.context
+        network = context.config.current.network
+        release = partial(context.gate().release, self.profile.name, "issuer")
+        return Endpoint(url, client_id, provider, network, context.clock, release)
 
     def _extras(self, part: Part) -> dict[str, str]:
         """The profile's `headers` or `params`, with a gateway's stored secrets filled in."""

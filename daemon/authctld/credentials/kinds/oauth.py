@@ -105,13 +105,11 @@ class OAuth(Kind):
         return None
 
     def endpoint(self, record: StoredSecret) -> Endpoint:
-        options, context = self.profile.options, self.context
+        options = self.profile.options
         # For a config that cannot be written, the login itself remembers the issuer's address.
         published = record.get("token_url") if record.get("issuer") == options.get("issuer") else ""
         url = options.get("token_url") or published or ""
-        network = context.config.current.network
-        endpoint = Endpoint(url, options["client_id"], self._provider(), network, context.clock)
-        return endpoint.with_secret_of(record)
+        return self._issuer(url, options["client_id"], self._provider()).with_secret_of(record)
 
     def _rotation(self, record: StoredSecret) -> Rotation:
         return Rotation(self, self.endpoint(record), Tokens.from_record(record))

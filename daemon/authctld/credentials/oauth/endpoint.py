@@ -2,7 +2,7 @@
 
 import base64
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import quote_plus
@@ -20,6 +20,14 @@ from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_
 _PATIENCE = 120.0
 _REVOKE_TIMEOUT = 10.0
 _CLIENT_REFUSED = ("invalid_client", "unauthorized_client", "invalid_request")
+JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+# By provider and grant, where it is not a plain form: whether it is JSON, and its beta header.
+_DIALECTS: dict[tuple[str | None, str | None], tuple[bool, str | None]] = {
+    ("claude", "authorization_code"): (True, None),
+    ("claude", "refresh_token"): (True, None),
+    ("console", "refresh_token"): (True, api.OAUTH_BETA),
+    (None, JWT_BEARER): (True, f"{api.OAUTH_BETA},oidc-federation-2026-04-01"),
+}
 
 # By address and client id: the way of sending the client's secret that last worked.
 _accepted_way: dict[tuple[str, str], int] = {}
@@ -27,13 +35,14 @@ _accepted_way: dict[tuple[str, str], int] = {}
 
 @dataclass(frozen=True)
 class Endpoint:
-    """Its methods raise Refused or Failed. Anthropic's servers want JSON, and others a form."""
+    """One client's way to one token endpoint. Its methods raise Refused or Failed."""
 
     url: str
     client_id: str
     provider: str | None
     network: Network
     clock: Clock
+    release: Callable[[Any], Any]  # the gate: it logs what leaves, and makes its secrets text
     client_secret: Secret | None = None  # some issuers give one even to a desktop client
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # for a gateway
     params: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -45,42 +54,28 @@ class Endpoint:
         return replace(self, client_secret=secret) if secret else self
 
     async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
-        fields = {
+        fields: dict[str, str | Secret] = {
             "grant_type": "authorization_code",
-            "code": code.reveal(),
-            "code_verifier": verifier.reveal(),
+            "code": code,
+            "code_verifier": verifier,
             "redirect_uri": redirect_uri,
         }
         if self.provider:
             fields["state"] = state
-        return await self.grant(fields, as_json=self.provider == "claude")
+        return await self.grant(fields)
 
     async def refresh(self, old: Tokens) -> Tokens:
         assert old.refresh is not None
-        fields = {"grant_type": "refresh_token", "refresh_token": old.refresh.reveal()}
-        beta = api.OAUTH_BETA if self.provider == "console" else None
-        return await self.grant(fields, old, as_json=self.provider is not None, beta=beta)
+        return await self.grant({"grant_type": "refresh_token", "refresh_token": old.refresh}, old)
 
-    async def grant(
-        self,
-        fields: dict[str, str],
-        old: Tokens | None = None,
-        *,
-        as_json: bool = False,
-        beta: str | None = None,
-    ) -> Tokens:
+    async def grant(self, fields: Mapping[str, str | Secret], old: Tokens | None = None) -> Tokens:
         asked = self.clock()
-        return read_reply(await self.post(fields, as_json=as_json, beta=beta), asked, old)
+        return read_reply(await self.post(fields), asked, old)
 
-    async def post(
-        self,
-        fields: dict[str, str],
-        *,
-        url: str | None = None,
-        as_json: bool = False,
-        beta: str | None = None,
-    ) -> Reply:
-        """As this client, to the token endpoint or to another `url` of its issuer."""
+    async def post(self, given: Mapping[str, str | Secret], *, url: str | None = None) -> Reply:
+        """Send a form as this client, to the token endpoint or to another `url` of its issuer."""
+        fields, secret = self.release([given, self.client_secret])
+        as_json, beta = _DIALECTS.get((self.provider, fields.get("grant_type")), (False, None))
         headers = {**self.headers, **({"anthropic-beta": beta} if beta else {})}
 
         async def send(form: dict[str, str], more: dict[str, str]) -> Reply:
@@ -93,11 +88,10 @@ class Endpoint:
                 raise Failed(str(error), unsure=error.sent) from None
 
         named = {"client_id": self.client_id} if self.client_id else {}
-        if not self.client_secret:
+        if not secret:
             return await send(fields | named, {})
         # Issuers disagree on where a secret goes, often by client, and no metadata says. One that
         # refuses the client has spent no code or token, so the next way can be tried.
-        secret = self.client_secret.reveal()
         pair = f"{quote_plus(self.client_id)}:{quote_plus(secret)}"
         basic = {"authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}
         ways = [({}, basic), (named | {"client_secret": secret}, {}), (named, basic)]
@@ -113,12 +107,19 @@ class Endpoint:
         return refusals[0]
 
 
-async def revoke(record: Mapping[str, Any], network: Network) -> bool:
+async def revoke(
+    record: Mapping[str, Any],
+    network: Network,
+    release: Callable[[Any], Any] = lambda v: [
+        {**v[0], "token": v[0]["token"].reveal()},
+        v[1] and v[1].reveal(),
+    ],
+) -> bool:
     """RFC 7009, at the address that the stored login came with. True if the issuer confirms it."""
     kind = "refresh_token" if record["refresh_token"] else "access_token"
     url, client_id = record["revocation"]["url"], record["revocation"]["client_id"]
-    endpoint = Endpoint(url, client_id, None, network, system_clock).with_secret_of(record)
+    endpoint = Endpoint(url, client_id, None, network, system_clock, release).with_secret_of(record)
     with trio.move_on_after(_REVOKE_TIMEOUT), contextlib.suppress(Failed):
-        reply = await endpoint.post({"token": record[kind].reveal(), "token_type_hint": kind})
+        reply = await endpoint.post({"token": record[kind], "token_type_hint": kind})
         return 200 <= reply.status < 300
     return False

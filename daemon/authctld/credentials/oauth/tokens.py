@@ -133,7 +133,7 @@ def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:
 
 
 def _pasted(fields: Mapping[str, Any], key: str) -> Secret:
-    if not isinstance(value := fields.get(key), str):
+    if not isinstance(value := fields.get(key, fields.get(key.removesuffix("_token"))), str):
         needs = "it needs access_token, refresh_token and expires_at"
         raise AuthctlError("bad_input", f"{key} is missing; {needs}")
     try:

@@ -15,6 +15,7 @@ from authctld.base.secret import Secret
 from authctld.credentials.oauth.tokens import Tokens
 
 _KEY = "claudeAiOauth"
+Pairs = Mapping[Secret | None, dict[str, Any]]  # new fields, by the refresh token that they replace
 
 
 def tokens_in(document: dict[str, Any], now: Moment) -> Tokens | None:
@@ -29,6 +30,11 @@ def tokens_in(document: dict[str, Any], now: Moment) -> Tokens | None:
     written = login.get("expiresAt")
     end = now.wall + 365 * 86400 if written is None else parse_instant(written, "expiresAt")
     return Tokens(access, refresh, Expiry.at(end, now))
+
+
+def fields_of(tokens: Tokens) -> dict[str, Any]:
+    end = int(tokens.expiry.wall * 1000)
+    return {"accessToken": tokens.access, "refreshToken": tokens.refresh, "expiresAt": end}
 
 
 def _secret(value: object) -> Secret | None:
@@ -50,20 +56,15 @@ class CredentialsFile:
         text = read_text(self.path)
         return {} if text is None else parse_object(text)
 
-    def write(self, pairs: Mapping[Secret | None, Tokens | None]) -> Secret | None:
-        """If the file's refresh token is in `pairs`, put its new pair in. Return that token.
+    def write(self, pairs: Pairs) -> Secret | None:
+        """If the file's refresh token is in `pairs`, put its new fields in. Return that token.
 
-        Every other key is kept. A pair of None only proves that the file can be written.
+        Every other key is kept. With no fields, it only proves that the file can be written.
         """
         document = self.read()
         there = tokens_in(document, system_clock())
         if there and there.refresh in pairs:
-            if fresh := pairs[there.refresh]:
-                document[_KEY] |= {
-                    "accessToken": fresh.access.reveal(),
-                    "refreshToken": fresh.refresh and fresh.refresh.reveal(),
-                    "expiresAt": int(fresh.expiry.wall * 1000),
-                }
+            document[_KEY] |= pairs[there.refresh]
             try:
                 write_users_file(self.path, json.dumps(document, separators=(",", ":")).encode())
             except OSError as error:

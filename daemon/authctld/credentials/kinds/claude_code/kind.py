@@ -15,7 +15,6 @@ from authctld.credentials.kinds.claude_code import keychain
 from authctld.credentials.kinds.claude_code.login import FIX, ClaudeLogin
 from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.rotation import Rotation
-from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.tokens import Tokens
 
 # Claude Code refreshes 300 s ahead. Asked any sooner, it would do nothing.
@@ -66,6 +65,7 @@ class ClaudeCode(Kind):
         if self._mode() != "direct":
             return self._from(await self._delegate(renewal))
         tokens = await login.rotate(
+            self.profile.name,
             renewal.old.secret if renewal.old else None,
             lambda found: self._rotation(found).spend(renewal, needs_store=False),
         )
@@ -117,7 +117,5 @@ class ClaudeCode(Kind):
         return self._credential(tokens.access, tokens.expiry, about)
 
     def _rotation(self, tokens: Tokens) -> Rotation:
-        context, client_id = self.context, self.profile.options["client_id"]
-        network = context.config.current.network
-        endpoint = Endpoint(self._token_url, client_id, "claude", network, context.clock)
+        endpoint = self._issuer(self._token_url, self.profile.options["client_id"], "claude")
         return Rotation(self, endpoint, tokens)

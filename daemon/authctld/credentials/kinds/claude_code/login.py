@@ -1,7 +1,7 @@
 """Claude Code's login in one folder: following it, and renewing it under Claude Code's locks."""
 
 import os
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,12 @@ from authctld.base.log import log, report_bug
 from authctld.base.secret import Secret
 from authctld.base.tasks import alongside
 from authctld.credentials.kinds.claude_code import keychain
-from authctld.credentials.kinds.claude_code.credentials import CredentialsFile, tokens_in
+from authctld.credentials.kinds.claude_code.credentials import (
+    CredentialsFile,
+    Pairs,
+    fields_of,
+    tokens_in,
+)
 from authctld.credentials.kinds.kind import Context
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.oauth.tokens import Tokens
@@ -36,7 +41,8 @@ class ClaudeLogin:
         # New pairs that the file has not had, by the refresh token that they replace.
         self._unwritten: dict[Secret | None, Tokens] = {}
         self._wait_until = 0.0  # for a file that is gone
-        self._clock, self._nursery = context.clock, context.nursery
+        self._spender: str | None = None  # the profile that last renewed it
+        self._clock, self._nursery, self._gate = context.clock, context.nursery, context.gate
 
     async def read(self) -> Tokens:
         """Return the login. A half-written file keeps the last good one, and a logout does not."""
@@ -55,7 +61,7 @@ class ClaudeLogin:
         return self.tokens
 
     async def rotate(
-        self, old: Secret | None, spend: Callable[[Tokens], Awaitable[Tokens]]
+        self, profile: str, old: Secret | None, spend: Callable[[Tokens], Awaitable[Tokens]]
     ) -> Tokens:
         """Call `spend` and write back its result, unless the access token is no longer `old`."""
         locks = Locks(self.file.folder)
@@ -69,11 +75,12 @@ class ClaudeLogin:
                     return spent
                 # A pair that could not be written back would log Claude Code out.
                 try:
-                    if await self._write(locks.folder, {spent.refresh: None}) != spent.refresh:
+                    if await self._write(locks.folder, {spent.refresh: {}}) != spent.refresh:
                         return spent  # a link to the folder has been re-pointed
                 except AuthctlError as error:
                     raise postponed(error) from None
                 self.tokens = self._unwritten[spent.refresh] = fresh = await spend(spent)
+                self._spender = profile
                 self._wait_until = trio.current_time() + _MAY_COME_BACK
                 await self._save(locks.folder)
                 return fresh
@@ -100,7 +107,8 @@ class ClaudeLogin:
     async def _save(self, folder: Path) -> None:
         """Replace a spent pair in the file. A logout or another login that came meanwhile wins."""
         try:
-            there = await self._write(folder, self._unwritten)
+            fields = {spent: fields_of(fresh) for spent, fresh in self._unwritten.items()}
+            there = await self._write(folder, self._gate().release(self._spender, "claude", fields))
             if there is None and trio.current_time() < self._wait_until:
                 raise AuthctlError("not_saved", f"{self.file.path} is gone or logged out")
             self._unwritten.pop(there, None)
@@ -108,9 +116,7 @@ class ClaudeLogin:
         except AuthctlError as error:
             self.unsaved = error.about("the new login is only in memory")
 
-    async def _write(
-        self, folder: Path, pairs: Mapping[Secret | None, Tokens | None]
-    ) -> Secret | None:
+    async def _write(self, folder: Path, pairs: Pairs) -> Secret | None:
         """Call `CredentialsFile.write` under Claude Code's lock."""
         try:
             with closing(Locks(folder)) as lock:
