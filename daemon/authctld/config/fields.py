@@ -81,6 +81,12 @@ def positive(value: object) -> float:
     return amount(value)
 
 
+def percent(value: object) -> float:
+    if not isinstance(value, int | float) or not 0 < value <= 100:
+        raise ValueError("must be a percentage above 0 and up to 100, such as 80, without quotes")
+    return amount(value)
+
+
 def port(value: object) -> int:
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,5}", value.strip()):
         value = int(value)  # as ${PORT} gives it

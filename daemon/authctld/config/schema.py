@@ -31,6 +31,7 @@ class Profile:
     reveal_is_set: bool = field(default=False, repr=False)
     budget: float | None = None  # dollars, over all tools behind the proxy
     budget_per: str = "total"
+    stop_at: float | None = None  # percent of a subscription's 5-hour or weekly limit
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the kind's own keys
     depends_on: tuple[str, ...] = ()  # the profiles that its credential is obtained with
     unset: str | None = None  # a variable that the profile names and the daemon lacks
@@ -110,6 +111,7 @@ PROFILE: Fields = {
     "reveal": fields.one_of("always", "ask", "never"),
     "budget": fields.amount,
     "budget_per": fields.period,
+    "stop_at": fields.percent,
 }
 
 # The flags of `authctl run`.
@@ -118,6 +120,7 @@ _TOOL: Fields = {
     "name": fields.name,
     "budget": fields.amount,
     "per": fields.period,
+    "stop_at": fields.percent,
     "expires": fields.span,
     "model": fields.one_or_more(fields.text),
     "rate": fields.positive,

@@ -75,7 +75,7 @@ class Profiles:
         clock: Clock,
         sharing: Callable[[], Sharing],
     ) -> None:
-        self.config, self.store, self.clock = config, store, clock
+        self.config, self.store, self.clock, self.activity = config, store, clock, log
         # The names of the store's sections are part of its format.
         self.records = Records(
             secrets=Section(store, "credentials"),

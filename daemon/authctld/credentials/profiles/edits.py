@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from authctl.common.messages import profiles as messages
@@ -252,7 +253,7 @@ async def logout(profiles: Profiles, name: str, *, agreed: bool) -> messages.Log
         raise AuthctlError("needs_confirmation", message)
     async with profiles.editing(name, may_destroy=agreed) as edit:
         secret = await _forget(profiles, edit, name)
-    revoked = await _revoke(profiles, latest or secret)
+    revoked = await _revoke(profiles, name, latest or secret)
     if sharing and (obstacle := await sharing.publish(name)):
         message = (
             f"{name} is logged out here{', and revoked' if revoked else ''}. The other machines "
@@ -275,7 +276,7 @@ async def remove(profiles: Profiles, name: str, *, agreed: bool) -> messages.Log
                 rest = [each for each in other.fallback if each != name]
                 edit.settings["profiles", other.name, "fallback"] = rest or None
         secret = await _forget(profiles, edit, name)
-    return {"revoked": await _revoke(profiles, secret)}
+    return {"revoked": await _revoke(profiles, name, secret)}
 
 
 async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSecret | None:
@@ -296,10 +297,11 @@ async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSec
     return secret
 
 
-async def _revoke(profiles: Profiles, secret: StoredSecret | None) -> bool | None:
+async def _revoke(profiles: Profiles, name: str, secret: StoredSecret | None) -> bool | None:
     if not (secret and "revocation" in secret):
         return None
-    return await revoke(secret, profiles.config.current.network)
+    release = partial(profiles.gate.release, name, "issuer")
+    return await revoke(secret, profiles.config.current.network, release)
 
 
 async def _pick(profiles: Profiles) -> str | None:
