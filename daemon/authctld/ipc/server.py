@@ -131,7 +131,12 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
                 continue
             encoding = encoding or encoding_of(data)
             last = kept.get(data) if encoding is encoding_of(data) else None
-            if last and monotonic() < last[2] and parts.credentials.show_again(*last[1], peer):
+            if (
+                last
+                and monotonic() < last[2]
+                and parts.proxy.grants.payers.is_plain(peer)
+                and parts.credentials.show_again(*last[1], peer)
+            ):
                 await _send(sock, last[0])
                 continue
             buffer += data
