@@ -32,6 +32,7 @@ class Profile:
     budget: float | None = None  # dollars, over all tools behind the proxy
     budget_per: str = "total"
     stop_at: float | None = None  # percent of a subscription's 5-hour or weekly limit
+    shared: bool = False  # so that a machine that lacks its secret is told to join
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the kind's own keys
     depends_on: tuple[str, ...] = ()  # the profiles that its credential is obtained with
     unset: str | None = None  # a variable that the profile names and the daemon lacks
@@ -68,6 +69,7 @@ class Vault:
     url: str
     path: str
     mount: str = "secret"
+    namespace: str | None = None
     token_file: str | None = None  # ~/.vault-token, unless there is a command
     token_command: tuple[str, ...] | None = field(default=None, repr=False)
     machine: str | None = None  # what `usage --by machine` calls this one
@@ -112,6 +114,7 @@ PROFILE: Fields = {
     "budget": fields.amount,
     "budget_per": fields.period,
     "stop_at": fields.percent,
+    "shared": fields.flag,
 }
 
 # The flags of `authctl run`.
@@ -168,6 +171,7 @@ _VAULT: Fields = {
     "url": urls.base_url,
     "path": fields.vault_path,
     "mount": fields.vault_path,
+    "namespace": fields.vault_path,
     "token_file": fields.secret_file,
     "token_command": fields.command,
     "machine": fields.name,

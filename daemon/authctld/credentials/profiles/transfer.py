@@ -169,6 +169,7 @@ def _gather(profiles: Profiles, names: Sequence[str], peer: Peer) -> Archive:
         if (level := profiles.levels.level(name)) != profiles.all[name].reveal:
             tables[name]["reveal"] = level  # a stricter one that is still in force
         # A shared profile's secret stays out: `join` brings it.
+        tables[name] |= {"shared": True} if profiles.shared(name) else {}
         own = sections[2:] if profiles.shared(name) else sections
         found = {section.name: record for section in own if (record := section.get(name))}
         for section, record in profiles.gate.release(name, "export", found, peer).items():
