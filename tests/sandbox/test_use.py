@@ -36,11 +36,10 @@ for line in sys.stdin:
 
 
 @pytest.mark.parametrize("flags", [(), ("--no-network",)], ids=str)
-def test_the_api_outlasts_a_restart_and_the_network_is_on_unless_refused(
-    home, project, standin, flags
-):
+def test_the_api_outlasts_a_restart_and_a_port_is_open_only_if_named(home, project, standin, flags):
     script = f"{CURL}; echo; read x; {CURL}; echo; curl -so /dev/null {standin.url}; echo $?"
-    command = (AUTHCTL, "run", "--sandbox", *flags, "--", "sh", "-c", script)
+    opened = () if flags else ("--allow-port", standin.url.rpartition(":")[2])
+    command = (AUTHCTL, "run", "--sandbox", *flags, *opened, "--", "sh", "-c", script)
     job = home.spawn(*command, cwd=project, **PIPES)
     assert REPLY_TEXT in job.stdout.readline()
     pid = home.tool_pid()

@@ -68,7 +68,10 @@ def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     ]
     _imply_sandbox(args)
     args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
+    overruled = "allow_host" if args.no_network else "no_network" if args.allow_host else None
     for key, value in defaults.items():
+        if key == overruled:
+            continue
         if key in ADDED_TO and isinstance(value, list):
             setattr(args, key, value + (getattr(args, key) or []))
         elif getattr(args, key) is None and not (key == "profile" and os.getenv("AUTHCTL_PROFILE")):

@@ -19,6 +19,7 @@ from authctl.common.files import read
 from authctl.errors import AuthctlError
 from authctl.run.child import in_foreground, name_and_state
 from authctl.sandbox import guard, programs, syscalls
+from authctl.sandbox.network import Network
 from authctl.sandbox.policy import HOME, OWN_FOLDER, Plan, interpreter
 from authctl.sandbox.view import Access, View, is_within
 
@@ -71,8 +72,8 @@ class Sandbox:
 
     pid: int
 
-    def __init__(self, plan: Plan, home: str, network: bool, watchman: guard.Guard) -> None:
-        self._plan, self._watchman = plan, watchman
+    def __init__(self, plan: Plan, home: str, network: Network, watchman: guard.Guard) -> None:
+        self._plan, self._watchman, self._network = plan, watchman, network
         self._channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         self._channel.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
         # Not in arguments or bubblewrap's environment: the grant is among them.
@@ -89,7 +90,8 @@ class Sandbox:
         except EOFError:
             raise _failure(self._process.communicate()[1].decode(errors="replace")) from None
         self._watchman.watch(self.pid)
-        return socket.socket(fileno=descriptor)
+        self._network.attach(port := socket.socket(fileno=descriptor))
+        return port
 
     def hang_up(self) -> None:
         self._channel.close()
@@ -143,7 +145,9 @@ class Sandbox:
 
 
 @contextlib.contextmanager
-def started(plan: Plan, tool: str, network: bool, warn: Callable[[str], None]) -> Iterator[Sandbox]:
+def started(
+    plan: Plan, tool: str, network: Network, warn: Callable[[str], None]
+) -> Iterator[Sandbox]:
     """Nothing runs in it until `start`, and nothing after the block."""
     was_in_foreground = in_foreground()
     with contextlib.closing(guard.Guard(plan, warn)) as watchman:
@@ -153,6 +157,8 @@ def started(plan: Plan, tool: str, network: bool, warn: Callable[[str], None]) -
             yield sandbox
         finally:
             sandbox.end()
+    for line in network.close():
+        warn(line)
     if was_in_foreground and not in_foreground():
         _take_terminal_back()
 
@@ -169,17 +175,23 @@ def _home(tool: str, project: str) -> str:
     return home
 
 
-def _spawn(plan: Plan, home: str, network: bool, *descriptors: int) -> "subprocess.Popen[bytes]":
+def _spawn(plan: Plan, home: str, network: Network, *descriptors: int) -> "subprocess.Popen[bytes]":
     landlock = syscalls.landlock_guards_sockets()
     seccomp = syscalls.compile_filter(unix_sockets=landlock)
     contents = {name: os.fsencode(text) for name, text in _git_files(plan).items()}
     contents |= {"init.pyc": _compiled_init(), "empty": b""}
     files = {name: syscalls.memory_file(content) for name, content in contents.items()}
-    options = [*_ISOLATION.split(), *["--unshare-net"] * (not network), "--seccomp", str(seccomp)]
+    options = [*_ISOLATION.split(), "--unshare-net", "--seccomp", str(seccomp)]
     options += ["--bind", home, HOME, "--dir", f"{OWN_FOLDER}/empty.d"]
     for name, file in files.items():
         options += ["--file", str(file), f"{OWN_FOLDER}/{name}"]
+    for path in filter(os.path.exists, network.files()):
+        plan.view.rules.pop(os.path.realpath(path), None)
     options += [*_mounts(plan.view, os.path.dirname(home)), "--chdir", plan.folder]
+    for path in filter(os.path.exists, network.files()):
+        files[path] = syscalls.memory_file(network.files()[path])
+        at = options.index("--remount-ro")
+        options[at:at] = ["--ro-bind-data", str(files[path]), os.path.realpath(path)]
     listed = syscalls.memory_file(os.fsencode("".join(f"{option}\0" for option in options)))
     command = [find(plan.view), "--args", str(listed), interpreter(), "-I", "-S"]
     command += [f"{OWN_FOLDER}/init.pyc", *map(str, descriptors[:2]), "landlock" * landlock]

@@ -9,6 +9,7 @@ from authctl.common.messages.tools import ToolSettings
 from authctl.errors import AuthctlError
 from authctl.run.settings import config_text
 from authctl.sandbox import bubblewrap, policy, variables
+from authctl.sandbox.network import Network
 
 
 class Options(NamedTuple):
@@ -30,8 +31,8 @@ class Session:
 
     def __init__(self, options: Options, config: ToolSettings, warn: Callable[[str], None]) -> None:
         bubblewrap.check_system()
-        if options.clone or options.allow_host:
-            raise AuthctlError("sandbox", "this version cannot do --clone or --allow-host")
+        if options.clone:
+            raise AuthctlError("sandbox", "this version cannot do --clone")
         in_config = re.findall(r"\$\{(\w+)", config_text())
         self.variables = variables.inherited(os.environ, options.env, in_config, warn)
         trusted = [*config["trusted_paths"], *config["program_folders"]]
@@ -40,7 +41,9 @@ class Session:
             policy.Request(options.command, options.allow, options.allow_read, *files)
         )
         bubblewrap.find(plan.view)
-        self._started = bubblewrap.started(plan, options.name, not options.no_network, warn)
+        flags = (options.allow_host, options.allow_port, options.publish, options.no_network)
+        self.network = Network(*flags)
+        self._started = bubblewrap.started(plan, options.name, self.network, warn)
 
     def __enter__(self) -> bubblewrap.Sandbox:
         return self._started.__enter__()
