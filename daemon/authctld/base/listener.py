@@ -58,12 +58,6 @@ def socket_file(path: str) -> Iterator[SocketFile]:
                     os.unlink(path)
 
 
-@contextlib.contextmanager
-def unix_listener(path: str) -> Iterator[socket.socket]:
-    with socket_file(path) as file:
-        yield file.sock
-
-
 async def accept(listener: socket.socket) -> socket.socket:
     """The next connection to a listener that does not block."""
     while True:

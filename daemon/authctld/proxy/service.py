@@ -1,11 +1,9 @@
 """Where the proxy listens."""
 
 import contextlib
-import json
 import math
 import os
 import socket
-import zlib
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -15,15 +13,14 @@ import trio
 from authctl.common import places
 from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
-from authctld.base.files import parse_object, read_bytes
 from authctld.base.handover import handover
-from authctld.base.listener import accept, unix_listener
+from authctld.base.listener import SocketFile, accept, socket_file
 from authctld.base.log import log, log_crash
 from authctld.base.peer import peer_uid
 from authctld.base.tasks import Bell, alongside
-from authctld.config.file import ConfigFile
 from authctld.credentials import Credentials
 from authctld.grants.grants import Grants
+from authctld.proxy.port import FixedPort, left_over
 from authctld.proxy.server import Server
 from authctld.usage.admission import Traffic
 
@@ -47,10 +44,11 @@ class Proxy:
         self._own: tuple[socket.socket, trio.CancelScope] | None = None  # on the fixed port
         self._port_problem: AuthctlError | None = None
         self._socket_problem: AuthctlError | None = None
-        self._socket: tuple[str, trio.CancelScope] | None = None
+        self._files: list[SocketFile] = []  # the tools' socket, and the one for runs
         self._creating = 0
         self.port = FixedPort(credentials.config, folder)
         self.grants = Grants(credentials, folder, self._bell.ring)
+        self.grants.port_was_taken = self.port.was_taken
         self.server = Server(credentials, traffic, activity, self.grants, nursery)
 
     async def run(self) -> None:
@@ -63,38 +61,39 @@ class Proxy:
             log.warning("%s", error.message)
         try:
             self.follow_grants()
-            for unwanted in handover.sockets("port"):
+            for unwanted in left_over():
                 unwanted.close()
             while True:
                 self.follow_grants()
                 await self.grants.save()
-                await self._bell.wait(_LISTEN_AGAIN if self._port_problem else math.inf)
+                unsettled = self._port_problem or self.port.was_taken
+                await self._bell.wait(_LISTEN_AGAIN if unsettled else math.inf)
         finally:
             await self.grants.save()
 
     def problems(self) -> list[AuthctlError]:
         """For `status`."""
-        return [problem for problem in (self._socket_problem, self._port_problem) if problem]
+        problems = self._socket_problem, self._port_problem, self.grants.exposure()
+        return [problem for problem in problems if problem]
 
     def socket_path(self) -> str:
-        """The Unix socket, opened if need be. Its folder stays, so a mount outlives a restart."""
-        if self._socket and os.path.exists(self._socket[0]):
-            return self._socket[0]
-        if self._socket:
-            self._socket[1].cancel()
-        self._socket, owner = None, contextlib.ExitStack()
+        """Return the Unix socket's path, after making any socket file that is missing."""
         try:
             path = places.state_socket("proxy/proxy.sock")
-            places.ensure_private(os.path.dirname(path))
-            listener = owner.enter_context(unix_listener(path))
-            # Not in that folder, which containers see.
-            for_runs = owner.enter_context(unix_listener(f"{os.path.dirname(path)}-run.sock"))
+            places.ensure_private(folder := os.path.dirname(path))  # a mount of it outlives us
+            for file in self._files:
+                file.mend()
+            if not self._files:
+                with contextlib.ExitStack() as owner:
+                    tools = owner.enter_context(socket_file(path))
+                    # Not in that folder, which containers see.
+                    runs = owner.enter_context(socket_file(f"{folder}-run.sock"))
+                    self._start(tools.sock, owner.pop_all(), partial(self._accept_runs, runs.sock))
+                self._files = [tools, runs]
         except AuthctlError as error:
-            owner.close()
             self._socket_problem = error
             raise
-        scope = self._start(listener, owner, partial(self._accept_runs, for_runs))
-        self._socket, self._socket_problem = (path, scope), None
+        self._socket_problem = None
         return path
 
     @contextlib.contextmanager
@@ -112,11 +111,12 @@ class Proxy:
 
     def follow_grants(self) -> None:
         """Listen on the fixed port if, and only if, a standing grant needs it."""
-        if (any_standing := self.grants.any_standing()) is not None:
-            self.port.note(any_standing)
+        in_use = self.grants.any_standing()
+        in_use = self.port.in_use if in_use is None else in_use
         number = self.port.number
+        is_known_to_tools = in_use and self.port.noted in (None, number)
         held_for_us = any(sock.getsockname()[1] == number for sock in self._inherited)
-        wanted = (self.port.in_use or self._creating) and not held_for_us
+        wanted = (in_use or self._creating) and not held_for_us
         if self._own and not (wanted and self._own[0].getsockname()[1] == number):
             self._own[1].cancel()
             trio.lowlevel.notify_closing(self._own[0])
@@ -130,11 +130,14 @@ class Proxy:
                 self._port_problem = error
                 if not before:
                     log.warning("%s", error.message)
+                    self.grants.port_was_taken |= is_known_to_tools and error.code == "port_taken"
                     self._bell.ring()
             else:
                 owner = contextlib.ExitStack()
                 owner.enter_context(handover.closing("port", listener))
+                owner.callback(self.port.leave, listener)
                 self._own = listener, self._start(listener, owner)
+        self.port.note(in_use, self.grants.port_was_taken)
 
     def warm(self, url: str) -> None:
         """Connect to the upstream while a tool is still starting."""
@@ -193,55 +196,3 @@ class Proxy:
             pass  # the run falls back on its relay
         finally:
             self.server.others -= 2
-
-
-_FIRST, _COUNT = 20000, 12000  # below the ports that systems hand out by themselves
-_BACKLOG = 4096
-_VERSION = 1
-
-
-class FixedPort:
-    """A note beside the store says that it is in use, which a locked store could not tell."""
-
-    def __init__(self, config: ConfigFile, folder: Path) -> None:
-        self._config = config
-        self._note = folder / "proxy-port.json"
-        self._default = _FIRST + zlib.crc32(os.fsencode(f"{os.geteuid()}:{folder}")) % _COUNT
-        self._noted: int | None = None
-        with contextlib.suppress(AuthctlError):
-            note = parse_object(read_bytes(self._note) or b"{}")
-            if note.get("version") == _VERSION and type(note.get("port")) is int:
-                self._noted = note["port"]
-
-    @property
-    def number(self) -> int:
-        return self._config.current.proxy_port or self._noted or self._default
-
-    @property
-    def in_use(self) -> bool:
-        return self._noted is not None
-
-    def note(self, in_use: bool) -> None:
-        if self._noted == (port := self.number if in_use else None):
-            return
-        self._noted = port
-        with contextlib.suppress(OSError):  # it is made again whenever the store opens
-            self._note.unlink(missing_ok=True)
-            if port:
-                self._note.touch(0o600)
-                self._note.write_text(json.dumps({"version": _VERSION, "port": port}))
-
-    def listen(self) -> socket.socket:
-        for handed in handover.sockets("port"):
-            if handed.getsockname()[1] == self.number:
-                return handed
-            handed.close()
-        try:
-            return socket.create_server(("127.0.0.1", self.number), backlog=_BACKLOG)
-        except OSError as error:
-            reason = os.strerror(error.errno or 0)
-            message = (
-                f"the proxy cannot listen on port {self.number} ({reason}). Whatever listens there "
-                f"is sent your standing grants. End it, or set proxy_port in {self._config.path}"
-            )
-            raise AuthctlError("port_taken", message, "authctl doctor") from None
