@@ -40,7 +40,7 @@ def test_the_allowance_is_never_exceeded_and_all_comes_back(requests):
             await allowance.take(grant, megs * MIB)
         if not hang_up.cancelled_caught:
             held[grant] += megs * MIB
-            assert held[grant] <= body.ONE_GRANT and sum(held.values()) <= body.ALLOWANCE
+            assert held[grant] <= 64 * MIB and sum(held.values()) <= body.ALLOWANCE
             await trio.sleep(2)
             held[grant] -= megs * MIB
             allowance.add(grant, -megs * MIB)
@@ -52,37 +52,74 @@ def test_the_allowance_is_never_exceeded_and_all_comes_back(requests):
             for each in requests:
                 nursery.start_soon(request, allowance, *each)
         with trio.fail_after(1):
-            await allowance.take("a", body.ONE_GRANT)
-            await allowance.take("b", body.ALLOWANCE - body.ONE_GRANT)
+            await allowance.take("a", body.ALLOWANCE * 4 // 5)  # the most that one body can have
+        assert not allowance.is_wanted("a")
 
     trio.run(main, clock=MockClock(autojump_threshold=0))
     assert all(ended)
 
 
+@given(st.lists(st.tuples(st.sampled_from("ab"), st.integers(1, 32 * MIB)), max_size=60))
+def test_whatever_two_grants_take_a_third_has_room_for_20_mib(requests):
+    held = dict.fromkeys("ab", 0)
+    for grant, size in requests:
+        if body.fits(held[grant], size, body.ALLOWANCE - sum(held.values())):
+            held[grant] += size
+    assert body.fits(0, 20 * MIB, body.ALLOWANCE - sum(held.values()))
+
+
 async def test_one_grants_queue_holds_up_no_other_and_a_long_wait_is_refused(autojump_clock):
     allowance, served = Allowance(), []
 
-    async def request(grant):
+    async def request(grant, number):
         with contextlib.suppress(AuthctlError):
-            await allowance.take(grant, 30 * MIB)
-            served.append(grant)
+            await allowance.take(grant, 28 * MIB)
+            served.append(f"{grant}{number}")
 
     async with trio.open_nursery() as nursery:
-        for grant in "aaaaaabbc":
-            nursery.start_soon(request, grant)
+        for number, grant in enumerate("aaaabb"):
+            nursery.start_soon(request, grant, number)
             await wait_all_tasks_blocked()
-        assert served == [*"aaab"]
-        for _ in range(3):
-            allowance.add("a", -30 * MIB)
-            await wait_all_tasks_blocked()
-        assert served == [*"aaabcba"] or served == [*"aaabcab"]
-        with pytest.raises(AuthctlError, match="128 MiB for request bodies") as caught:
-            await allowance.take("d", 30 * MIB)
+        await allowance.take("c", MIB)
+        assert (served, trio.current_time()) == (["a0", "a1", "b4"], 0)
+        # So c keeps its body for a second try, and may upload slowly.
+        assert [allowance.is_wanted(grant) for grant in "abc"] == [True, True, False]
+        allowance.add("a", -56 * MIB)
+        await wait_all_tasks_blocked()
+        assert "a2" in served and "a3" not in served
+        with pytest.raises(AuthctlError, match="share of the 128 MiB") as caught:
+            await allowance.take("a", 32 * MIB)
     assert guards.refusal(caught.value)[0] == 503
 
 
+def test_two_grants_that_queue_large_bodies_behind_their_budgets_hold_up_no_third(home, standin):
+    daemon_with_allowance(home, 8)
+    home.add_key(standin)
+    gate, size = threading.Event(), 1_000_000
+    greedy = [Granted(home, name, budget=0.01) for name in "ab"]
+    third = Granted(home, "third", budget=100)
+    standin.requests.clear()
+    standin.script(MESSAGES, *(Reply.stream([gate]) for _ in greedy))
+    with ThreadPoolExecutor(16) as threads:
+        try:
+            for tool in greedy:  # this call takes the whole budget, so that the others queue
+                threads.submit(tool.ask, max_tokens=60_000)
+            wait_for(lambda: len(standin.requests) == 2)
+            for tool in 7 * greedy:
+                threads.submit(tool.ask, system="a" * size)
+            wait_for(lambda: sum(waiting(home, name) for name in "ab") >= 4)
+            assert third.ask(system="a" * size).is_success
+            assert all(waiting(home, name) for name in "ab")  # it did not have to outwait them
+        finally:
+            gate.set()
+
+
+def waiting(home, name):
+    return sum(home.call("grant.list", name=name)["grants"][0]["waiting"].values())
+
+
 async def test_a_slow_upload_keeps_its_memory_only_while_nobody_waits(autojump_clock, monkeypatch):
-    monkeypatch.setattr(body, "ALLOWANCE", MIB)
+    monkeypatch.setattr(body, "ALLOWANCE", 2 * MIB)
     near, far = socket.socketpair()
     near.sendall(b"POST / HTTP/1.1\r\nhost: localhost\r\nx-api-key: authctl-grant-1\r\n")
     near.sendall(b"content-length: %d\r\n\r\n" % MIB)
@@ -117,11 +154,7 @@ async def test_a_slow_upload_keeps_its_memory_only_while_nobody_waits(autojump_c
 
 
 def test_long_answers_do_not_hold_up_the_bodies_that_wait(home, standin):
-    script = (
-        "from authctld.proxy import body; body.ALLOWANCE = 2**20; import authctld.__main__ as m"
-    )
-    home.spawn(sys.executable, "-c", f"{script}; m.main()")
-    wait_for(home.is_listening)
+    daemon_with_allowance(home, 1)
     home.add_key(standin)
     tool, gate = Granted(home, budget=100), threading.Event()
     standin.requests.clear()
@@ -138,27 +171,52 @@ def test_long_answers_do_not_hold_up_the_bodies_that_wait(home, standin):
     assert (first.result().status_code, second.result().status_code) == (529, 200)
 
 
+def daemon_with_allowance(home, megs):
+    script = f"from authctld.proxy import body; body.ALLOWANCE = {megs * MIB}"
+    home.spawn(sys.executable, "-c", f"{script}; import authctld.__main__ as m; m.main()")
+    wait_for(home.is_listening)
+
+
 def daemon_with_open_files(home, limit):
     home.spawn("sh", "-c", f'ulimit -n {limit} && exec "$0" -m authctld', sys.executable)
     wait_for(home.is_listening)
 
 
-def test_calls_beyond_the_descriptors_are_refused_and_the_others_finish(home, standin):
+def test_calls_beyond_a_grants_share_are_refused_and_other_grants_are_served(home, standin):
     daemon_with_open_files(home, 128)
     home.add_key(standin)
     tool, gate = Granted(home), threading.Event()
-    standin.script(MESSAGES, *(Reply.stream([b"one", gate, b"two"]) for _ in range(150)))
+    second, third = Granted(home, "second"), Granted(home, "third")
+    standin.script(MESSAGES, *(Reply.stream([b"one", gate, b"two"]) for _ in range(27)))
     socks = [tool.raw(tool.message("connection: close")) for _ in range(150)]
     served = [sock for sock in socks if sock.recv(12, socket.MSG_PEEK).endswith(b"200")]
-    assert len(served) == 28
+    assert len(served) == 21
     for sock in set(socks) - set(served):
         head, _, text = read_to_end(sock).partition(b"\r\n\r\n")
         assert b" 503 " in head and b"x-should-retry: true\r\nretry-after: 1" in head
         assert "limit of 128 open files" in json.loads(text)["error"]["message"]
+    assert "its share of calls (21)" in tool.ask().json()["error"]["message"]
+    socks = [second.raw(second.message("connection: close")) for _ in range(12)]
+    served += [sock for sock in socks if sock.recv(12, socket.MSG_PEEK).endswith(b"200")]
+    assert len(served) == 27
+    assert third.ask().is_success
     assert home.profile("work")["state"] == "ready"
     assert home.log().count("28 calls at once") == 1
     gate.set()
     assert all(b"two" in read_to_end(sock) for sock in served)
+
+
+def test_a_grant_keeps_only_its_share_of_connections_open(home, standin):
+    daemon_with_open_files(home, 96)
+    home.add_key(standin)
+    tool, other = Granted(home), Granted(home, "other")
+    read_until(theirs := other.raw(other.message()), b"}}")
+    socks = []
+    for _ in range(40):
+        socks.append(tool.raw(tool.message()))
+        closes = b"Connection: close" in read_until(socks[-1], b"}}")
+        assert closes == (len(socks) > 9)
+    assert not select.select([theirs, *socks[:9]], [], [], 0)[0]
 
 
 def test_idle_connections_make_way_for_a_new_one(home, standin):
@@ -166,7 +224,7 @@ def test_idle_connections_make_way_for_a_new_one(home, standin):
     home.add_key(standin)
     tool, idle = Granted(home), []
     for _ in range(40):
-        read_until(sock := tool.raw(tool.message()), b"}}")
+        read_until(sock := tool.raw(tool.head_for("content-length: 0", target="/v1/files")), b"}}")
         idle.append(sock)
     assert idle[0].recv(1) == b""
     assert not select.select(idle[-1:], [], [], 0)[0]

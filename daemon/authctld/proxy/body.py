@@ -1,6 +1,6 @@
 """A request's body, and the one allowance of memory that all bodies share."""
 
-from collections import Counter, deque
+from collections import Counter
 
 import trio
 from trio.lowlevel import checkpoint, wait_readable
@@ -10,7 +10,6 @@ from authctld.proxy.downstream import IDLE_LIMIT, WINDOW, Downstream
 from authctld.proxy.guards import MAX_MESSAGE, MIB, Head, body_limit, overloaded, too_large
 
 ALLOWANCE = 128 * MIB
-ONE_GRANT = 96 * MIB  # so that one tool's load leaves room for the others
 MAX_WAIT = 120.0  # for a share of it
 MAX_KEPT = 8 * MIB  # for a second try, of a body that nobody needs whole
 SMALL = 64 * 1024  # needs no share: it is read with the head
@@ -18,58 +17,54 @@ SMALL = 64 * 1024  # needs no share: it is read with the head
 GRACE, SLOWEST = 5.0, 256 * 1024
 
 
+def fits(held: int, size: int, free: int) -> bool:
+    """Say whether a grant that holds `held` bytes may take `size` more of those that are `free`.
+
+    The more it holds, the more it must leave. So there is always room for a tool that holds little.
+    """
+    return free - size >= 2 * held + size // 4
+
+
 class Allowance:
-    """Each grant's requests wait in order, and the grant that holds the least goes next."""
+    """Each grant's requests wait in order for its own share, and never for another's turn."""
 
     def __init__(self) -> None:
-        self.waiting: dict[str, deque[tuple[int, trio.Event]]] = {}
         self._held: Counter[str] = Counter()
-        self._total = 0
+        self._free = ALLOWANCE
+        self._lines: dict[str, trio.StrictFIFOLock] = {}  # of the grants that are waiting
+        self._waiting: Counter[str] = Counter()
+        self._changed = trio.lowlevel.ParkingLot()
 
     async def take(self, grant: str, size: int) -> None:
-        if not self.waiting and self._total + size <= min(ALLOWANCE, ONE_GRANT):
+        if grant not in self._lines and fits(self._held[grant], size, self._free):
             return self.add(grant, size)
-        turn = size, trio.Event()
-        self.waiting.setdefault(grant, deque()).append(turn)
-        self._serve()
+        line = self._lines.setdefault(grant, trio.StrictFIFOLock())
+        self._waiting[grant] += 1
         try:
-            with trio.fail_after(MAX_WAIT):
-                await turn[1].wait()
-        except BaseException as error:
-            if not turn[1].is_set():
-                self._leave(grant, turn)
-            self.add(grant, -size if turn[1].is_set() else 0)
-            if isinstance(error, trio.TooSlowError):
-                full = f"{ALLOWANCE // MIB} MiB for request bodies ({ONE_GRANT // MIB} a grant)"
-                raise overloaded(f"its {full} stayed in use for {MAX_WAIT:.0f} s") from None
-            raise
+            with trio.move_on_after(MAX_WAIT):
+                async with line:
+                    while not fits(self._held[grant], size, self._free):
+                        await self._changed.park()
+                    return self.add(grant, size)
+        finally:
+            self._waiting[grant] -= 1
+            if not self._waiting[grant]:
+                del self._waiting[grant], self._lines[grant]
+        share = f"this grant's share of the {ALLOWANCE // MIB} MiB for request bodies"
+        raise overloaded(f"{share} stayed in use for {MAX_WAIT:.0f} s")
 
     def add(self, grant: str, size: int) -> None:
-        """Without waiting. A negative size gives memory back."""
-        self._total += size
+        """Count memory without waiting. A negative size gives it back."""
+        self._free -= size
         self._held[grant] += size
         if not self._held[grant]:
             del self._held[grant]
-        if size <= 0 and self.waiting:
-            self._serve()
+        if size < 0:
+            self._changed.unpark_all()
 
-    def _serve(self) -> None:
-        held = self._held
-        while ready := [g for g, line in self.waiting.items() if held[g] + line[0][0] <= ONE_GRANT]:
-            grant = min(ready, key=held.__getitem__)
-            size, called = turn = self.waiting[grant][0]
-            if self._total + size > ALLOWANCE:
-                return  # smaller ones must not overtake it for ever
-            self._leave(grant, turn)
-            if grant in self.waiting:
-                self.waiting[grant] = self.waiting.pop(grant)  # behind its equals
-            self.add(grant, size)
-            called.set()
-
-    def _leave(self, grant: str, turn: tuple[int, trio.Event]) -> None:
-        self.waiting[grant].remove(turn)
-        if not self.waiting[grant]:
-            del self.waiting[grant]
+    def is_wanted(self, grant: str) -> bool:
+        """Say whether its own requests wait for memory, or those of a grant that holds no more."""
+        return any(self._held[other] <= self._held[grant] for other in self._lines)
 
 
 class Body:
@@ -108,7 +103,7 @@ class Body:
 
     @property
     def is_in_the_way(self) -> bool:
-        return self._share > 0 and bool(self._allowance.waiting)
+        return self._share > 0 and self._allowance.is_wanted(self._grant)
 
     async def reserve(self) -> None:
         """Wait for the memory that it will take."""

@@ -13,7 +13,7 @@ from authctld.api.dialect import Headers
 from authctld.proxy import http1
 from authctld.proxy.guards import refusal
 
-IDLE_LIMIT = 30 * 60.0  # of silence, on either side. Long thinking fits in it
+IDLE_LIMIT = 65 * 60.0  # of silence, on either side. The API itself gives up after an hour
 WINDOW = 256 * 1024  # how much of a body is read at a time
 _LINGER = 5.0
 _SCRATCH = memoryview(mmap.mmap(-1, WINDOW))  # shared: it is parsed before any other task runs

@@ -29,11 +29,36 @@ STRANGER_TIMEOUT = 30.0
 MAX_STRANGERS = 2048
 _OTHER_FILES = 56  # descriptors left for the store, the socket's clients and renewals
 _SPARE = 16  # connections beyond the calls that fit, on which the excess is refused
+_SHARE = 3  # a grant may hold this many calls, or connections, for each that it leaves free
 _EVICT_AFTER = 1.0  # of silence, when a new connection needs the room
 _HANG_UP_CHECK, _TIMEOUT_CHECK = 0.1, 5.0
 _HANG_UP = getattr(select, "POLLRDHUP", select.POLLIN)  # macOS adds POLLHUP to POLLIN
 _LOG_EVERY = 10.0
 _LAST_HEADS = 1.0  # how long a drain waits for a request whose head is half there
+
+
+class Shares:
+    """Which grant holds each of some connections. A greedy one always leaves room for the next."""
+
+    def __init__(self) -> None:
+        self._holders: dict[Downstream, str] = {}
+        self.held: Counter[str] = Counter()
+
+    def take(self, tool: Downstream, grant: str, total: int) -> bool:
+        """Count `tool` as the grant's, unless the grant has had its share of `total`."""
+        if self._holders.get(tool) != grant:
+            self.give_back(tool)
+            if self.held[grant] >= _SHARE * (total - len(self._holders)):
+                return False
+            self._holders[tool] = grant
+            self.held[grant] += 1
+        return True
+
+    def give_back(self, tool: Downstream) -> None:
+        if (grant := self._holders.pop(tool, None)) is not None:
+            self.held[grant] -= 1
+            if not self.held[grant]:
+                del self.held[grant]
 
 
 class Server:
@@ -56,6 +81,7 @@ class Server:
         self._strangers: dict[Downstream, float] = {}
         self._idle: dict[Downstream, float] = {}
         self._calls: dict[Downstream, Grant] = {}
+        self._call_shares, self._connection_shares = Shares(), Shares()
         self._hang_ups = select.poll()
         self._bell, self._watching = Bell(), False
         self._logged_at = -math.inf
@@ -134,7 +160,8 @@ class Server:
         await trio.lowlevel.checkpoint_if_cancelled()
         listener.setblocking(False)
         while listener.fileno() >= 0:
-            await wait_readable(listener)
+            with contextlib.suppress(trio.ClosedResourceError):  # its file has been made again
+                await wait_readable(listener)
             if self.draining and (lasting or not self.stopping):
                 await self._resumed.wait()
             try:
@@ -195,6 +222,7 @@ class Server:
         finally:
             role = "tool" if self._strangers.pop(tool, None) is None else "stranger"
             self._idle.pop(tool, None)
+            self._connection_shares.give_back(tool)
             del self._connections[tool.sock.fileno()]
             self._hang_ups.unregister(tool.sock)
             if tool.is_idle:
@@ -248,8 +276,11 @@ class Server:
             raise guards.closed_path(head, standing=grant.standing)
         if self.stopping:
             raise _stopping()
-        if len(self._calls) >= self.max_calls:
-            raise self._too_many_calls()
+        holder, most = grant.terms.id, self.max_calls
+        if not self._call_shares.take(tool, holder, most):
+            self._strangers[tool] = trio.current_time()  # so that its slot can be taken back
+            raise self._too_many_calls(self._call_shares.held[holder])
+        tool.closing |= not self._connection_shares.take(tool, holder, most)
         if not self._watching:
             self._bell.ring()
         self._calls[tool] = self._grants.in_flight[tool.calls] = grant
@@ -265,9 +296,12 @@ class Server:
             raise
         finally:
             del self._calls[tool], self._grants.in_flight[tool.calls]
+            self._call_shares.give_back(tool)
 
-    def _too_many_calls(self) -> AuthctlError:
-        return guards.overloaded(f"{self.max_calls:,} calls at once is {guards.file_limit_text()}")
+    def _too_many_calls(self, of_grant: int = 0) -> AuthctlError:
+        share = f"this grant has its share of calls ({of_grant:,}), and " if of_grant else ""
+        limit = f"{self.max_calls:,} calls at once is {guards.file_limit_text()}"
+        return guards.overloaded(share + limit)
 
     def _log_overload(self, problem: AuthctlError) -> None:
         if trio.current_time() - self._logged_at >= _LOG_EVERY:
