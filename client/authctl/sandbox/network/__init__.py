@@ -7,7 +7,6 @@ listener, and `run` carries it to the real host once that has passed the rule. N
 import contextlib
 import os
 import re
-import resource
 import select
 import signal
 import socket
@@ -16,6 +15,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from authctl.common import descriptors
 from authctl.common.files import read
 from authctl.common.hosts import PRESETS, PUBLIC, Host, Hosts
 from authctl.errors import AuthctlError
@@ -104,8 +104,7 @@ class Network:
 
     def _serve(self, namespace: Namespace) -> None:
         self._namespace, connections = namespace, self._connections
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)  # the sandbox has its own already
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        descriptors.raise_limit()  # the sandbox has inherited the old one already
         for port in self._published:
             inward = partial(connections.inward, port=port, new=namespace.new)
             _accept(_listen(socket.socket, port, "--publish"), inward)
