@@ -185,15 +185,12 @@ async def test_a_request_and_its_reply(server):
         assert words in str(error) and error.sent
 
 
-def test_what_was_exported_goes_when_the_setting_does(monkeypatch):
+def test_a_program_gets_the_setting_in_place_of_the_daemons_own_variable(monkeypatch):
     monkeypatch.setattr(os, "environ", {"https_proxy": "own.test:1"})
-    monkeypatch.setattr("authctld.base.network._overwritten", {})
-    Network("set.test:2", "corp.test 192.0.2.0/24").export()
-    assert os.environ["HTTPS_PROXY"] == os.environ["https_proxy"] == "http://set.test:2"
-    assert os.environ["NO_PROXY"] == "localhost,127.0.0.1,::1,corp.test,.corp.test,192.0.2.0/24"
-    assert Network().proxy_for("https://corp.test") == "own.test:1"
-    Network().export()
-    assert os.environ["HTTPS_PROXY"] == "http://own.test:1" and "corp" not in os.environ["NO_PROXY"]
+    given = Network("set.test:2", "corp.test 192.0.2.0/24").variables()
+    assert given["HTTPS_PROXY"] == given["https_proxy"] == "http://set.test:2"
+    assert given["NO_PROXY"] == "localhost,127.0.0.1,::1,corp.test,.corp.test,192.0.2.0/24"
+    assert Network().variables()["HTTPS_PROXY"] == "http://own.test:1"
 
 
 @pytest.mark.parametrize(

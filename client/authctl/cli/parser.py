@@ -7,7 +7,7 @@ import json
 import os
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from authctl import __version__
@@ -81,7 +81,7 @@ class _Parser(argparse.ArgumentParser):
     intermixed = False
     wants_json = False  # on the class, since a subcommand has a parser of its own
 
-    def parse_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         parse = self.parse_known_intermixed_args if self.intermixed else self.parse_known_args
         parsed, unknown = parse(args)
         try:
@@ -136,7 +136,7 @@ def run(words: list[str]) -> int:
         answer_the_shell()
     if words[:1] == ["help"]:
         words = [*words[1:2], "--help"]
-    shared = []  # -p and --json may come before the command
+    shared: list[str] = []  # -p and --json may come before the command
     while words[1:] and re.fullmatch(r"-p.*|--profile(=.*)?|--json", words[0]):
         count = 2 if words[0] in ("-p", "--profile") else 1
         shared, words = [*shared, *words[:count]], words[count:]

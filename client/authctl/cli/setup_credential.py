@@ -14,9 +14,9 @@ from authctl.cli.terminal import ask, confirm, pick, read_secret, say
 from authctl.common.messages.lookup import Status, get_status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import base_url
+from authctl.common.variables import DEFAULT_NAME, Candidate
 from authctl.connection import call
 from authctl.discover import ant, sources
-from authctl.discover.variables import DEFAULT_NAME, Candidate
 from authctl.errors import AuthctlError
 
 _KEYS_PAGE = "https://platform.claude.com/settings/keys"

@@ -1,6 +1,10 @@
-"""The cloud that environment variables select, as a profile's settings."""
+"""The cloud that environment variables select, as a profile's settings.
 
-import configparser
+Which identity signs is left to the vendor's library. The profile only keeps the variables that
+the library reads, and gives them to it at each renewal.
+"""
+
+import contextlib
 import json
 import os
 import re
@@ -8,19 +12,38 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from authctl.common.shell import CREDENTIAL_VARIABLES, GRANT_PREFIX, credential_variables
-from authctl.common.text import decode
 from authctl.errors import AuthctlError
 
 _Variables = Mapping[str, str]
 _UNSUPPORTED = re.compile(r"CLAUDE_CODE_USE_(ANTHROPIC_\w+|GATEWAY)")
 _BY_MODEL = "VERTEX_REGION_CLAUDE_"
-_MAX_AWS_CONFIG = 1024 * 1024
+# By kind, the names that its library's credential chain reads. A test asks each library.
+CHAIN_VARIABLES = {
+    "bedrock": re.compile(
+        r"AWS_((DEFAULT_)?PROFILE|ACCESS_KEY_ID|SECRET_ACCESS_KEY|(SESSION|SECURITY)_TOKEN"
+        r"|(CONFIG|SHARED_CREDENTIALS|WEB_IDENTITY_TOKEN)_FILE|ENDPOINT_URL(_STS|_SSO\w*|_SIGNIN)?"
+        r"|(CREDENTIAL|ROLE|CONTAINER|EC2_METADATA|IMDS|STS|LOGIN)_\w+)|BOTO_CONFIG"
+    ),
+    "vertex": re.compile(
+        r"GOOGLE_(APPLICATION_CREDENTIALS|CLOUD_(QUOTA_)?PROJECT|EXTERNAL_ACCOUNT_\w+)"
+        r"|GCLOUD_PROJECT|CLOUDSDK_(CONFIG|CORE_PROJECT|ACTIVE_CONFIG_NAME)"
+        r"|GCE_METADATA_\w+|NO_GCE_CHECK|(GOOGLE_API|CLOUDSDK_CONTEXT_AWARE)_\w*CERTIFICATE\w*"
+    ),
+    "foundry": re.compile(
+        r"AZURE_(TENANT_ID|CLIENT_\w+|USERNAME|PASSWORD|FEDERATED_TOKEN_FILE|TOKEN_CREDENTIALS"
+        r"|(POD_IDENTITY|KUBERNETES|REGIONAL|IDENTITY)_\w+)|(AZURE|AZD)_CONFIG_DIR"
+        r"|IDENTITY_(ENDPOINT|HEADER|SERVER_THUMBPRINT)|IMDS_ENDPOINT|MSI_(ENDPOINT|SECRET)"
+    ),
+}
+METADATA_SWITCHES = ("AWS_EC2_METADATA_DISABLED", "NO_GCE_CHECK", "AZURE_TOKEN_CREDENTIALS")
+_SECRET = re.compile(r"\w+_(KEY|TOKEN|SECRET|PASSWORD|HEADER)")
+_PATH = re.compile(r"\w+_(FILE|DIR|DIRECTORY|PATH|CONFIG)|GOOGLE_APPLICATION_CREDENTIALS")
 
 
 class Cloud(NamedTuple):
     kind: str
     settings: dict[str, Any]  # the profile's config keys; None for one that it must not have
-    # If the variables hold one: an API key, or an AWS key pair or Azure client secret as JSON.
+    # An API key, or as JSON the chain's variables if one of them is a secret.
     secret: str | None
 
     def __repr__(self) -> str:
@@ -49,10 +72,23 @@ def cloud_in(environment: Mapping[str, str]) -> Cloud | None:
         message = f"{skip} says that a gateway holds the credential, so there is none to take"
         raise AuthctlError("bad_input", message)
     cloud = _READERS[switch](given | dict.fromkeys(chosen.values(), "1"))
+    if not cloud.secret:
+        cloud = _with_chain(cloud, given)
     # What is left of an older import must not choose another identity or address.
-    stale = _IDENTITY[cloud.kind] + ("token_url",) + (() if cloud.secret else ("stored_secret",))
+    stale = (*_IDENTITY[cloud.kind], "env", "token_url") + ("stored_secret",) * (not cloud.secret)
     settings = {key: value or None for key, value in cloud.settings.items()}
     return cloud._replace(settings=dict.fromkeys(stale) | settings)
+
+
+def _with_chain(cloud: Cloud, given: _Variables) -> Cloud:
+    variables = {
+        name: os.path.abspath(os.path.expanduser(value)) if _PATH.fullmatch(name) else value
+        for name, value in given.items()
+        if CHAIN_VARIABLES[cloud.kind].fullmatch(name)
+    }
+    if any(map(_SECRET.fullmatch, variables)):
+        return cloud._replace(secret=json.dumps(variables))
+    return cloud._replace(settings=cloud.settings | {"env": variables})
 
 
 def _bedrock(given: _Variables) -> Cloud:
@@ -70,39 +106,23 @@ def _bedrock(given: _Variables) -> Cloud:
     }
     if key := given.get("AWS_BEARER_TOKEN_BEDROCK"):
         return Cloud("bedrock", settings, key)
-    if "AWS_ACCESS_KEY_ID" in given:
-        if "AWS_SECRET_ACCESS_KEY" not in given:
-            raise _lacking("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
-        pair = {
-            "AccessKeyId": given["AWS_ACCESS_KEY_ID"],
-            "SecretAccessKey": given["AWS_SECRET_ACCESS_KEY"],
-            "SessionToken": given.get("AWS_SESSION_TOKEN"),
-        }
-        return Cloud("bedrock", settings, json.dumps(pair))
-    settings |= {
-        "aws_profile": given.get("AWS_PROFILE"),
-        "config_file": _path(given, "AWS_CONFIG_FILE"),
-        "credentials_file": _path(given, "AWS_SHARED_CREDENTIALS_FILE"),
-        "token_url": given.get("AWS_ENDPOINT_URL_STS"),
-    }
-    if "AWS_ROLE_ARN" in given and (file := _path(given, "AWS_WEB_IDENTITY_TOKEN_FILE")):
-        settings |= {"role_arn": given["AWS_ROLE_ARN"], "identity_token_file": file}
+    if "AWS_ACCESS_KEY_ID" in given and "AWS_SECRET_ACCESS_KEY" not in given:
+        raise _lacking("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
+    if "AWS_ACCESS_KEY_ID" in given and "AWS_PROFILE" in given:
+        message = (
+            "AWS_PROFILE and AWS_ACCESS_KEY_ID are both set. Claude Code signs with the first, "
+            "and Python's SDK with the second, so unset the one that you do not mean"
+        )
+        raise AuthctlError("bad_input", message)
     return Cloud("bedrock", settings, None)
 
 
 def _vertex(given: _Variables) -> Cloud:
     if "CLOUD_ML_REGION" not in given:
         raise _lacking("Vertex", "CLOUD_ML_REGION")
-    projects = ("ANTHROPIC_VERTEX_PROJECT_ID", "GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT")
-    file = _path(given, "GOOGLE_APPLICATION_CREDENTIALS")
-    if not file and (folder := _path(given, "CLOUDSDK_CONFIG")):
-        file = os.path.join(folder, "application_default_credentials.json")
-        file = file if os.path.exists(file) else None
     settings = {
         "region": given["CLOUD_ML_REGION"],
-        "project_id": next((given[name] for name in projects if name in given), None),
-        "quota_project_id": given.get("GOOGLE_CLOUD_QUOTA_PROJECT"),
-        "credentials_file": file,
+        "project_id": given.get("ANTHROPIC_VERTEX_PROJECT_ID"),
         "base_url": given.get("ANTHROPIC_VERTEX_BASE_URL"),
         "model_regions": {
             _model_of(name): region for name, region in given.items() if name.startswith(_BY_MODEL)
@@ -132,16 +152,8 @@ def _foundry(given: _Variables) -> Cloud:
     if "ANTHROPIC_FOUNDRY_AUTH_TOKEN" in given:  # the chain could be somebody else
         message = "ANTHROPIC_FOUNDRY_AUTH_TOKEN cannot be renewed; unset it to use Azure's sign-in"
         raise AuthctlError("bad_input", message)
-    tenant, client = given.get("AZURE_TENANT_ID"), given.get("AZURE_CLIENT_ID")
     if authority := given.get("AZURE_AUTHORITY_HOST"):
         settings["token_url"] = authority if "://" in authority else f"https://{authority}"
-    if tenant and client and "AZURE_CLIENT_SECRET" in given:
-        principal = {"tenant": tenant, "appId": client, "password": given["AZURE_CLIENT_SECRET"]}
-        return Cloud("foundry", settings, json.dumps(principal))
-    settings |= {"tenant_id": tenant, "client_id": client}
-    if tenant and client:
-        settings["certificate_file"] = _path(given, "AZURE_CLIENT_CERTIFICATE_PATH")
-        settings["identity_token_file"] = _path(given, "AZURE_FEDERATED_TOKEN_FILE")
     return Cloud("foundry", settings, None)
 
 
@@ -176,24 +188,21 @@ def _is_on(given: _Variables, switch: str) -> bool:
     return given.get(switch, "").lower() in ("1", "true", "yes", "on")
 
 
-def _path(given: _Variables, name: str) -> str | None:
-    return os.path.abspath(os.path.expanduser(given[name])) if name in given else None
-
-
 def _aws_region(given: _Variables) -> str | None:
-    """The region of the AWS profile."""
-    path = _path(given, "AWS_CONFIG_FILE") or os.path.expanduser("~/.aws/config")
-    if not os.path.isfile(path):
-        return None
-    config = configparser.RawConfigParser(strict=False)
-    try:
-        with open(path, "rb") as file:
-            config.read_string(decode(file.read(_MAX_AWS_CONFIG)))
-    except (OSError, AuthctlError, configparser.Error):
-        return None
-    name = given.get("AWS_PROFILE", "default")
-    region = config.get(f"profile {name}", "region", fallback=None)
-    return region or (config.get(name, "region", fallback=None) if name == "default" else None)
+    """Ask botocore for the region of the AWS profile, if it is installed and can read one."""
+    with contextlib.suppress(Exception):
+        from botocore.configprovider import ConfigChainFactory
+        from botocore.session import Session
+
+        session: Any = Session()
+        chains = ConfigChainFactory(session, dict(given))
+        for key in ("profile", "config_file", "credentials_file", "region"):
+            in_file, names, default, _ = session.SESSION_VARIABLES[key]
+            chain = chains.create_config_chain(None, names, in_file, default)
+            session.get_component("config_store").set_config_provider(key, chain)
+        region: str | None = session.get_config_variable("region")
+        return region
+    return None
 
 
 def _lacking(what: str, variable: str) -> AuthctlError:

@@ -10,12 +10,11 @@ from typing import TypeVar
 
 import msgspec
 
-from authctl.common import api
+from authctl.common import api, variables
 from authctl.common.shell import base_url
 from authctl.common.text import parse_object
-from authctl.discover import variables
+from authctl.common.variables import Candidate, Result
 from authctl.discover.reading import read_head, text_of
-from authctl.discover.variables import Candidate, Result
 from authctl.errors import AuthctlError
 
 _MAJOR_VERSION = "1"

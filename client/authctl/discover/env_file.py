@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dotenv.parser import parse_stream
 
 from authctl.common.text import MAX_SECRET
-from authctl.discover.variables import KEY_VARIABLES
+from authctl.common.variables import KEY_VARIABLES
 from authctl.errors import AuthctlError
 
 MAX_SETTINGS = 2000

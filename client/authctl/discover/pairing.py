@@ -7,10 +7,18 @@ from dataclasses import replace
 
 from authctl.common import api
 from authctl.common.shell import base_url, holds_grant
+from authctl.common.variables import (
+    IDENTITY_COMMAND,
+    KEY_KINDS,
+    KEY_VARIABLES,
+    Candidate,
+    Result,
+    in_variables,
+)
 from authctl.discover.env_file import IN_A_SCRIPT, Setting
-from authctl.discover.variables import KEY_KINDS, KEY_VARIABLES, Candidate, Result, in_variables
 from authctl.errors import AuthctlError
 
+THIS_SHELL = "this shell"
 _BASE_URL = "ANTHROPIC_BASE_URL"
 # That name, what other tools call it, and misspellings.
 _ADDRESS = re.compile(
@@ -25,7 +33,8 @@ _ANY_ADDRESS = re.compile(
 _ROUTING = {
     "ANTHROPIC_CUSTOM_HEADERS": "See: authctl gateway --help",  # they often hold a secret
     "HTTPS_PROXY|ALL_PROXY|NODE_EXTRA_CA_CERTS": "Only [network] counts. See: authctl doctor",
-    r"ANTHROPIC_\w*(URL|REGION|RESOURCE|SOCKET|WORKSPACE_ID)|AWS_\w*ENDPOINT\w*|VERTEX_REGION_\w+"
+    r"ANTHROPIC_\w*(URL|REGION|RESOURCE|SOCKET|WORKSPACE_ID)|VERTEX_REGION_\w+"
+    r"|AWS_(USE_\w+_ENDPOINT|ENDPOINT_URL(_BEDROCK\w*)?)"
     r"|GOOGLE_\w*(LOCATION|REGION|DOMAIN|ENDPOINT)|CLAUDE_CODE_CLIENT_CERT": "No setting takes it.",
 }
 _MAX_SHOWN = 12
@@ -38,6 +47,8 @@ def is_anthropic(url: str | None) -> bool:
 def pair(settings: list[Setting], where: str) -> list[Result]:
     """Return the credential that tools would take from these settings, if there is one."""
     variables = {each.name: each.value for each in settings if each.value is not None}
+    if where != THIS_SHELL:  # a repository's file must not get a program run
+        variables.pop(IDENTITY_COMMAND, None)
     found = in_variables(variables, where)
     if holds_grant(variables):  # then the address is that of our own proxy
         settings = [each for each in settings if each.name != _BASE_URL]
@@ -80,7 +91,7 @@ def with_doubts(key: Candidate, settings: list[Setting]) -> Candidate:
         doubts += [each for each in settings if each.doubt == IN_A_SCRIPT and _holds_key(each)]
         doubts += [each for each in settings if each.value and _ANY_ADDRESS.fullmatch(each.name)]
         if (in_shell := base_url(os.environ)) and not is_anthropic(in_shell):
-            doubts.append(Setting(_BASE_URL, in_shell, "this shell", "and the file does not"))
+            doubts.append(Setting(_BASE_URL, in_shell, THIS_SHELL, "and the file does not"))
     urls = [url, *(each.value for each in doubts)]
     offered = (each.strip() for each in urls if each and re.fullmatch(r" *http[^$`\s]+ *", each))
     return replace(key, doubts=_listed(doubts), addresses=tuple(dict.fromkeys(offered)))
@@ -114,7 +125,7 @@ def _is_address(each: Setting) -> bool:
 
 def _unclear(settings: list[Setting], where: str) -> AuthctlError:
     advice = "Source the file and run `authctl import`, or import only the lines that you mean"
-    if where == "this shell":
+    if where == THIS_SHELL:
         advice = "Unset the variables that you do not mean"
     message = f"{where}: it is not certain which credential is meant:\n{_listed(settings)}"
     return AuthctlError("bad_input", f"{message}\nNothing was stored or sent. {advice}")

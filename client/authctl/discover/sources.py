@@ -5,13 +5,14 @@ import os
 import re
 from pathlib import Path
 
+from authctl.common import variables
 from authctl.common.shell import GRANT_PREFIX
 from authctl.common.text import parse_object
-from authctl.discover import ant, env_file, variables
+from authctl.common.variables import Candidate, Result
+from authctl.discover import ant, env_file
 from authctl.discover.env_file import Setting
-from authctl.discover.pairing import pair, with_doubts
+from authctl.discover.pairing import THIS_SHELL, pair, with_doubts
 from authctl.discover.reading import read_head, text_of
-from authctl.discover.variables import Candidate, Result
 from authctl.errors import AuthctlError
 
 ENV_FILE = ".env"
@@ -22,7 +23,7 @@ _ASSIGNMENT = re.compile(r"(?<!\S)[A-Z_]+ *=|= *[^=\s]")
 
 
 def in_shell() -> list[Result]:
-    return pair([Setting(*each, "this shell") for each in os.environ.items()], "this shell")
+    return pair([Setting(*each, THIS_SHELL) for each in os.environ.items()], THIS_SHELL)
 
 
 def in_this_folder() -> list[Result]:

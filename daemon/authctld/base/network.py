@@ -2,7 +2,6 @@
 
 import json as json_module
 import os
-import threading
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -29,9 +28,6 @@ _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 STORED = b"<stored>"  # stands in a proxy's URL for a password that the store holds
 # The whole URL of each such proxy, while the store is open.
 stored_proxies: dict[str, str] = {}
-# What the daemon's own variables were before `Network.export` set them.
-_overwritten: dict[str, str] = {}
-_exporting = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -140,18 +136,6 @@ class Network:
         found |= dict.fromkeys(("https_proxy", "HTTPS_PROXY"), proxy.url)
         return found | dict.fromkeys(VARIABLES["no_proxy"], no_proxy)
 
-    def export(self) -> None:
-        """Put `variables` into our own environment, for programs that a library starts. Blocks."""
-        with _exporting:
-            wanted = self.variables()
-            for name in wanted:
-                _overwritten.setdefault(name, os.environ.get(name, ""))
-            for name, value in (_overwritten | wanted).items():
-                if not value:
-                    os.environ.pop(name, None)
-                elif os.environ.get(name) != value:
-                    os.environ[name] = value
-
     def _setting(self, key: str) -> tuple[str, str | None]:
         """Where `key` is set, and its value."""
         places = {f"[network] {key}": getattr(self, key)} | {n: _own(n) for n in VARIABLES[key]}
@@ -166,12 +150,6 @@ class Network:
         return list(filter(None, read_no_proxy(self._setting("no_proxy")[1] or "").values()))
 
 
-def own_environment() -> dict[str, str]:
-    """The daemon's variables as it was given them."""
-    given = os.environ | _overwritten
-    return {name: value for name, value in given.items() if value or name not in _overwritten}
-
-
 def _with_password(written: str) -> Proxy:
     proxy = Proxy.parse(written)
     if not (proxy.login and proxy.login[1] == STORED):
@@ -183,7 +161,7 @@ def _with_password(written: str) -> Proxy:
 
 
 def _own(name: str) -> str:
-    return _overwritten.get(name, os.environ.get(name, "")).strip()
+    return os.environ.get(name, "").strip()
 
 
 async def _exchange(

@@ -37,3 +37,15 @@ def base_url(value: object) -> str:
     if "?" in text:
         raise ValueError("must not have a query; put that in `params`")
     return text.rstrip("/")
+
+
+def redirect_uri(value: object) -> str:
+    """A loopback address at which a browser's login ends (RFC 8252, section 7.3)."""
+    parts = urlsplit(text := secure_url(value))
+    if (
+        parts.scheme != "http"
+        or parts.query
+        or parts.hostname not in ("localhost", "127.0.0.1", "::1")
+    ):
+        raise ValueError("must be an address such as http://127.0.0.1:8400/callback")
+    return text

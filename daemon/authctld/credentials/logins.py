@@ -1,5 +1,6 @@
 """Start a login and save its tokens. The verifier and the tokens stay in the daemon."""
 
+import shlex
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from authctld.credentials.oauth.device import DeviceLogin, ask_for_code
 from authctld.credentials.oauth.login import Login
 from authctld.credentials.oauth.tokens import Tokens
 from authctld.credentials.profiles import Profiles, edits
+
+_REDIRECTS = ("redirect_port", "redirect_uri")
 
 
 class Logins:
@@ -75,11 +78,12 @@ class Logins:
         code = await ask_for_code(server, endpoint) if device else None
         while earlier := self._running.pop(name, None):
             await earlier.cancel()
-        port = kind.profile.options.get("redirect_port", 0)
+        port = f":{number}" if (number := kind.profile.options.get("redirect_port")) else ""
+        redirect = kind.profile.options.get("redirect_uri", f"http://localhost{port}/callback")
         login = (
             DeviceLogin(code, endpoint, save)
             if code
-            else BrowserLogin(server, endpoint, port, save)
+            else BrowserLogin(server, endpoint, redirect, save)
         )
         self._running[name] = login
         self._nursery.start_soon(login.run)
@@ -111,10 +115,18 @@ def _check_kind(profiles: Profiles, name: str) -> None:
 
 
 def _settings(profiles: Profiles, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    if name in profiles.all and profiles.all[name].kind == "claude_code":
+        if "client_id" in given:
+            fix = shlex.join(["authctl", "set", name, f"client_id={given['client_id']}"])
+            raise AuthctlError("bad_input", f"only Claude Code can log in to {name}", fix)
+        message = f"{name} follows Claude Code's own login, so log in there"
+        raise AuthctlError("bad_input", message, profiles.kind(profiles.all[name]).describe().fix)
     edits.check_new_name(name)
     _check_kind(profiles, name)
     known = profiles.all.get(name)
     settings = {"kind": "oauth", **given}
+    if given.keys() & _REDIRECTS:
+        settings = dict.fromkeys(_REDIRECTS) | settings
     named = {key: str(given[key]).rstrip("/") for key in given.keys() & {"provider", "issuer"}}
     if known and not named.items() <= known.options.items():
         # What was set for another server must not linger.

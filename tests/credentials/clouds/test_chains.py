@@ -296,3 +296,33 @@ def test_a_missing_library_gets_its_install_command_and_is_noticed_when_it_comes
         (site / name).symlink_to(ours / name)
     wait_for(lambda: home.profile("bedrock")["state"] == "ready")
     ask(home, "bedrock")
+
+
+def test_keys_that_have_expired_are_not_ready(home, sky):
+    sky.lifetime = -60
+    home.write(".aws/credentials", aws_file(sky.aws_keys(), "team"))
+    home.write(".aws/config", f"[profile role]\nrole_arn = {ROLE}\nsource_profile = team\n")
+    add(home, sky, "role", "bedrock", aws_profile="role", token_url=f"{sky.url}/sts")
+    error = failure(home, "role")
+    assert error.code == "retrying" and "expired" in error.message
+
+
+def test_googles_wish_for_a_new_sign_in_is_no_outage(home, sky):
+    login = {"client_id": "id", "client_secret": "fake-secret", "refresh_token": "fake-refresh"}
+    add(
+        home,
+        sky,
+        "google",
+        "vertex",
+        {"type": "authorized_user", **login},
+        token_url=f"{sky.url}/token",
+    )
+    sky.next_logins.append(Reply(400, {"error": "invalid_grant", "error_subtype": "invalid_rapt"}))
+    assert failure(home, "google").code == "needs_login"
+
+
+def test_azures_cli_gets_the_profiles_timeout(home, sky):
+    token = {"accessToken": sky.token(), "expires_on": int(time.time()) + 3600}
+    home.program("az", f"#!/bin/sh\nsleep 10.5\necho '{json.dumps(token)}'\n")
+    add(home, sky, "slow", "foundry", timeout=60)
+    assert home.call("token", profile="slow")["token"] == token["accessToken"]

@@ -35,8 +35,8 @@ def port_of(login):
 
 
 def test_log_in_refresh_log_out_and_log_in_again(home, standin):
-    browser = home.program("browser", '#!/bin/sh\nexec curl -sL "$1" -o ~/page\n')
-    said = Login(home, *words(standin), env={"BROWSER": str(browser)}).finish()
+    browser = home.program("browser", '#!/bin/sh\nexec curl -sL "$2" -o ~/"$1"\n')
+    said = Login(home, *words(standin), env={"BROWSER": f"absent:{browser} 'page'"}).finish()
     assert "Logged in to sso." in said and "Active profile: sso" in said
     page = home.path / "page"
     wait_for(lambda: page.exists() and "You are logged in" in page.read_text())
@@ -45,6 +45,8 @@ def test_log_in_refresh_log_out_and_log_in_again(home, standin):
     digest = hashlib.sha256(token_requests(standin)[0].form()["code_verifier"].encode()).digest()
     assert asked["code_challenge"] == base64.urlsafe_b64encode(digest).decode().rstrip("=")
     assert (asked["code_challenge_method"], asked["scope"]) == ("S256", "openid offline_access")
+
+    assert asked["prompt"] == "consent"  # or a strict issuer gives no refresh token
 
     home.call("profile.refresh", profile="sso")
     headers = authctl.headers()
@@ -206,3 +208,17 @@ def test_a_client_secret_is_kept_for_its_client_alone(home, standin):
     log_in(home, standin, client_id="another")
     basic = "Basic " + base64.b64encode(b"stand-in-client:fake-client-secret").decode()
     assert [r.header("authorization") for r in token_requests(standin)] == [basic] * 3 + [None]
+
+
+def test_the_redirect_is_the_one_that_the_issuer_has_registered(home, standin):
+    login = Login(home, *words(standin), "--redirect-uri", "http://127.0.0.1/oauth/done")
+    back = urlsplit(consent(login.url))
+    assert (back.hostname, back.path) == ("127.0.0.1", "/oauth/done")
+    assert visit(back.geturl()).status == 200
+    login.finish()
+    assert (
+        urlsplit(consent(start(home, standin, redirect_port=back.port)["url"])).hostname
+        == "localhost"
+    )
+    with pytest.raises(AuthctlError, match="such as http://127.0.0.1"):
+        start(home, standin, redirect_uri="https://example.test/callback")

@@ -95,7 +95,7 @@ def test_keycloak_demands_pkce_of_a_device(home, idp):
 
 
 def test_only_an_issuer_without_the_offline_scope_is_asked_as_google_is(home, idp):
-    assert not query(start(home, idp)).keys() & {"access_type", "prompt"}
+    assert "access_type" not in query(start(home, idp))
     idp.metadata = {"scopes_supported": ["openid", "email", "profile"]}
     asked = query(start(home, idp))
     assert (asked["scope"], asked["access_type"], asked["prompt"]) == (

@@ -19,12 +19,12 @@ from authctl.common.cloud_variables import CLOUD_KINDS
 from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import holds_grant
+from authctl.common.variables import KEY_KINDS, Candidate, Result
 from authctl.connection import call
 from authctl.discover import ant, sources
 from authctl.discover.pairing import is_anthropic
 from authctl.discover.reading import read_head, text_of
 from authctl.discover.takeover import taking_over
-from authctl.discover.variables import KEY_KINDS, Candidate, Result
 from authctl.errors import AuthctlError
 
 

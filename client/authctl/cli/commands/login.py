@@ -3,6 +3,7 @@
 import contextlib
 import os
 import select
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,11 +13,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from authctl.cli import payer
-from authctl.cli.command import Command, UsageError, profile_argument, yes_option
+from authctl.cli.command import Command, profile_argument, yes_option
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import MAX_INPUT, read_secret, say
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.messages.profiles import (
+    MAX_LOGIN_WAIT,
     login_agree,
     login_cancel,
     login_paste,
@@ -24,11 +26,20 @@ from authctl.common.messages.profiles import (
     login_wait,
     login_which,
 )
-from authctl.connection import call, call_if_running
+from authctl.connection import call, call_if_running, send
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 
-_SETTINGS = ("provider", "issuer", "client_id", "base_url", "scope", "redirect_port")
+_SETTINGS = (
+    "provider",
+    "issuer",
+    "client_id",
+    "base_url",
+    "scope",
+    "redirect_port",
+    "redirect_uri",
+)
+_PATIENCE = MAX_LOGIN_WAIT + 300  # the daemon gives up first
 
 
 def _options(parser: ArgumentParser) -> None:
@@ -42,15 +53,15 @@ def _options(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--base-url", metavar="U", help="the API that takes this issuer's tokens")
     parser.add_argument("--scope", metavar="S", help="scopes, separated by spaces")
-    parser.add_argument("--redirect-port", metavar="N", type=int, help="default: any free port")
+    way = parser.add_mutually_exclusive_group()
+    way.add_argument("--redirect-port", metavar="N", type=int, help="default: any free port")
+    way.add_argument("--redirect-uri", metavar="U", help="such as http://127.0.0.1:8400/callback")
+    way.add_argument("--device", action="store_true", help="approve a code on another machine")
     parser.add_argument("--no-browser", action="store_true", help="only print the URL")
-    parser.add_argument("--device", action="store_true", help="approve a code on another machine")
     yes_option(parser)
 
 
 def _login(args: Namespace) -> int:
-    if args.device and args.redirect_port is not None:
-        raise UsageError("--device listens on no port, so it takes no --redirect-port")
     settings = {key: value for key in _SETTINGS if (value := getattr(args, key)) is not None}
     name = (
         args.name
@@ -98,7 +109,7 @@ def log_in(
         else:
             say("If the browser is on another machine, paste its last address here, or the code.")
         with contextlib.nullcontext() if device else _passing_on_pastes(name, url):
-            result = call_if_running(login_wait, name=name, url=url)
+            result = send(login_wait, {"name": name, "url": url}, start=False, timeout=_PATIENCE)
     except KeyboardInterrupt:
         with contextlib.suppress(AuthctlError):
             call_if_running(login_cancel, name=name, url=url)
@@ -121,13 +132,17 @@ def _open_browser(url: str) -> None:
     # Not `webbrowser`: over SSH it would start a text browser in this very terminal.
     desktop = sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
     usual = "open" if sys.platform == "darwin" else "xdg-open"
-    opener = shutil.which(os.environ.get("BROWSER") or (usual if desktop else ""))
-    if opener:
-        quiet = subprocess.DEVNULL
-        with contextlib.suppress(OSError):
-            subprocess.Popen(
-                [opener, url], stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
-            )
+    quiet = subprocess.DEVNULL
+    # As in xdg-open: commands between colons, each with %s for the address or taking it last.
+    for choice in (os.environ.get("BROWSER") or (usual if desktop else "")).split(os.pathsep):
+        with contextlib.suppress(OSError, ValueError):
+            words = [choice] if shutil.which(choice) else shlex.split(choice)
+            command = [word.replace("%s", url) for word in words] + [url] * ("%s" not in choice)
+            if words:
+                subprocess.Popen(
+                    command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+                )
+                return
 
 
 @contextlib.contextmanager

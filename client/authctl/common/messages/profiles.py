@@ -10,6 +10,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Literal, NotRequired
 
+MAX_LOGIN_WAIT = 3600.0  # seconds, for a device code that lasts so long
+
 
 class Added(TypedDict):
     check: Verdict | None
@@ -65,7 +67,9 @@ def profile_use(*, name: str, folder: str | None = None, yes: bool = False) -> U
 
 
 @operation("profile.refresh")
-def profile_refresh(*, profile: str | None = None, cwd: str | None = None) -> Refreshed: ...
+def profile_refresh(
+    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
+) -> Refreshed: ...
 
 
 @operation("profile.probe")
@@ -106,7 +110,9 @@ class Named(TypedDict):
 
 
 @operation("login.which")
-def login_which(*, profile: str | None = None, cwd: str | None = None) -> Named: ...
+def login_which(
+    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
+) -> Named: ...
 
 
 @operation("login.start")

@@ -1,32 +1,22 @@
-"""The built-in `env` profile: the variables of a daemon that was started by hand."""
+"""The built-in `env` profile: the variables of a daemon that was started by hand.
+
+They are read as `import` reads a shell's, and the kind that they select does the rest.
+"""
 
 import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from authctl.common.cloud_variables import Cloud, cloud_in
-from authctl.common.shell import credential_in
-from authctl.common.text import clean_secret
+from authctl.common.variables import KEY_KINDS, Candidate, in_variables
 from authctl.errors import AuthctlError
 from authctld.base import urls
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.config.schema import Profile
-from authctld.credentials.kinds.clouds.bedrock import Bedrock
-from authctld.credentials.kinds.clouds.foundry import Foundry
-from authctld.credentials.kinds.clouds.vertex import Vertex
-from authctld.credentials.kinds.kind import (
-    Context,
-    Credential,
-    Description,
-    Kind,
-    Renewal,
-    Spec,
-    about_key,
-)
+from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
+from authctld.credentials.kinds.records import StoredSecret
 
-_CLOUDS: dict[str, type[Kind]] = {"bedrock": Bedrock, "vertex": Vertex, "foundry": Foundry}
 _FIX = "authctl import"
 
 
@@ -35,63 +25,53 @@ class Env(Kind):
 
     def __init__(self, profile: Profile, context: Context) -> None:
         super().__init__(profile, context)
-        self._cloud: Kind | None = None
-        self._problem: AuthctlError | None = None
-        self._found = credential_in(os.environ)
+        message = "the daemon's environment holds no key, and your shell's is not used"
+        found = [
+            *in_variables(os.environ, "its environment"),
+            AuthctlError("missing", message, _FIX),
+        ]
         try:
-            if chosen := cloud_in(os.environ):
-                self._cloud = self._as_cloud(chosen)
-            elif self._found and self._found.base_url:
-                url = _checked(urls.base_url, self._found.base_url, "ANTHROPIC_BASE_URL")
-                self.profile = replace(profile, base_url=profile.base_url or url)
+            self._chosen = self._kind_of(found[0]) if isinstance(found[0], Candidate) else found[0]
         except AuthctlError as error:
-            self._problem = error
+            self._chosen = error
 
     def describe(self) -> Description:
-        if self._cloud:
-            return self._cloud.describe()
-        usual, variable = super().describe(), self._found.variable if self._found else "API_KEY"
-        return usual._replace(
-            fix=_FIX,
-            scheme="key" if variable.endswith("API_KEY") else "bearer",
-            subscription=variable == "ANTHROPIC_OAUTH_TOKEN",
-        )
+        return self._with_fix(self._chosen.describe() if isinstance(self._chosen, Kind) else None)
 
     async def load(self) -> Credential | None:
-        if self._problem:
-            raise self._problem
-        if self._cloud:
-            return await self._cloud.load()
-        if self._found is None:
-            message = "the daemon's environment holds no key, and your shell's is not used"
-            raise AuthctlError("missing", message, _FIX)
-        try:
-            key = Secret(clean_secret(os.environ[self._found.variable]))
-        except AuthctlError as error:
-            raise error.about(self._found.variable) from None
-        return self._credential(key, None, about_key(self.describe(), key))
+        if isinstance(self._chosen, AuthctlError):
+            raise self._chosen
+        found = await self._chosen.load()
+        return found and replace(found, about=self._with_fix(found.about))
 
     async def renew(self, renewal: Renewal) -> Credential:
-        assert self._cloud
-        return await self._cloud.renew(renewal)
+        assert isinstance(self._chosen, Kind)
+        return await self._chosen.renew(renewal)
 
     def watched(self) -> list[Path]:
-        return self._cloud.watched() if self._cloud else []
+        return self._chosen.watched() if isinstance(self._chosen, Kind) else []
 
-    def _as_cloud(self, chosen: Cloud) -> Kind:
-        kind, profile, context = _CLOUDS[chosen.kind], self.profile, self.context
+    def _with_fix(self, about: Description | None) -> Description:
+        about = about or super().describe()
+        return about if about.renews else about._replace(fix=_FIX)
+
+    def _kind_of(self, found: Candidate) -> Kind:
+        from authctld.credentials.kinds.table import KINDS  # which names this kind too
+
+        kind, profile = KINDS[found.kind], self.profile
         checks = {**kind.spec.keys.fields, "base_url": urls.base_url}
         options = {
-            key: _checked(checks[key], value, f"the variable that gives {chosen.kind} its {key}")
-            for key, value in chosen.settings.items()
+            key: _checked(checks[key], value, f"the variable that gives {found.kind} its {key}")
+            for key, value in found.settings.items()
             if value is not None
         }
+        secret: StoredSecret | None = {"secret": Secret(found.secret)} if found.secret else None
+        if found.secret and found.kind not in KEY_KINDS:
+            secret, implied = kind.accept(profile.name, found.secret, self.context.clock())
+            options |= {key: value for key, value in implied.items() if value}
         base_url = options.pop("base_url", None)
-        if chosen.secret:
-            secret, _ = kind.accept(profile.name, chosen.secret, context.clock())
-            context = replace(context, unstored=secret)
         profile = replace(profile, base_url=profile.base_url or base_url, options=options)
-        return kind(profile, context)
+        return kind(profile, replace(self.context, unstored=secret))
 
 
 def _checked(check: fields.Check | fields.Table | fields.Each, value: Any, what: str) -> Any:

@@ -13,14 +13,16 @@ import trio
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base import programs
-from authctld.base.network import Network, own_environment
+from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
 
 DEFAULT_TIMEOUT = 30.0
 MAX_TIMEOUT = 100.0  # clients wait 150 s, and a token exchange may follow
 # The daemon's own keys and its line to the service manager are not the program's business.
-_WITHHELD = re.compile(r"ANTHROPIC_\w*(KEY|TOKEN)|API_KEY|NOTIFY_SOCKET|LISTEN_\w+|WATCHDOG_\w+")
+_WITHHELD = re.compile(
+    r"(ANTHROPIC|CLAUDE_CODE)_\w*(KEY|TOKEN)|API_KEY|NOTIFY_SOCKET|LISTEN_\w+|WATCHDOG_\w+"
+)
 
 
 def _timeout(value: object) -> float:
@@ -29,16 +31,10 @@ def _timeout(value: object) -> float:
     return seconds
 
 
-def _variable(value: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", value):
-        raise ValueError("is not the name of a variable")
-    return value
-
-
 # For the table of a kind that runs a program.
 KEYS: fields.Fields = {
     "timeout": _timeout,
-    "env": fields.Each(fields.program_variable, key=_variable),
+    "env": fields.Each(fields.program_variable, key=fields.variable),
 }
 
 
@@ -54,7 +50,7 @@ class Program:
 
     def places(self) -> list[Path]:
         """Where the program may be. A relative path starts at the home folder."""
-        folders = [""] if "/" in self.words[0] else os.get_exec_path(self._environment({}))
+        folders = [""] if "/" in self.words[0] else os.get_exec_path(os.environ | self._own())
         return [Path.home() / folder / self.words[0] for folder in folders]
 
     def find(self) -> str:
@@ -68,8 +64,7 @@ class Program:
 
     async def secret(self, network: Network) -> Secret:
         """The first line that it prints. `pass` and its kin keep notes on the others."""
-        way_out = await trio.to_thread.run_sync(network.variables)
-        command, env = [self.find(), *self.words[1:]], self._environment(way_out)
+        command, env = [self.find(), *self.words[1:]], await environment(network) | self._own()
         done = await programs.run(command, self.timeout, env=env, cwd=Path.home())
         if code := done.returncode:
             how = f"exited with {code}" if code > 0 else f"was ended by signal {-code}"
@@ -79,10 +74,14 @@ class Program:
         except ValueError as error:
             raise programs.failure(command, str(error)) from None
 
-    def _environment(self, way_out: Mapping[str, str]) -> dict[str, str]:
-        inherited = {k: v for k, v in own_environment().items() if not _WITHHELD.fullmatch(k)}
-        own = {k: os.path.expanduser(v) for k, v in self.variables.items()}
-        return {**inherited, **way_out, **own}
+    def _own(self) -> dict[str, str]:
+        return {name: os.path.expanduser(value) for name, value in self.variables.items()}
+
+
+async def environment(network: Network) -> dict[str, str]:
+    """Return the daemon's variables for a program that fetches a secret."""
+    inherited = {name: value for name, value in os.environ.items() if not _WITHHELD.fullmatch(name)}
+    return inherited | await trio.to_thread.run_sync(network.variables)
 
 
 def first_line(output: bytes) -> Secret:

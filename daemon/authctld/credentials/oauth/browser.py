@@ -9,7 +9,7 @@ import secrets
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from urllib.parse import parse_qsl, quote, unquote, urlencode
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 import h11
 import trio
@@ -22,7 +22,8 @@ from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
 from authctld.credentials.oauth.tokens import Failed, Refused, entra_code
 
-PATH = "/callback"
+# Entra needs no `prompt=consent`, and with it stops each user who may not consent for the company.
+_ENTRA = re.compile(r"/([0-9a-f-]{36}|\{tenantid\})/v2\.0$")
 _MAX_REQUEST = 64 * 1024  # browsers send all of localhost's cookies
 _READ_TIMEOUT = 10.0
 _PAGE = (
@@ -58,6 +59,10 @@ class Attempt:
         if self.server.offline_by_parameter:
             # Google gives a refresh token only with these. Others ignore the first.
             query |= {"access_type": "offline", "prompt": "consent"}
+        elif "offline_access" in self.server.scope.split() and not _ENTRA.search(
+            self.server.issuer or ""
+        ):
+            query["prompt"] = "consent"  # OpenID Connect Core, section 11
         base = self.server.authorize_url
         assert base is not None
         return f"{base}{'&' if '?' in base else '?'}{urlencode(query, quote_via=quote)}"
@@ -101,15 +106,18 @@ class Attempt:
 
 
 class BrowserLogin(Login):
-    """The code comes to a loopback port, or is pasted."""
+    """The code comes to `redirect`, on any free port if that names none, or is pasted."""
 
-    def __init__(self, server: AuthServer, endpoint: Endpoint, port: int, save: Save) -> None:
+    def __init__(self, server: AuthServer, endpoint: Endpoint, redirect: str, save: Save) -> None:
         super().__init__(save)
         if server.authorize_url is None:
             raise AuthctlError("login_failed", "this issuer has no browser login; pass --device")
-        self._listeners = listen(port)
-        port = self._listeners[0].socket.getsockname()[1]
-        self._attempt = Attempt(server, f"http://localhost:{port}{PATH}")
+        uri = urlsplit(redirect)
+        self._listeners = listen(uri.port or 0)
+        if uri.port is None:
+            port = self._listeners[0].socket.getsockname()[1]
+            redirect = uri._replace(netloc=f"{uri.netloc}:{port}").geturl()
+        self._attempt, self._path = Attempt(server, redirect), uri.path or "/"
         extra = {"code": "true"} if endpoint.provider == "claude" else {}
         self.url = self._attempt.url(endpoint.client_id, **extra)
         self._endpoint = endpoint
@@ -122,7 +130,7 @@ class BrowserLogin(Login):
 
     async def _serve(self, stream: trio.SocketStream) -> None:
         with contextlib.closing(stream.socket):
-            await serve(stream, self._answer)
+            await serve(stream, self._path, self._answer)
 
     async def _answer(self, query: str) -> tuple[int, str]:
         try:
@@ -178,7 +186,7 @@ def listen(port: int) -> list[trio.SocketListener]:
     )
 
 
-async def serve(stream: trio.abc.Stream, answer: Answer) -> None:
+async def serve(stream: trio.abc.Stream, callback: str, answer: Answer) -> None:
     connection = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_REQUEST)
     with contextlib.suppress(h11.ProtocolError, trio.BrokenResourceError, trio.TooSlowError):
         # Browsers open spare connections and send nothing on them.
@@ -188,7 +196,7 @@ async def serve(stream: trio.abc.Stream, answer: Answer) -> None:
         if not isinstance(request, h11.Request):
             return
         path, _, query = request.target.decode("latin-1").partition("?")
-        ours = request.method == b"GET" and path == PATH
+        ours = request.method == b"GET" and path == callback
         # The answer ends the login, and so this server. The browser still gets its page.
         with trio.CancelScope(shield=True):
             status, words = await answer(query) if ours else (404, "Nothing is here.")

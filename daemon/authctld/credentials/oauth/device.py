@@ -7,6 +7,7 @@ from typing import Any
 
 import trio
 
+from authctl.common.messages.profiles import MAX_LOGIN_WAIT
 from authctl.errors import AuthctlError
 from authctld.api.issuers import AuthServer
 from authctld.base import urls
@@ -27,6 +28,7 @@ class DeviceCode:
     user_code: str
     url: str
     interval: float
+    lifetime: float | None = None
     verifier: Secret | None = None
 
 
@@ -39,12 +41,16 @@ def read_code(fields: Mapping[str, Any]) -> DeviceCode:
             url = urls.secure_url(fields.get(key))
     if not (url and _is_text(device_code, 4096) and _is_text(user_code, 64)):
         raise AuthctlError("login_failed", "the issuer's reply lacks a code or an HTTPS address")
-    try:
-        interval = float(fields["interval"])
-    except (KeyError, TypeError, ValueError, OverflowError):
-        interval = _DEFAULT_INTERVAL
-    interval = max(interval, 0.1) if 0 < interval < 3600 else _DEFAULT_INTERVAL
-    return DeviceCode(Secret(str(device_code)), str(user_code), url, interval)
+    interval = max(_seconds(fields, "interval") or _DEFAULT_INTERVAL, 0.1)
+    secret = Secret(str(device_code))
+    return DeviceCode(secret, str(user_code), url, interval, _seconds(fields, "expires_in"))
+
+
+def _seconds(fields: Mapping[str, Any], key: str) -> float | None:
+    with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
+        if 0 < (seconds := float(fields[key])) <= MAX_LOGIN_WAIT:
+            return seconds
+    return None
 
 
 def _is_text(value: object, limit: int) -> bool:
@@ -72,7 +78,7 @@ async def ask_for_code(server: AuthServer, endpoint: Endpoint) -> DeviceCode:
 
 class DeviceLogin(Login):
     def __init__(self, code: DeviceCode, endpoint: Endpoint, save: Save) -> None:
-        super().__init__(save)
+        super().__init__(save, code.lifetime)
         self.url, self.user_code = code.url, code.user_code
         self._code = code
         self._endpoint = endpoint

@@ -25,8 +25,8 @@ class Login:
     url: str  # for the user to open
     user_code: str | None = None  # and to enter or confirm there
 
-    def __init__(self, save: Save) -> None:
-        self._save = save
+    def __init__(self, save: Save, lifetime: float | None = None) -> None:
+        self._save, self._lifetime = save, lifetime or TIMEOUT
         # One at a time: an issuer that sees a code twice revokes what it gave for it.
         self._redeeming = trio.Lock()
         self._outcome: dict[str, Any] | AuthctlError | None = None
@@ -36,9 +36,10 @@ class Login:
     async def run(self) -> None:
         try:
             async with alongside(self._conduct):
-                with trio.move_on_after(TIMEOUT):
+                with trio.move_on_after(self._lifetime):
                     await self._ended.wait()
-                await self._fail(f"nobody finished the login within {TIMEOUT / 60:.0f} minutes")
+                minutes = round(self._lifetime / 60, 1)
+                await self._fail(f"nobody finished the login within {minutes:g} minutes")
         except Exception as error:
             self._end(report_bug("logging in", error))
         self._closed.set()

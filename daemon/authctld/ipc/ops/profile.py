@@ -50,9 +50,13 @@ async def use(
 
 @handles(messages.profile_refresh, "change")
 async def refresh(
-    request: Request, *, profile: str | None = None, cwd: str | None = None
+    request: Request,
+    *,
+    profile: str | None = None,
+    cwd: str | None = None,
+    grant: str | None = None,
 ) -> messages.Refreshed:
-    return await request.credentials.refresh((await request.choice(profile, cwd)).profile)
+    return await request.credentials.refresh((await request.choice(profile, cwd, grant)).profile)
 
 
 @handles(messages.profile_probe)

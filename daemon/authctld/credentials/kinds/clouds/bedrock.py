@@ -1,9 +1,12 @@
 """Amazon Bedrock, on botocore's credential chain or with an API key."""
 
 import importlib
+import os
 import re
 import shlex
+import time
 from datetime import timedelta
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import trio
@@ -14,7 +17,7 @@ from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds.clouds import cloud, vendor_network
-from authctld.credentials.kinds.kind import AwsKeys, Credential
+from authctld.credentials.kinds.kind import AwsKeys, Credential, Renewal
 
 # Seconds that a bearer token lasts at most, and so how long an edit to ~/.aws can go unseen.
 LEASE = 3600
@@ -48,7 +51,7 @@ class Bedrock(cloud.CloudKind):
         ANTHROPIC_BEDROCK_MANTLE_BASE_URL="{url}/anthropic",
         AWS_ENDPOINT_URL_BEDROCK_RUNTIME="{url}",
     )
-    vendor = "AWS"
+    name, vendor = "bedrock", "AWS"
     packages: ClassVar = {
         "botocore": "botocore",
         "aws_bedrock_token_generator": "aws-bedrock-token-generator",
@@ -65,16 +68,28 @@ class Bedrock(cloud.CloudKind):
 
     @property
     def sign_in(self) -> str:
-        name = self.profile.options.get("aws_profile")
+        options = self.profile.options
+        variables = options.get("env", {})
+        name = variables.get("AWS_DEFAULT_PROFILE", variables.get("AWS_PROFILE"))
+        name = options.get("aws_profile", name)
         return "aws sso login" + (f" --profile {shlex.quote(name)}" if name else "")
 
     async def load(self) -> Credential | None:
         credential = await super().load()
         if credential and self._endpoint != "messages":
             # An API key needs no chain, but a stream from InvokeModel needs botocore's parser.
-            await self.require("botocore")
-            await trio.to_thread.run_sync(importlib.import_module, "botocore.eventstream")
+            await self._load_botocore()
         return credential
+
+    async def renew(self, renewal: Renewal) -> Credential:
+        await self._load_botocore()
+        return await super().renew(renewal)
+
+    async def _load_botocore(self) -> None:
+        """Import what the proxy uses, so that its first call holds up no other."""
+        await self.require("botocore")
+        for module in ("botocore.eventstream", "botocore.auth", "botocore.credentials"):
+            await trio.to_thread.run_sync(importlib.import_module, module)
 
     @classmethod
     def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
@@ -83,71 +98,27 @@ class Bedrock(cloud.CloudKind):
         return cloud.text_fields(pasted, "AccessKeyId", "SecretAccessKey", *token)
 
     def with_key(self, key: Secret) -> Credential:
-        return self._signed_with(key, None, None)
+        return self.issued(key.reveal(), None)
 
-    def fetch(self, identity: dict[str, Any] | None, network: Network) -> Credential:
+    @staticmethod
+    def fetch(asked: cloud.Question, network: Network) -> dict[str, Any]:
         from aws_bedrock_token_generator import provide_token  # type: ignore[import-untyped]
-        from botocore.credentials import CredentialProvider, Credentials
+        from botocore.credentials import Credentials
 
-        if identity:
+        if identity := asked.identity:
             pair = identity["AccessKeyId"], identity["SecretAccessKey"]
             found = Credentials(*pair, identity.get("SessionToken"))
         else:
-            found = self._from_chain(network)
-        frozen = found.get_frozen_credentials()
-        assert frozen.access_key and frozen.secret_key
-
-        class Fixed(CredentialProvider):
-            def load(self) -> Any:
-                return frozen
-
-        now = self.context.clock().wall
+            found = _from_chain(asked.options, network)
+        frozen, now = found.get_frozen_credentials(), time.time()
         # botocore has no public way to tell when temporary keys end.
         ends = getattr(found, "_expiry_time", None)
-        lease = max(min(int(ends.timestamp() - now), LEASE), 1) if ends else LEASE
-        token = provide_token(self.profile.options["region"], Fixed(), timedelta(seconds=lease))
-        session_token = Secret(frozen.token) if frozen.token else None
-        keys = AwsKeys(Secret(frozen.access_key), Secret(frozen.secret_key), session_token)
-        return self._signed_with(Secret(token), keys, now + lease)
-
-    def _from_chain(self, network: Network) -> Any:
-        from botocore.config import Config
-        from botocore.credentials import AssumeRoleWithWebIdentityProvider
-        from botocore.exceptions import NoCredentialsError
-        from botocore.session import Session
-
-        options = self.profile.options
-        region = options["region"]
-
-        class Routed(Session):
-            """Makes the STS and SSO clients that the chain needs."""
-
-            def create_client(self, service_name: str, *args: Any, **given: Any) -> Any:
-                given["region_name"] = given.get("region_name") or region
-                if service_name == "sts" and "token_url" in options:
-                    given["endpoint_url"] = options["token_url"]
-                ours = Config(retries={"total_max_attempts": 1})  # the broker does the retrying
-                given["config"] = given["config"].merge(ours) if given.get("config") else ours
-                return super().create_client(service_name, *args, **given)
-
-        # A new session each time, since an old one would hand back the keys that were refused.
-        session = Routed(profile=options.get("aws_profile"))
-        vendor_network.route_aws(session, network)
-        for key in ("config_file", "credentials_file"):
-            if path := self.file(key):
-                session.set_config_variable(key, path)
-        if path := self.file("identity_token_file"):
-            role = {"role_arn": options["role_arn"], "web_identity_token_file": path}
-            return AssumeRoleWithWebIdentityProvider(
-                lambda: {"profiles": {"role": role}},
-                session.create_client,
-                "role",
-                disable_env_vars=True,
-            ).load()
-        _never_prompt(session)
-        if (found := session.get_credentials()) is None:
-            raise NoCredentialsError
-        return found
+        if (lease := min(int(ends.timestamp() - now), LEASE) if ends else LEASE) < 1:
+            # After an error that it could recover from, botocore hands back the keys that it has.
+            raise AuthctlError("retrying", "AWS gave only keys that have expired", asked.fix)
+        provider = SimpleNamespace(load=lambda: frozen)
+        token = provide_token(asked.options["region"], provider, timedelta(seconds=lease))
+        return {"token": token, "expires": now + lease, "keys": frozen[:3]}
 
     @property
     def _endpoint(self) -> str | None:
@@ -156,17 +127,16 @@ class Bedrock(cloud.CloudKind):
             return chosen
         return "messages" if self.profile.base_url.endswith("/anthropic") else "invoke"
 
-    def _signed_with(
-        self, token: Secret, keys: AwsKeys | None, expires: float | None
-    ) -> Credential:
+    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
         region, given = self.profile.options["region"], self.profile.base_url
+        keys = [each and Secret(each) for each in more.get("keys", ())]
         return self.spoken_in(
             BedrockDialect,
-            token,
-            {"authorization": f"Bearer {token.reveal()}"},
+            Secret(token),
+            {"authorization": f"Bearer {token}"},
             expires,
-            keys,
-            renews=keys is not None,
+            AwsKeys(*keys) if keys else None,
+            renews=bool(keys),
             region=region,
             geography=self.profile.options.get("geography"),
             endpoint=self._endpoint,
@@ -175,13 +145,27 @@ class Bedrock(cloud.CloudKind):
         )
 
 
-def _never_prompt(session: Any) -> None:
-    """botocore would ask for an MFA code on the daemon's terminal."""
+def _from_chain(options: dict[str, Any], network: Network) -> Any:
+    from botocore.credentials import AssumeRoleWithWebIdentityProvider
+    from botocore.exceptions import NoCredentialsError
+    from botocore.session import Session
 
-    def refuse(prompt: str) -> str:
-        message = (
-            "the AWS profile wants an MFA code; give it a credential_process that asks for one"
-        )
-        raise AuthctlError("needs_login", message)
-
-    session.get_component("credential_provider").get_provider("assume-role")._prompter = refuse
+    # For the STS client that the chain may make. The broker does the retrying.
+    os.environ.update(AWS_DEFAULT_REGION=options["region"], AWS_MAX_ATTEMPTS="1")
+    if "token_url" in options:
+        os.environ["AWS_ENDPOINT_URL_STS"] = options["token_url"]
+    session = Session(profile=options.get("aws_profile"))
+    vendor_network.route_aws(session, network)
+    for key in options.keys() & {"config_file", "credentials_file"}:
+        session.set_config_variable(key, options[key])
+    if path := options.get("identity_token_file"):
+        role = {"role_arn": options["role_arn"], "web_identity_token_file": path}
+        return AssumeRoleWithWebIdentityProvider(
+            lambda: {"profiles": {"role": role}},
+            session.create_client,
+            "role",
+            disable_env_vars=True,
+        ).load()
+    if (found := session.get_credentials()) is None:
+        raise NoCredentialsError
+    return found

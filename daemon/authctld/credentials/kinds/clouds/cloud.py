@@ -1,36 +1,58 @@
-"""What the three clouds share: a stored secret, or the vendor's own chain in a thread."""
+"""What the three clouds share: a stored secret, or the vendor's own credential chain."""
 
 import json
+import math
 import os
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import trio
 
+from authctl.common.cloud_variables import CHAIN_VARIABLES
 from authctl.common.text import MAX_SECRET, clean_secret
 from authctl.errors import AuthctlError
 from authctld.api.dialects.common import CloudDialect
-from authctld.base import files, urls
+from authctld.base import files, programs, urls
 from authctld.base.clock import Expiry, Moment
 from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
-from authctld.credentials.kinds.clouds import vendor_library, vendor_network
+from authctld.credentials.kinds import program
+from authctld.credentials.kinds.clouds import vendor_library
 from authctld.credentials.kinds.kind import AwsKeys, Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.records import StoredSecret
 
 TIMEOUT = 45.0  # for a whole chain, which may run a program or try several servers
-_MAX_HUNG = 4  # threads of one profile; a thread cannot be ended from outside
+_ASK = [sys.executable, "-P", "-m", "authctld.credentials.kinds.clouds.vendor_process"]
+
+
+def _variable(value: object) -> str:
+    """A path among the chain's variables may lead to a credential."""
+    return fields.secret_file(value) if fields.text(value)[0] in "/~" else fields.text(value)
+
 
 KEYS: fields.Fields = {
     "stored_secret": fields.flag,
     "token_url": urls.base_url,
     "timeout": fields.positive,
     "model_ids": fields.Each(fields.text, key=fields.text),
+    "env": fields.Each(_variable, key=fields.variable),
 }
+
+
+class Question(NamedTuple):
+    """What `vendor_process.py` is asked."""
+
+    kind: str
+    options: dict[str, Any]
+    identity: dict[str, Any]  # a stored JSON key, which takes the chain's place
+    variables: dict[str, str]  # for the chain
+    network: tuple[str | None, str | None, str | None]
+    fix: str
 
 
 # Addresses that can reach no model, each with what is wrong.
@@ -62,6 +84,7 @@ def spec(keys: fields.Table, **tool_variables: str) -> Spec:
 
 
 class CloudKind(Kind):
+    name: ClassVar[str]
     vendor: ClassVar[str]
     packages: ClassVar[Mapping[str, str]]  # by module, what to install
     # Parts of the names of the vendor's exceptions that mean that only the user can help.
@@ -69,8 +92,12 @@ class CloudKind(Kind):
 
     _absent: Sequence[str] = ()  # the modules that `load` did not find
 
-    def fetch(self, identity: dict[str, Any] | None, network: Network) -> Credential:
-        """Ask the vendor's library. This blocks."""
+    @staticmethod
+    def fetch(asked: Question, network: Network) -> dict[str, Any]:
+        """Ask the vendor's library, in `vendor_process.py`. Returns the arguments of `issued`."""
+        raise NotImplementedError
+
+    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
         raise NotImplementedError
 
     def with_key(self, key: Secret) -> Credential:
@@ -106,8 +133,9 @@ class CloudKind(Kind):
         # Said in the config, so that after a logout the chain does not start to pay instead.
         settings, text = {"stored_secret": True}, pasted.strip().lstrip("\ufeff")
         if text.startswith("{") and len(text) <= MAX_SECRET:
-            identity = json.dumps(cls.identity_in(files.parse_object(text)))
-            return {"identity": Secret(identity)}, settings
+            given = files.parse_object(text)
+            identity = text_fields(given, *given) if cls._are_variables(given) else None
+            return {"identity": Secret(json.dumps(identity or cls.identity_in(given)))}, settings
         key = clean_secret(pasted)
         if key.startswith("sk-ant-"):
             message = f"that is a key for Anthropic's own API, not for {cls.vendor}"
@@ -127,18 +155,28 @@ class CloudKind(Kind):
         return None
 
     async def renew(self, renewal: Renewal) -> Credential:
-        network = self.context.config.current.network
-        timeout = self.profile.options.get("timeout", TIMEOUT)
-        given = self._given().get("identity")
-        identity = files.parse_object(given.reveal()) if given else None
-        # Our own, so that hung threads cannot use up those that other profiles share.
-        threads = self.context.kept(
-            (CloudKind, self.profile.name), lambda: trio.CapacityLimiter(_MAX_HUNG)
-        )
+        network, options = self.context.config.current.network, dict(self.profile.options)
+        for key, path in options.items():  # a chain would pass over a missing file
+            if isinstance(path, fields.SecretFile) and not os.path.isfile(path):
+                raise AuthctlError("missing", f"{key} {path} is not a file")
+        stored = self._given().get("identity")
+        identity = files.parse_object(stored.reveal()) if stored else {}
+        # Beside a stored secret, the config's `env` could send that secret to another address.
+        variables = {} if identity else options.get("env", {})
+        if self._are_variables(identity):
+            identity, variables = {}, identity
+        environment = await program.environment(network)
+        way_out = environment.get("HTTPS_PROXY", network.proxy), network.no_proxy, network.ca_file
+        timeout, fix = options.setdefault("timeout", TIMEOUT), self.describe().fix
+        asked = json.dumps(Question(self.name, options, identity, variables, way_out, fix))
         with trio.move_on_after(timeout):
-            return await trio.to_thread.run_sync(
-                self._guarded, identity, network, abandon_on_cancel=True, limiter=threads
-            )
+            done = await programs.run(_ASK, math.inf, env=environment, stdin=asked.encode())
+            if done.returncode:
+                raise AuthctlError("retrying", f"the {self.vendor} library crashed")
+            answer = json.loads(done.stdout.splitlines()[-1])
+            if "error" in answer:
+                raise AuthctlError(*answer["error"])
+            return self.issued(**answer)
         message = f"the {self.vendor} credential chain did not answer in {timeout:g} s"
         raise AuthctlError("retrying", message, "authctl doctor")
 
@@ -172,30 +210,15 @@ class CloudKind(Kind):
         secrets = (*credential.secrets, *filter(None, aws_keys or ()))
         return replace(credential, dialect=speech, secrets=secrets, aws_keys=aws_keys)
 
-    def file(self, key: str) -> str | None:
-        """The path that the profile gives as `key`. A chain would pass over a missing file."""
-        path: str | None = self.profile.options.get(key)
-        if path and not os.path.isfile(path):
-            raise AuthctlError("missing", f"{key} {path} is not a file")
-        return path
-
     def _given(self) -> StoredSecret:
         """The secret that takes the chain's place. Empty if there is none."""
         is_given = self.context.unstored or self.profile.options.get("stored_secret")
         return self._stored() if is_given else {}
 
-    def _guarded(self, identity: dict[str, Any] | None, network: Network) -> Credential:
-        try:
-            vendor_network.prepare(network)
-            return self.fetch(identity, network)
-        except AuthctlError:
-            raise
-        except ImportError:
-            raise vendor_library.not_installed(self.vendor, self.packages.values()) from None
-        except Exception as error:
-            raise vendor_library.explained(
-                error, self.vendor, self.definite, self.describe().fix
-            ) from None
+    @classmethod
+    def _are_variables(cls, identity: Mapping[str, Any]) -> bool:
+        """Whether a stored identity is a shell's variables, as `import` stores them."""
+        return bool(identity) and all(map(CHAIN_VARIABLES[cls.name].fullmatch, identity))
 
 
 def text_fields(pasted: Mapping[str, Any], *names: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Microsoft Foundry, on azure-identity's credential chain or with an API key."""
 
+import os
 import re
 import shlex
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from authctld.credentials.kinds.clouds import cloud, vendor_network
 from authctld.credentials.kinds.kind import Credential
 
 SCOPE = "https://ai.azure.com/.default"
+_SWITCH = "AZURE_TOKEN_CREDENTIALS"
 
 
 def _options(**options: Any) -> dict[str, Any]:
@@ -38,7 +40,7 @@ class Foundry(cloud.CloudKind):
         ANTHROPIC_FOUNDRY_API_KEY="{token}",
         ANTHROPIC_FOUNDRY_BASE_URL="{url}",
     )
-    vendor = "Azure"
+    name, vendor = "foundry", "Azure"
     packages: ClassVar = {"azure.identity": "azure-identity"}
     definite = re.compile(r"CredentialUnavailable")
 
@@ -48,8 +50,10 @@ class Foundry(cloud.CloudKind):
 
     @property
     def sign_in(self) -> str:
-        tenant = self.profile.options.get("tenant_id")
-        return "az login" + (f" --tenant {shlex.quote(tenant)}" if tenant else "")
+        options = self.profile.options
+        tenant, folder = options.get("tenant_id"), options.get("env", {}).get("AZURE_CONFIG_DIR")
+        command = f"AZURE_CONFIG_DIR={shlex.quote(folder)} az login" if folder else "az login"
+        return command + (f" --tenant {shlex.quote(tenant)}" if tenant else "")
 
     async def load(self) -> Credential | None:
         if not (self.profile.base_url or "resource" in self.profile.options):
@@ -66,12 +70,17 @@ class Foundry(cloud.CloudKind):
         auth = dict.fromkeys(("x-api-key", "api-key"), key.reveal())
         return self.spoken_in(FoundryDialect, key, auth, renews=False)
 
-    def fetch(self, identity: dict[str, Any] | None, network: Network) -> Credential:
+    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
+        auth = {"authorization": f"Bearer {token}"}
+        return self.spoken_in(FoundryDialect, Secret(token), auth, expires)
+
+    @staticmethod
+    def fetch(asked: cloud.Question, network: Network) -> dict[str, Any]:
         import azure.identity as azure
         from azure.core.exceptions import ClientAuthenticationError
         from azure.core.pipeline.transport import RequestsTransport
 
-        options = self.profile.options
+        options, identity = asked.options, asked.identity
         tenant, client = options.get("tenant_id", ""), options.get("client_id", "")
         chain: Any
         with vendor_network.http_session(network) as session:
@@ -81,19 +90,23 @@ class Foundry(cloud.CloudKind):
             }
             if "token_url" in options:
                 shared |= {"authority": options["token_url"], "disable_instance_discovery": True}
-            # A new credential each time, since an old one would hand back the refused token.
             if identity:
                 principal = identity["tenant"], identity["appId"], identity["password"]
                 chain, tenant = azure.ClientSecretCredential(*principal, **shared), ""
-            elif path := self.file("certificate_file"):
+            elif path := options.get("certificate_file"):
                 chain = azure.CertificateCredential(tenant, client, path, **shared)
-            elif path := self.file("identity_token_file"):
+            elif path := options.get("identity_token_file"):
                 chain = azure.WorkloadIdentityCredential(
                     tenant_id=tenant, client_id=client, token_file_path=path, **shared
                 )
             else:
                 shared |= {"managed_identity_client_id": client} if client else {}
-                chain = azure.DefaultAzureCredential(**shared)
+                # The daemon's switch rules out metadata, but must not pass over imported variables.
+                if asked.variables and _SWITCH not in asked.variables:
+                    shared["exclude_managed_identity_credential"] = (
+                        os.environ.pop(_SWITCH, "") == "dev"
+                    )
+                chain = azure.DefaultAzureCredential(process_timeout=options["timeout"], **shared)
             try:
                 token = chain.get_token(SCOPE, tenant_id=tenant or None)
             except ClientAuthenticationError as error:
@@ -101,5 +114,4 @@ class Foundry(cloud.CloudKind):
                 if isinstance(chain, azure.DefaultAzureCredential):
                     raise azure.CredentialUnavailableError(error.message) from None
                 raise
-        auth = {"authorization": f"Bearer {token.token}"}
-        return self.spoken_in(FoundryDialect, Secret(token.token), auth, token.expires_on)
+        return {"token": token.token, "expires": token.expires_on}

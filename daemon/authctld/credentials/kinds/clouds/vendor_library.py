@@ -12,7 +12,7 @@ from pathlib import Path
 
 from authctl.errors import AuthctlError
 from authctld.base.dial import causes
-from authctld.credentials.kinds.clouds import vendor_network
+from authctld.credentials.kinds.clouds.vendor_network import Latest
 
 # Parts of the names of exceptions that mean that a server was not heard.
 _UNHEARD = re.compile(r"Connect|Timeout|Transport|SSL|Proxy|ServiceRe(quest|sponse)")
@@ -73,12 +73,15 @@ def explained(
 ) -> AuthctlError:
     """`definite` matches the names of the exceptions that only the user can fix."""
     name, names = type(error).__name__, " ".join(type(cause).__name__ for cause in causes(error))
+    if isinstance(error, EOFError):  # botocore tried to prompt
+        message = "the AWS profile wants an MFA code; give it a credential_process that asks for it"
+        return AuthctlError("needs_login", message)
     if passing := _PASSING.search(str(error)):
         return AuthctlError("retrying", f"{vendor} is busy ({passing[0]})")
-    if refusal := _REFUSAL.search(str(error)):
+    if refusal := _REFUSAL.search(f"{error} {Latest.refusal}"):
         message = f"{vendor} refused the credential ({refusal[1]})"
         return AuthctlError("needs_login", message, fix)
-    if reason := vendor_network.last_failure() or _unheard(names, str(error)):
+    if reason := Latest.failure or _unheard(names, str(error)):
         return AuthctlError("retrying", f"no token from {vendor}: {reason}", "authctl doctor")
     if "MissingDependency" in names and "botocore[crt]" in str(error):
         message = "a session from `aws login` needs one more package"

@@ -4,7 +4,6 @@ Plain HTTP is left to them, with no proxy: it is what metadata servers speak. Al
 """
 
 import io
-import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -20,18 +19,12 @@ if TYPE_CHECKING:
 
 REQUEST_TIMEOUT = 15.0  # longer than a connection may take, whose error says more
 
-_thread = threading.local()
 
+class Latest:
+    """What became of the latest request. The libraries lose, bury or reword it."""
 
-def prepare(network: Network) -> None:
-    """Before a vendor's chain, which may start `az`, `gcloud` or a `credential_process`."""
-    _thread.failure = None
-    network.export()
-
-
-def last_failure() -> str | None:
-    """Why this thread's latest request got no reply. The libraries lose or bury the cause."""
-    return getattr(_thread, "failure", None)
+    failure: str | None = None  # why it got no reply
+    refusal = ""  # the body of its reply, if that was an error
 
 
 def http_session(network: Network) -> "requests.Session":
@@ -43,7 +36,9 @@ def http_session(network: Network) -> "requests.Session":
             if not request.url.startswith("https:"):
                 wanted = options.get("timeout")
                 timeout = wanted if isinstance(wanted, int | float) else REQUEST_TIMEOUT
-                return super().send(request, timeout=min(timeout, REQUEST_TIMEOUT))
+                reply = super().send(request, timeout=min(timeout, REQUEST_TIMEOUT))
+                Latest.refusal = "" if reply.ok else reply.text
+                return reply
             files = options.get("cert") or ()
             way = replace(network, client_files=(files,) if isinstance(files, str) else files)
             try:
@@ -85,9 +80,10 @@ def _send(network: Network, request: Any) -> "urllib3.HTTPResponse":
     try:
         reply = trio.run(ask, request.method, request.url)
     except Unreachable as error:
-        _thread.failure = str(error)
+        Latest.failure, Latest.refusal = str(error), ""
         raise
-    _thread.failure = None
+    Latest.failure = None
+    Latest.refusal = reply.body.decode(errors="replace") if reply.status >= 400 else ""
     framing = {"transfer-encoding": "identity", "content-length": str(len(reply.body))}
     return urllib3.HTTPResponse(
         io.BytesIO(reply.body), {**reply.headers, **framing}, reply.status, preload_content=False

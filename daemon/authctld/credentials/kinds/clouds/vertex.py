@@ -1,7 +1,7 @@
 """Google Vertex AI, on google-auth's application default credentials."""
 
 import re
-import warnings
+import shlex
 from datetime import UTC
 from pathlib import Path
 from typing import Any, ClassVar
@@ -48,7 +48,7 @@ class Vertex(cloud.CloudKind):
         ),
         ANTHROPIC_VERTEX_BASE_URL="{url}/v1",
     )
-    vendor = "Google"
+    name, vendor = "vertex", "Google"
     packages: ClassVar = {"google.auth": "google-auth", "requests": "requests"}
     definite = re.compile(r"DefaultCredentials|Reauth|Malformed|InvalidValue")
 
@@ -58,7 +58,9 @@ class Vertex(cloud.CloudKind):
 
     @property
     def sign_in(self) -> str:
-        return "gcloud auth application-default login"
+        folder = self.profile.options.get("env", {}).get("CLOUDSDK_CONFIG")
+        prefix = f"CLOUDSDK_CONFIG={shlex.quote(folder)} " if folder else ""
+        return f"{prefix}gcloud auth application-default login"
 
     @classmethod
     def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
@@ -69,16 +71,15 @@ class Vertex(cloud.CloudKind):
         message = "Vertex takes no API key for Claude; give it a service account's JSON key file"
         raise AuthctlError("bad_input", message)
 
-    def fetch(self, identity: dict[str, Any] | None, network: Network) -> Credential:
+    @staticmethod
+    def fetch(asked: cloud.Question, network: Network) -> dict[str, Any]:
         import google.auth
         from google.auth.transport.requests import Request
 
         library: Any = google.auth
-        options = self.profile.options
-        if identity is None and (path := self.file("credentials_file")):
+        options, identity = asked.options, asked.identity or None
+        if identity is None and (path := options.get("credentials_file")):
             identity = _read(path)
-        # It warns that such JSON must come from a trusted place. This is the user's own.
-        warnings.filterwarnings("ignore", module=r"google\.auth")
         with vendor_network.http_session(network) as session:
             request = Request(session)
             wanted = {"scopes": SCOPES, "quota_project_id": options.get("quota_project_id")}
@@ -95,16 +96,19 @@ class Vertex(cloud.CloudKind):
         if not _PROJECT.fullmatch(project or ""):
             message = "the Google credential names no project; set project_id in the profile"
             raise AuthctlError("missing", message)
-        auth = {"authorization": f"Bearer {found.token}"}
-        if found.quota_project_id:
-            auth["x-goog-user-project"] = found.quota_project_id
+        expires = found.expiry and found.expiry.replace(tzinfo=UTC).timestamp()
+        quota = found.quota_project_id
+        return {"token": found.token, "expires": expires, "project": project, "quota": quota}
+
+    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
+        options, auth = self.profile.options, {"authorization": f"Bearer {token}"}
         return self.spoken_in(
             VertexDialect,
-            Secret(found.token),
-            auth,
-            found.expiry and found.expiry.replace(tzinfo=UTC).timestamp(),
+            Secret(token),
+            auth | ({"x-goog-user-project": more["quota"]} if more["quota"] else {}),
+            expires,
             region=options["region"],
-            project=project,
+            project=more["project"],
             model_regions=options.get("model_regions", {}),
         )
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +19,8 @@ SETUP_TOKEN_PREFIX = "sk-ant-oat01-"
 _REFRESH_TOKEN_PREFIX = "sk-ant-ort"
 _CLAUDE_CODE_TOKEN = "CLAUDE_CODE_OAUTH_TOKEN"  # where `claude setup-token` says to put it
 KEY_VARIABLES = (*CREDENTIAL_VARIABLES, _CLAUDE_CODE_TOKEN)
+IDENTITY_COMMAND = "AUTHCTL_IDENTITY_COMMAND"
+_IDENTITIES = ("identity_token_file", "identity_command", "identity_profile", "stored_secret")
 _FEDERATION_IDS = ("federation_rule_id", "organization_id", "service_account_id", "workspace_id")
 # Such as $(pass show key), $OTHER or op://vault/item.
 _REFERENCE = re.compile(r"""\s*["']?(\$[({A-Za-z_]|[a-z+]+://|encrypted:|.*\$[({])""")
@@ -57,13 +60,32 @@ def in_variables(variables: Mapping[str, str], where: str) -> list[Result]:
             found.append(_key(variables, name, f"{name} in {where}"))
         except AuthctlError as error:
             found.append(error.about(f"{name} in {where}"))
-    identity = variables.get("ANTHROPIC_IDENTITY_TOKEN_FILE", "").strip()
-    ids = federation_ids(variables)
-    if identity and ids["federation_rule_id"] and ids["organization_id"]:
-        found.append(
-            federation(f"the federation variables in {where}", ids, identity, base_url(variables))
-        )
+    try:
+        found += _federation_in(variables, f"the federation variables in {where}")
+    except AuthctlError as error:
+        found.append(error.about(f"the federation variables in {where}"))
     return found
+
+
+def _federation_in(variables: Mapping[str, str], origin: str) -> list[Candidate]:
+    ids = federation_ids(variables)
+    file, token, command = (
+        variables.get(name, "").strip()
+        for name in ("ANTHROPIC_IDENTITY_TOKEN_FILE", "ANTHROPIC_IDENTITY_TOKEN", IDENTITY_COMMAND)
+    )
+    if not (ids["federation_rule_id"] and ids["organization_id"] and (file or token or command)):
+        return []
+    found = federation(origin, ids, file, base_url(variables))
+    if command:
+        try:
+            words = shlex.split(command)
+        except ValueError:
+            raise AuthctlError("bad_input", f"{IDENTITY_COMMAND} has an unclosed quote") from None
+        found.settings.update(identity_command=words, identity_token_file=None)
+    elif not file:
+        del found.settings["stored_secret"]
+        found = replace(found, secret=clean_secret(token))
+    return [found]
 
 
 def lasting_secret(text: str) -> str:
@@ -89,7 +111,9 @@ def federation_ids(variables: Mapping[str, str]) -> dict[str, str | None]:
 def federation(
     origin: str, ids: Mapping[str, str | None], identity_file: str, url: str | None
 ) -> Candidate:
-    settings = {**ids, "identity_token_file": os.path.abspath(os.path.expanduser(identity_file))}
+    settings = {**ids, **dict.fromkeys(_IDENTITIES)}  # None removes that of an earlier import
+    if identity_file:
+        settings["identity_token_file"] = os.path.abspath(os.path.expanduser(identity_file))
     if url:
         settings |= {"base_url": url, "token_url": token_url(url)}
     return Candidate(origin, "federation", None, settings, "federation")
