@@ -1,4 +1,4 @@
-"""`authctl headers` as a whole process."""
+"""`authctl headers` and `status --short` as whole processes."""
 
 from time import perf_counter
 
@@ -13,6 +13,19 @@ def warm(lab):
     with daemon.under_load():
         ours, theirs = lab.in_turn(headers, lambda: _python(daemon, "pass"), rounds=41)
     yield ratio("`authctl headers`", ours, "`python -c pass`", theirs, duration, 1.8)
+
+
+def short(lab):
+    """`authctl status --short`, beside an empty interpreter"""
+    daemon, _ = _prepare(lab)
+
+    def line():
+        seconds, output = timed(daemon, "authctl", "status", "--short")
+        assert output.startswith("sso")
+        return seconds
+
+    ours, theirs = lab.in_turn(line, lambda: _python(daemon, "pass"), rounds=41)
+    yield ratio("`authctl status --short`", ours, "`python -c pass`", theirs, duration, 2)
 
 
 def cold(lab):
@@ -53,4 +66,4 @@ def _prepare(lab):
     return daemon, headers
 
 
-ROWS = {"command": warm, "cold": cold}
+ROWS = {"command": warm, "short": short, "cold": cold}

@@ -23,23 +23,28 @@ _DELEGATE = 'sleep 120 | { "$0" mcp serve; kill 0; }'
 
 
 def config_dir(configured: str | None) -> str | None:
-    """Return Claude Code's folder as it was told of it, or None if it was not.
+    """Return the folder of Claude Code's login as it was told of it, or None if it was not.
 
     The spelling counts, down to a trailing slash: it names the Keychain item.
     """
-    names = ("CLAUDE_SECURESTORAGE_CONFIG_DIR", "CLAUDE_CONFIG_DIR")
-    typed = next(filter(None, map(os.environ.get, names)), None)
-    return typed if not configured or folder_of(configured) == folder_of(typed) else configured
+    # Set and empty, the first means the usual folder, whatever the second says.
+    typed = os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR", os.environ.get("CLAUDE_CONFIG_DIR"))
+    is_as_typed = not configured or folder_of(configured) == folder_of(typed)
+    return (typed or None) if is_as_typed else configured
 
 
 def folder_of(config_dir: str | None) -> Path:
     return Path(os.path.abspath(os.path.expanduser(config_dir or "~/.claude")))
 
 
-def find_claude() -> str | None:
+def places_of_claude() -> list[Path]:
     # A service's PATH lacks the folders that its installers use.
-    usual = (os.path.expanduser(folder) for folder in ("~/.local/bin", "~/.claude/local"))
-    return shutil.which("claude", path=os.pathsep.join([*os.get_exec_path(), *usual]))
+    folders = [*filter(os.path.isabs, os.get_exec_path()), "~/.local/bin", "~/.claude/local"]
+    return [Path(os.path.expanduser(folder), "claude") for folder in folders]
+
+
+def find_claude() -> str | None:
+    return next(filter(None, map(shutil.which, map(str, places_of_claude()))), None)
 
 
 class Locks:

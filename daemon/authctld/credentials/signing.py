@@ -4,13 +4,16 @@ import hashlib
 import html
 import json
 import re
+import time
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 from urllib.parse import quote, quote_plus, unquote, unquote_plus, urlencode
 
 from authctl.common import api
+from authctl.common.messages.lookup import SubscriptionLimit
+from authctld.accounts.account import Account, billed
 from authctld.api.dialect import Call, Headers
 from authctld.credentials.kinds.kind import AwsKeys, Credential
 
@@ -62,7 +65,7 @@ class Signer:
         self.profile, self.generation = credential.profile, credential.generation
         self.base_url, self.dialect = credential.base_url, credential.dialect
         self.fix, self.renews = credential.about.fix, credential.about.renews
-        self.subscription = credential.subscription
+        self.subscription, self._standing = credential.subscription, credential.standing
         is_token = api.OAUTH_BETA in credential.headers.get("anthropic-beta", "")
         self.is_key = not (is_token or self.subscription)  # whichever header carries it
         headers = {name.encode(): value.encode() for name, value in credential.headers.items()}
@@ -81,6 +84,18 @@ class Signer:
         secrets += [each.reveal() for each in self._aws_keys or () if each]
         is_the_api = api.origin(self.base_url) == api.BASE_URL
         self._in_answers = () if is_the_api else spellings(secrets, _SHORTEST_IN_AN_ANSWER)
+
+    @property
+    def account(self) -> Account | None:
+        return self._standing.account
+
+    def billed(self, fields: Mapping[bytes, bytes]) -> str:
+        """Name the account that a reply with these headers was billed to. Empty if unknown."""
+        return str(billed(self.account, fields) or "")
+
+    def limits(self) -> dict[str, SubscriptionLimit]:
+        """Return how much of a subscription's limits is known to be used."""
+        return self._standing.limits(time.time())
 
     def sign(self, call: Call) -> tuple[str, Headers]:
         """Return the call's URL and headers, with the credential in them."""

@@ -1,13 +1,17 @@
-"""Rate limits, as sliding windows: no stretch of that length holds more than the limit."""
+"""Rate limits, as sliding windows, and the share of a subscription at which a tool stops."""
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import trio
 
+from authctl.common.health import limits_text
+from authctl.common.messages.lookup import SubscriptionLimit
+from authctl.errors import AuthctlError
 from authctld.config.schema import Profile
 from authctld.usage.fair_queue import SOON, FairQueue, Waiter
 from authctld.usage.policy import GrantLimits, Policy
@@ -40,6 +44,28 @@ def applying(
     if rate := profile.requests_per_second:
         applied.append(Limit(f"the profile {profile.name}", "requests", rate, 1))
     return applied
+
+
+def check_stop_at(
+    limits: GrantLimits | None, profile: Profile, used: Mapping[str, SubscriptionLimit]
+) -> None:
+    """Raise `budget_spent` if a subscription has used what the profile or a grant allows.
+
+    The limits of the runs around that grant count too.
+    """
+    name = profile.name
+    stops = [(profile.stop_at, f"the profile {name}", f"authctl set {name} stop_at=")]
+    while limits:
+        fix = f"authctl grant set {limits.short_id} --stop-at "
+        stops, limits = [*stops, (limits.stop_at, limits.tool, fix)], limits.outer
+    for percent, owner, fix in stops:
+        if percent is None:
+            continue
+        if reached := {key: each for key, each in used.items() if each["used_percent"] >= percent}:
+            message = f"{owner} stops at {percent:g}% of the subscription: {limits_text(reached)}"
+            most = max(each["used_percent"] for each in reached.values())
+            higher = f"{fix}{min(int(most) + 10, 100)}" if most < 100 else None
+            raise AuthctlError("budget_spent", message, higher)
 
 
 @dataclass(slots=True)

@@ -85,13 +85,6 @@ def test_single_steps(events, served, problem, renews_in):
     assert rules.until_renewal(state, START) == renews_in
 
 
-def test_a_429_cools_what_it_names_and_only_the_key_that_drew_it():
-    assert ready(answer(429)).cooling == {None: START.steady + 60}
-    assert ready(answer(429, retry_after=5, model="m")).cooling == {"m": START.steady + 5}
-    assert ready("edited", replaced, answer(429)).cooling == {}
-    assert ready(answer(429), "edited", replaced).cooling == {}
-
-
 class AnyOrder(RuleBasedStateMachine):
     """Plays the broker's task, a kind, the API, the user and callers who come and go."""
 

@@ -75,7 +75,7 @@ def serve(data, piece=100_000):
     async def main():
         browser, ours = trio.testing.memory_stream_pair()
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(serve_page, ours, answer)
+            nursery.start_soon(serve_page, ours, "/callback", answer)
             for at in range(0, len(data), piece):
                 await browser.send_all(data[at : at + piece])
         await ours.aclose()
@@ -116,7 +116,7 @@ def test_any_code_arrives_whole_however_the_request_is_split(code, piece):
 
 async def test_a_login_that_nobody_finishes_ends_and_frees_its_port(autojump_clock):
     endpoint = Endpoint(SERVER.token_url, "client", None, Network(), system_clock, plain)
-    login = BrowserLogin(SERVER, endpoint, 0, save=None)
+    login = BrowserLogin(SERVER, endpoint, "http://localhost/callback", save=None)
     await login.run()
     with pytest.raises(AuthctlError, match="within 10 minutes"):
         await login.result()
@@ -145,3 +145,10 @@ def test_unsafe_metadata_is_refused(change, message):
 )
 def test_only_scopes_on_offer_are_asked_for(offered, scope):
     assert read_metadata(METADATA | {"scopes_supported": offered}, ISSUER).scope == scope
+
+
+def test_entra_is_not_asked_for_consent_each_time():
+    entra = "https://login.microsoftonline.com/11111111-2222-3333-4444-555555555555/v2.0"
+    for issuer, prompt in (entra, None), (ISSUER, "consent"):
+        server = AuthServer(ISSUER, ISSUER, "openid offline_access", issuer=issuer)
+        assert query(Attempt(server, ISSUER).url("client")).get("prompt") == prompt

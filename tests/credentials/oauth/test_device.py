@@ -68,6 +68,13 @@ async def test_polling_slows_down_when_told_outlasts_an_outage_and_ends(autojump
     assert gaps[:5] == [5, 10, 20, 40, 10]
 
 
+@pytest.mark.parametrize("seconds", [60, 1800])
+async def test_the_login_lasts_as_long_as_its_code(autojump_clock, world, seconds):
+    world.fault = error("authorization_pending")
+    await DeviceLogin(read_code(REPLY | {"expires_in": seconds}), world.endpoint, save=None).run()
+    assert trio.current_time() == pytest.approx(seconds, abs=5)
+
+
 async def test_an_expired_code_ends_the_login(autojump_clock, world):
     with pytest.raises(AuthctlError, match="expired before anybody approved"):
         await poll(world, error("expired_token"))

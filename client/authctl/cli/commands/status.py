@@ -6,8 +6,10 @@ from argparse import ArgumentParser, Namespace
 from concurrent.futures import ThreadPoolExecutor
 
 from authctl.cli import payer
-from authctl.cli.command import Command, json_option, profile_option
+from authctl.cli.command import Command, UsageError, json_option, profile_option
+from authctl.cli.short_status import print_short
 from authctl.cli.table import Cell, View, note, show, styled, table, watch
+from authctl.common import health
 from authctl.common.amounts import count, dollars, from_now
 from authctl.common.codes import State
 from authctl.common.messages import Problem
@@ -39,7 +41,8 @@ def _options(parser: ArgumentParser) -> None:
     profile_option(parser)
     json_option(parser)
     flags = {
-        "--check": "exit 1 unless the selected profile is usable",
+        "--check": "exit 1 if the selected profile does not work, or soon will not",
+        "--short": "print one line, and never start the daemon",
         "--probe": "ask the API whether it accepts each credential (free)",
         "--watch": "keep the table up to date",
         "--no-start": "do not start the daemon",
@@ -72,6 +75,10 @@ def fetch(profile: str | None, *, start: bool) -> Status | None:
 
 
 def _status(args: Namespace) -> int:
+    if args.short:
+        if args.json or args.probe or args.watch:
+            raise UsageError("--short does not go with --json, --probe or --watch")
+        return print_short(args.profile)
     start = not args.no_start
     status = fetch(args.profile, start=start)
     verdicts = _probe(status) if status and args.probe else {}
@@ -92,15 +99,10 @@ def _status(args: Namespace) -> int:
     show(view(status))
     if not args.check:
         return 0
-    if not (status and serves and (selected := _selected(status))):
+    if not (status and serves and (selected := health.selected(status))):
         return 1
     refused = (probe := selected.get("probe")) and probe["possible"] and not probe["accepted"]
-    return 0 if selected["state"] in _MAY_SERVE and not refused else 1
-
-
-def _selected(status: Status) -> ProfileStatus | None:
-    name = status["selected"] and status["selected"]["profile"]
-    return next((profile for profile in status["profiles"] if profile["name"] == name), None)
+    return 1 if refused or health.verdict(status)[0] else 0
 
 
 def _serves(status: Status) -> bool:
@@ -124,20 +126,18 @@ def _probe(status: Status) -> dict[str, Verdict]:
 def _render(status: Status | None, flagged: bool) -> View:
     if status is None:
         return ["The daemon is not running. Any client starts it."]
-    selected = _selected(status)
+    selected, findings = health.selected(status), health.findings(status)
     rows, notes = [], []
-    general = {problem["message"] for problem in status["problems"]}
     for profile in status["profiles"]:
-        # Most people use neither built-in profile, and an unused one is no problem.
-        unused = profile["name"] in ("env", "claude-code") and profile["state"] == "missing"
-        quiet = unused and profile is not selected
-        rows.append(_row(profile, profile is selected, quiet))
-        if profile["reason"] and not quiet and profile["reason"] not in general:
-            retry = profile["until"] or 0
-            until = f" (next try {from_now(retry)})" if retry > time.time() + 1 else ""
-            notes.append(note(f"{profile['name']}: {profile['reason']}{until}", profile["fix"]))
+        name, is_selected = profile["name"], profile is selected
+        rows.append(_row(profile, is_selected, health.is_unused(profile) and not is_selected))
+        if account := profile.get("account"):
+            notes.append(styled(f"{name}: account {health.account_text(account)}."))
+        if limits := profile.get("subscription_limits"):
+            notes.append(styled(f"{name}: {health.limits_text(limits)}."))
         if budget := profile.get("budget"):
-            notes.append(styled(f"{profile['name']}: {_budget(budget)}."))
+            notes.append(styled(f"{name}: {_budget(budget)}."))
+        notes += [note(f"{name}: {f.message}", f.fix) for f in findings if f.profile == name]
         if reveal := profile.get("reveal"):
             when = "never shown" if reveal == "never" else "shown only when you agree"
             notes.append(styled(f'{profile["name"]}: its secret is {when} (reveal = "{reveal}").'))
@@ -145,10 +145,8 @@ def _render(status: Status | None, flagged: bool) -> View:
             notes.append(styled(_rate_limits(profile)))
         if (verdict := profile.get("probe")) and verdict["words"] != profile["reason"]:
             notes.append(styled(f"{profile['name']}: {verdict['words']}."))
-    notes += [note(problem["message"], problem["fix"]) for problem in status["problems"]]
+    notes += [note(each.message, each.fix) for each in findings if each.profile is None]
     if selected and status["selected"]:
-        if status["selected"]["why"] == "grant":
-            notes.append(styled("Commands such as `ask` and `run` still choose their own profile."))
         reason = why(status["selected"]["why"], status["selected"]["folder"], "-p" * flagged)
         other = status["selected"].get("stand_in")
         meanwhile = f". For now its fallback {other} is used by the proxy." if other else ""
@@ -199,6 +197,7 @@ COMMANDS = {
     "status": Command(
         _status,
         _options,
-        "authctl status --probe\nauthctl status --check --no-start >/dev/null || echo down",
+        "authctl status --probe\nauthctl status --short\n"
+        "authctl status --check --no-start >/dev/null || echo down",
     )
 }

@@ -44,6 +44,24 @@ class RateLimit(TypedDict):
     reset_at: int | None
 
 
+class SubscriptionLimit(TypedDict):
+    used_percent: float
+    reset_at: int | None
+    seen_at: int  # when a reply said so
+
+
+class AccountStatus(TypedDict):
+    id: NotRequired[str]
+    email: NotRequired[str]
+    organization: NotRequired[str]  # its name, or else its id
+    plan: NotRequired[str]
+
+
+class AccountChange(TypedDict):
+    previous: str
+    at: int
+
+
 class ProfileBudget(TypedDict):
     dollars: float
     per: str
@@ -62,6 +80,12 @@ class ProfileStatus(TypedDict):
     base_url: str | None
     renews: bool
     fallback: list[str]
+    warnings: NotRequired[list[Problem]]  # what will break, although the state may be `ready`
+    account: NotRequired[AccountStatus]
+    account_change: NotRequired[AccountChange]  # within the last day
+    login_expires_at: NotRequired[int]  # after which no renewal works
+    subscription_limits: NotRequired[dict[str, SubscriptionLimit]]  # five_hour and seven_day
+    cooldowns: NotRequired[dict[str, int]]  # until when, for each model or path that is refused
     last_four: NotRequired[str]  # of a key, to match against the Console
     reveal: NotRequired[str]  # ask or never, as it is in force
     budget: NotRequired[ProfileBudget]
@@ -103,13 +127,21 @@ class Status(TypedDict):
 
 @operation("headers")
 def get_headers(
-    *, profile: str | None = None, cwd: str | None = None, rejected: str | None = None
+    *,
+    profile: str | None = None,
+    cwd: str | None = None,
+    grant: str | None = None,
+    rejected: str | None = None,
 ) -> Headers: ...
 
 
 @operation("token")
 def get_token(
-    *, profile: str | None = None, cwd: str | None = None, rejected: str | None = None
+    *,
+    profile: str | None = None,
+    cwd: str | None = None,
+    grant: str | None = None,
+    rejected: str | None = None,
 ) -> Token: ...
 
 
@@ -118,4 +150,6 @@ def report_reply(*, generation: str, status: int, retry_after: float | None = No
 
 
 @operation("status")
-def get_status(*, profile: str | None = None, cwd: str | None = None) -> Status: ...
+def get_status(
+    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
+) -> Status: ...

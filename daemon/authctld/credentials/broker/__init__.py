@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.api.dialect import Headers
+from authctld.accounts.outcome import Outcome
 from authctld.base.events import Change
 from authctld.base.peer import NOBODY, Peer
 from authctld.base.watch import Watcher
 from authctld.config.schema import Profile
 from authctld.credentials.broker import state as rules
 from authctld.credentials.broker.renewer import Renewer
-from authctld.credentials.broker.state import Answered, Configured, Reason, State
-from authctld.credentials.broker.status import Status, cooling, describe
+from authctld.credentials.broker.state import Configured, Reason, State
+from authctld.credentials.broker.status import Status, describe
 from authctld.credentials.kinds.kind import Credential, Description
 from authctld.credentials.profiles import Profiles
 from authctld.credentials.release import Way
@@ -34,20 +34,12 @@ class Caller(NamedTuple):
     role: Literal["socket", "proxy", "check", "refresh"]
     # The generations that drew a 401 or a 429 during this request, with that status.
     refused: Mapping[str, int] = {}
-    # The request's model under a profile's policy. Asked only while some model is cooling down.
+    # The request's model or path under a profile's policy. Asked only during a cooldown.
     model: Callable[[Profile], Awaitable[str | None]] | None = None
     can_repeat: bool = True  # or a 401 would end the request
     peer: Peer = NOBODY  # on the socket
     command: Way = "headers"  # or token; the user is told which
-
-
-class Outcome(NamedTuple):
-    """How the API answered."""
-
-    status: int
-    retry_after: float | None = None
-    model: str | None = None  # that a 429 is about; None for the whole profile
-    headers: Headers | None = None
+    fallback: bool = True  # False for a request that only this profile's account can answer
 
 
 class Broker:
@@ -85,7 +77,8 @@ class Broker:
             if error.code == "not_revealed":  # a no must not move the bill to a fallback
                 raise
             problem = error
-        for other in filter(None, map(self._renewers.get, first.profile.fallback)):
+        others = first.profile.fallback if caller.fallback else ()
+        for other in filter(None, map(self._renewers.get, others)):
             try:
                 await other.loaded()
                 if _may_replace(first.state.about, other.state.about, caller):
@@ -105,9 +98,9 @@ class Broker:
 
     def at_hand(self, profile: str) -> Credential | None:
         """Return the credential if all is well with it, with no wait and no fallback."""
-        renewer = self._renewers.get(profile)
-        ready = renewer and rules.at_hand(renewer.state, self._clock())
-        return ready if ready and ready.about.base_url else None
+        renewer, now = self._renewers.get(profile), self._clock()
+        ready = renewer and rules.at_hand(renewer.state, now)
+        return ready if ready and ready.base_url and not ready.standing.is_cooling(now) else None
 
     def held(self) -> list[Credential]:
         """Return every credential that is in memory, whether or not it works."""
@@ -116,8 +109,9 @@ class Broker:
     def report(self, generation: str, outcome: Outcome) -> None:
         """Hear how the API answered. News of a credential that is gone is ignored."""
         if renewer := self._by_tag.get(generation.partition(".")[0]):
-            status, retry_after, model, headers = outcome
-            renewer.hear(Answered(generation, status, retry_after, model), headers)
+            if isinstance(fields := outcome.headers, list):
+                outcome = outcome._replace(headers={name.lower(): value for name, value in fields})
+            renewer.hear(generation, outcome)
 
     async def status(self, *names: str) -> dict[str, Status]:
         """Describe these profiles, or all."""
@@ -178,11 +172,12 @@ class Broker:
             return credential
 
     async def _check_not_cooling(self, renewer: Renewer, caller: Caller, limited: bool) -> None:
-        model, now = None, self._clock()
-        if caller.model and any(m and end > now.steady for m, end in renewer.state.cooling.items()):
-            model = await caller.model(renewer.profile)
-        if problem := cooling(renewer.state, self._clock(), model):
-            raise problem
+        if renewer.standing.is_cooling(self._clock()):
+            pool = await caller.model(renewer.profile) if caller.model else None
+            # A try must not cost a request the answer that a fallback would have given it.
+            may_try = caller.role == "proxy" and (caller.can_repeat or not renewer.profile.fallback)
+            if problem := renewer.standing.held(pool, self._clock(), may_try=may_try):
+                raise problem
         if limited:  # however short the wait, one request does not go round in circles
             raise AuthctlError("cooling_down", "the API is rate limiting it (429)", None, 0.0)
 

@@ -4,12 +4,17 @@ import math
 import random
 import secrets
 from collections.abc import Awaitable, Callable, Container
+from dataclasses import replace
 from functools import partial
 
 import trio
 
+from authctl.common.messages.log import Event as LogEvent
 from authctl.errors import AuthctlError
-from authctld.api.dialect import Headers
+from authctld.accounts.account import Account
+from authctld.accounts.outcome import Outcome
+from authctld.accounts.standing import Standing
+from authctld.activity.log import Entry
 from authctld.base.clock import Moment
 from authctld.base.handover import handover
 from authctld.base.log import log, report_bug
@@ -43,7 +48,9 @@ class Renewer:
         self.kind = profiles.served(profile)
         self.profile = profile
         self.state = State(profile.name, secrets.token_urlsafe(9), self.kind.describe())
-        self.last_reply: tuple[float, Headers] | None = None  # for its rate limits
+        self.standing = Standing()
+        self.switch: tuple[Account, float] | None = None  # the account before this one, until when
+        self._account: Account | None = None  # the last that was known
         self._profiles, self._watcher, self._clock = profiles, watcher, profiles.clock
         self._borrow, self._announce = borrow, announce
         self._changed = trio.Event()
@@ -53,26 +60,29 @@ class Renewer:
     def apply(self, event: Event) -> None:
         before = self.state
         self.state = rules.after(before, event, self._clock())
+        if (new := self.state.credential) and new is not before.credential:
+            self._follow_login(before.credential, new, is_renewal=isinstance(event, Ended))
         if self.state is not before:
             self._wake()
             self._announce(before, self.state)
 
     def edit(self) -> None:
-        self.kind, self.last_reply = self._profiles.served(self.profile), None
+        self.kind = self._profiles.served(self.profile)
         self.apply("edited")
 
     def retire(self) -> None:
         self._life.cancel()
         self._wake()
 
-    def hear(self, answer: Answered, headers: Headers | None) -> None:
+    def hear(self, generation: str, outcome: Outcome) -> None:
         was_rejected = self.state.rejected
-        self.apply(answer)
+        self.apply(Answered(generation, outcome.status))
         if self.state.rejected and not (was_rejected or self.state.about.renews):
             self.kind.recheck()
         credential = self.state.credential
-        if headers and credential and credential.generation == answer.generation:
-            self.last_reply = self._clock().wall, headers
+        if credential and credential.generation == generation:
+            self.standing.hear(outcome, self._clock(), is_cloud=credential.dialect is not None)
+            self._follow_account()
 
     async def loaded(self) -> None:
         state = self.state
@@ -124,6 +134,25 @@ class Renewer:
                         nursery.start_soon(self._renew, self.state)
                         self.apply("started")
         self._watcher.watch([], self._file_changed)
+
+    def _follow_login(self, old: Credential | None, new: Credential, *, is_renewal: bool) -> None:
+        """Keep what is known of the account only if `new` continues the login `old`."""
+        is_ours = is_renewal and old and self.standing.claimed == new.about.account
+        if not (is_ours or rules.is_same_login(old, new, self._clock())):
+            self.standing = Standing(new.about.account)
+        elif old and old.secret != new.secret:
+            self.standing.is_confirmed = False
+        self.state = self.state._replace(credential=replace(new, standing=self.standing))
+        self._follow_account()
+
+    def _follow_account(self) -> None:
+        old, new = self._account, self.standing.account
+        if new and new is not old:
+            self._account = new
+            if old and not new.is_same(old.id):
+                self.switch = old, self._clock().wall
+                entry = Entry("change", self.profile.name, action="account.change")
+                self._profiles.activity.add(entry)
 
     async def _asked(self) -> None:
         await self.loaded()
@@ -207,6 +236,9 @@ class Renewer:
                 result = _explained(error, f"renewing {name}")
                 if before.failure is None or before.failure.message != result.message:
                     log.warning("%s: %s", name, result.message)
+            code = result.code if isinstance(result, AuthctlError) else None
+            event: LogEvent = "refusal" if code else "change"
+            self._profiles.activity.repeated(event, name, None, "renew", None, None, code)
             handover.spending.discard(name)
             self.apply(Ended(result, random.random()))
         return None

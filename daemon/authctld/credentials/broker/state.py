@@ -1,7 +1,7 @@
 """One profile's state as a value, and the pure functions that read and change it."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container
 from dataclasses import replace
 from typing import Literal, NamedTuple, assert_never
 
@@ -17,10 +17,9 @@ MAX_RETRY_AFTER = 3600.0
 MAX_PAUSE_ON_DEMAND = 5.0  # a caller with no token need not sit out a long backoff
 IN_USE_FOR = 24 * 3600.0
 REJECTIONS_FORGOTTEN = 600.0
-DEFAULT_COOLDOWN = 60.0
-MAX_COOLDOWN = 24 * 3600.0
 _LAST_SECONDS = 10.0
 _NOTE_USE_EVERY = 60.0
+_OTHERS_RENEW_AT = 300.0  # before expiry
 
 # Why a renewal is wanted: a caller has no token, the user said so, or another profile needs one.
 Reason = Literal["urgent", "requested", "borrowed"]
@@ -56,7 +55,6 @@ class State(NamedTuple):
     failure: AuthctlError | None = None  # why the last renewal failed
     rejected: bool = False  # the API has refused `credential`
     verified_at: int | None = None
-    cooling: Mapping[str | None, float] = {}  # until when, by model; None is for all
     asked_at: float = -math.inf
     pacing: Pacing = Pacing()
     wanted: frozenset[Reason] = frozenset()
@@ -92,8 +90,6 @@ class Answered(NamedTuple):
 
     generation: str
     status: int
-    retry_after: float | None = None
-    model: str | None = None
 
 
 Event = (
@@ -121,7 +117,7 @@ def after(state: State, event: Event, now: Moment) -> State:
         case Configured(agreed, is_default):
             return state._replace(agreed=agreed, is_default=is_default)
         case Loaded():
-            return _loaded(state._replace(loaded_at=now.steady), event)
+            return _loaded(state._replace(loaded_at=now.steady), event, now)
         case Wanted(reason):
             # All who come during one attempt share it.
             if state.renewing or reason in state.wanted:
@@ -158,7 +154,6 @@ def at_hand(state: State, now: Moment) -> Credential | None:
         credential is None
         or state.loaded != state.latest
         or (state.failure or state.rejected or blocked(state))
-        or (state.cooling and max(state.cooling.values()) > now.steady)
         or now.steady - state.asked_at > _NOTE_USE_EVERY
     ):
         return None
@@ -209,7 +204,7 @@ def failure(state: State) -> AuthctlError | None:
     if not state.overdue:
         return state.failure
     message = "its renewal has had no answer yet, and the daemon is still waiting for one"
-    return AuthctlError("retrying", message, "authctl status")
+    return AuthctlError("retrying", message)
 
 
 def problem(state: State, now: Moment) -> AuthctlError | None:
@@ -218,7 +213,7 @@ def problem(state: State, now: Moment) -> AuthctlError | None:
     if known := blocked(state) or failure(state):
         return known
     if must_load(state) and state.credential is None:
-        return AuthctlError("retrying", "it is still being read", "authctl status")
+        return AuthctlError("retrying", "it is still being read")
     if state.rejected and about.renews:
         what = "this key" if about.scheme == "key" else "this login's tokens"
         message = f"the API keeps refusing {what} (401)"
@@ -246,7 +241,15 @@ def is_ending(credential: Credential | None, now: Moment) -> bool:
     return expiry.remaining(now) <= min(slack, _LAST_SECONDS)
 
 
-def _loaded(state: State, event: Loaded) -> State:
+def is_same_login(old: Credential | None, new: Credential, now: Moment) -> bool:
+    """Whether a credential that was read is `old`, or by all signs another program's renewal."""
+    if old is None or (old.about.account, old.base_url) != (new.about.account, new.base_url):
+        return False
+    was_due = old.expiry is not None and old.expiry.remaining(now) <= _OTHERS_RENEW_AT
+    return was_due or old.secret == new.secret
+
+
+def _loaded(state: State, event: Loaded, now: Moment) -> State:
     (about, found, lacking), old = event.found, state.credential
     edited = event.version.edits != state.loaded.edits
     state = state._replace(loaded=event.version, problem=lacking, wanted=frozenset())
@@ -254,8 +257,8 @@ def _loaded(state: State, event: Loaded) -> State:
         return state if old else state._replace(about=about)  # what a renewal brought still holds
     if not (found and old and found.secret == old.secret):
         state = state._replace(pacing=Pacing(), failure=None)
-        if edited:
-            state = state._replace(verified_at=None, cooling={})
+        if edited or not (found and is_same_login(old, found, now)):
+            state = state._replace(verified_at=None)
     elif edited and state.failure and state.failure.code != "retrying":
         state = state._replace(failure=None)  # the edit may have fixed it
     if event.trouble and event.trouble.code == "retrying" and not state.failure:
@@ -304,12 +307,6 @@ def _answered(state: State, event: Answered, now: Moment) -> State:
         scheduled, on_demand = max(pacing.scheduled, earliest), max(pacing.on_demand, earliest)
         pacing = Pacing(scheduled, on_demand, pacing.failures, streak + 1, now.steady)
         return state._replace(rejected=True, pacing=pacing)
-    if event.status == 429:
-        wait = DEFAULT_COOLDOWN if event.retry_after is None else event.retry_after
-        until = now.steady + min(max(wait, 0), MAX_COOLDOWN)
-        cooling = {model: end for model, end in state.cooling.items() if end > now.steady}
-        cooling[event.model] = max(until, cooling.get(event.model, until))
-        return state._replace(cooling=cooling)
     return state
 
 

@@ -1,20 +1,17 @@
 """What `status` says about one profile."""
 
-import re
 from typing import NamedTuple, cast
 
-from authctl.common.messages.lookup import ProfileStatus, RateLimit
+from authctl.common.messages.lookup import ProfileStatus
 from authctl.errors import AuthctlError
-from authctld.api.dialect import Headers
+from authctld.accounts.account import Account
 from authctld.base.clock import Moment
-from authctld.base.instants import parse_instant
 from authctld.credentials.broker import state as rules
 from authctld.credentials.broker.renewer import Renewer
-from authctld.credentials.broker.state import State
 from authctld.credentials.kinds.kind import Description
 
 _SHORTEST_KEY = 20  # of which four characters give nothing away
-_RATE_LIMIT = re.compile(rb"anthropic-ratelimit-([a-z-]{1,32})-remaining")
+_SWITCH_SHOWN_FOR = 86400.0
 
 
 class Status(NamedTuple):
@@ -25,15 +22,7 @@ class Status(NamedTuple):
     unsaved: AuthctlError | None  # a login that a stop would lose
     version: object  # changes with the token or its expiry
     fallbacks: list[str]  # those that the proxy may use in its place
-
-
-def cooling(state: State, now: Moment, model: str | None) -> AuthctlError | None:
-    """Why a request for `model` should not be sent now."""
-    for limited in (None, model):
-        if (wait := state.cooling.get(limited, 0) - now.steady) > 0 and limited in state.cooling:
-            message = f"the API is rate limiting {limited or 'it'} (429)"
-            return AuthctlError("cooling_down", message, None, wait)
-    return None
+    account: Account | None
 
 
 def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
@@ -41,8 +30,7 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
     blocked = rules.blocked(state)
     credential = None if blocked else state.credential
     refusal = trouble if trouble and trouble.code == "needs_login" else None
-    longest = max(state.cooling, key=state.cooling.__getitem__, default=None)
-    problem = blocked or refusal or rules.problem(state, now) or cooling(state, now, longest)
+    problem = blocked or refusal or rules.problem(state, now) or renewer.standing.held(None, now)
     reason = fix = until = None
     if problem:
         reason, fix = problem.message, problem.fix
@@ -72,28 +60,18 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
     is_token = about.scheme == "oauth" or (credential and credential.dialect and about.renews)
     if credential and not is_token and len(key := credential.secret.reveal()) >= _SHORTEST_KEY:
         row["last_four"] = key[-4:]
-    if renewer.last_reply and (limits := _rate_limits(renewer.last_reply[1])):
-        row["rate_limits"], row["rate_limits_at"] = limits, int(renewer.last_reply[0])
+    if state.credential:
+        renewer.standing.describe(row, now)
+    if about.plan:
+        row.setdefault("account", {})["plan"] = about.plan
+    if about.login_ends:
+        row["login_expires_at"] = int(about.login_ends)
+    if renewer.switch and now.wall - renewer.switch[1] < _SWITCH_SHOWN_FOR:
+        row["account_change"] = {"previous": str(renewer.switch[0]), "at": int(renewer.switch[1])}
+    if credential and (found := renewer.kind.warnings(credential)):
+        row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in found]
     unsaved = trouble.about(state.name) if trouble and trouble.code == "not_saved" else None
     version = credential and (credential.generation, credential.expiry)
-    row = cast(ProfileStatus, {**row, **about.details})
-    return Status(row, about, blocked is not None, state.rejected, unsaved, version, fallbacks)
-
-
-def _rate_limits(headers: Headers) -> dict[str, RateLimit]:
-    values = {name.lower(): value.strip() for name, value in headers}
-    limits: dict[str, RateLimit] = {}
-    for found in filter(None, map(_RATE_LIMIT.fullmatch, values)):
-        remaining, limit, reset = (
-            values.get(b"anthropic-ratelimit-%b-%b" % (found[1], part), b"")
-            for part in (b"remaining", b"limit", b"reset")
-        )
-        try:
-            reset_at = int(parse_instant(reset.decode("latin-1"), "reset"))
-        except AuthctlError:
-            reset_at = None
-        if all(number.isdigit() and len(number) < 16 for number in (remaining, limit)):
-            limits[found[1].decode().replace("-", "_")] = RateLimit(
-                remaining=int(remaining), limit=int(limit), reset_at=reset_at
-            )
-    return limits
+    row, account = cast(ProfileStatus, {**row, **about.details}), renewer.standing.account
+    is_blocked = blocked is not None
+    return Status(row, about, is_blocked, state.rejected, unsaved, version, fallbacks, account)

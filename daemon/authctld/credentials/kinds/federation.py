@@ -13,6 +13,7 @@ import trio
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base import urls
+from authctld.base.clock import Moment
 from authctld.base.files import read_text
 from authctld.base.network import TIMEOUT
 from authctld.base.secret import Secret
@@ -20,7 +21,12 @@ from authctld.config import fields
 from authctld.credentials.kinds import program
 from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.program import Program
-from authctld.credentials.kinds.records import AssertionNote, ExchangedToken, check_origins
+from authctld.credentials.kinds.records import (
+    AssertionNote,
+    ExchangedToken,
+    StoredSecret,
+    check_origins,
+)
 from authctld.credentials.oauth.endpoint import JWT_BEARER, Endpoint
 from authctld.credentials.oauth.tokens import Assertion, Failed, Refused, Tokens
 
@@ -32,8 +38,8 @@ _WITHOUT_EXPIRY = 7 * 24 * 3600.0  # how long we remember having sent such a tok
 
 
 def _complete(**options: Any) -> dict[str, Any]:
-    if len(options.keys() & _IDENTITIES) != 1:
-        raise ValueError(f"needs exactly one of: {', '.join(_IDENTITIES)}")
+    if len(options.keys() & _IDENTITIES) + options.get("stored_secret", False) != 1:
+        raise ValueError(f"needs exactly one of: {', '.join(_IDENTITIES)}, stored_secret")
     return options
 
 
@@ -41,6 +47,7 @@ _KEYS = {
     "identity_token_file": fields.secret_file,
     "identity_command": fields.command,
     "identity_profile": fields.other_profile,
+    "stored_secret": fields.flag,  # an identity token, as from ANTHROPIC_IDENTITY_TOKEN
     **dict.fromkeys(_SENT, fields.text),
     "token_url": urls.secure_url,
     "use_access_token": fields.flag,
@@ -50,7 +57,11 @@ _KEYS = {
 
 
 class Federation(Kind):
-    spec = Spec(fields.Table(_KEYS, _complete, required=("federation_rule_id", "organization_id")))
+    spec = Spec(
+        fields.Table(_KEYS, _complete, required=("federation_rule_id", "organization_id")),
+        "Identity token",
+        secret_is_optional=True,
+    )
     _dead_end: str | None = None  # an id token that no refresh of its login will improve on
 
     def describe(self) -> Description:
@@ -65,6 +76,11 @@ class Federation(Kind):
             details={"identity_profile": lender} if lender else {},
         )
 
+    @classmethod
+    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+        settings = {**dict.fromkeys(_IDENTITIES), "stored_secret": True}
+        return super().accept(name, pasted, now)[0], settings
+
     async def load(self) -> Credential | None:
         records, lender, about = self.context.records, self._lender, self.describe()
         record = records.exchanged.get(self.profile.name)
@@ -75,6 +91,8 @@ class Federation(Kind):
                 raise AuthctlError("needs_login", message, about.fix)
             if record:  # a stored login's tokens go there
                 check_origins(self.profile.name, about.origins, record["origins"])
+        if self.profile.options.get("stored_secret"):
+            self._stored()
         self._check_extras()
         if record and record["of"] == self._settings():
             tokens = Tokens.from_record(record)
@@ -122,6 +140,8 @@ class Federation(Kind):
                 if assertion.name == earlier.name or assertion.expired(self.context.clock().wall):
                     self._dead_end = assertion.name
                 yield assertion
+        elif options.get("stored_secret"):
+            yield Assertion.read(self._stored()["secret"])
         elif "identity_command" in options:
             command = Program.of(options, "identity_command")
             yield Assertion.read(await command.secret(self.context.config.current.network))

@@ -10,8 +10,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 import trio
 
 from authctl.common import api
+from authctl.common.amounts import from_now
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
+from authctld.accounts.account import Account
+from authctld.accounts.standing import Standing
 from authctld.api.dialect import Dialect
 from authctld.base.clock import Clock, Expiry, Moment
 from authctld.base.secret import Secret
@@ -32,6 +35,7 @@ from authctld.credentials.release import Gate
 
 T = TypeVar("T")
 SUBSCRIPTION_PREFIX = "sk-ant-oat"
+_WARN_AHEAD = 3 * 86400.0  # seconds, so that Friday's status tells of Monday's trouble
 
 
 class Shareable(NamedTuple):
@@ -65,8 +69,13 @@ class Description(NamedTuple):
     subscription: bool = False
     renews: bool = False
     renews_when_idle: bool = False
+    others_renew: bool = False  # another program may, although we do not
     margin: float = 300.0  # seconds before expiry at which to renew
     details: Mapping[str, str] = {}  # more fields for `status`
+    # What the login itself tells:
+    account: Account | None = None
+    plan: str | None = None
+    login_ends: float | None = None  # in Unix seconds. No renewal works after that
 
     @property
     def header(self) -> str:
@@ -98,7 +107,9 @@ class Credential:
     # Set where the upstream does not speak the plain API, so that tools need the proxy.
     dialect: Dialect | None = field(default=None, repr=False, compare=False)
     aws_keys: AwsKeys | None = field(default=None, compare=False)  # these sign each request
-    generation: str = field(default="", compare=False)  # the broker sets it
+    # The broker sets these.
+    generation: str = field(default="", compare=False)
+    standing: Standing = field(default_factory=Standing, repr=False, compare=False)
 
     @property
     def base_url(self) -> str | None:
@@ -190,6 +201,16 @@ class Kind:
     def trouble(self) -> AuthctlError | None:
         """What `status` must show, although a credential may still be served."""
         return None
+
+    def warnings(self, credential: Credential) -> list[AuthctlError]:
+        """Say why a credential that is served now will soon stop working."""
+        now, about, expiry = self.context.clock(), credential.about, credential.expiry
+        is_last = expiry and not (about.renews or about.others_renew)
+        end = now.wall + expiry.remaining(now) if expiry and is_last else about.login_ends
+        if not end or end - now.wall > _WARN_AHEAD:
+            return []
+        message = f"its login {'ends' if end > now.wall else 'ended'} {from_now(end)}"
+        return [AuthctlError("needs_login", message, self.describe().fix)]
 
     def _stored(self) -> StoredSecret:
         """The stored secret, if it may go where the config now sends it."""

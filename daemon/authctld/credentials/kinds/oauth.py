@@ -40,6 +40,7 @@ _KEYS = {
     "issuer": urls.base_url,
     "scope": fields.text,
     "redirect_port": fields.port,
+    "redirect_uri": urls.redirect_uri,
 }
 
 
@@ -85,7 +86,9 @@ class OAuth(Kind):
         # Console tokens have the same prefix.
         if not self._provider() and tokens.access.reveal().startswith(SUBSCRIPTION_PREFIX):
             about = about._replace(subscription=True)
-        about = about._replace(renews=tokens.refresh is not None)
+        about = about._replace(
+            renews=tokens.refresh is not None, account=tokens.account, login_ends=tokens.login_ends
+        )
         return self._credential(tokens.access, tokens.expiry, about, identity=tokens.identity)
 
     async def renew(self, renewal: Renewal) -> Credential:

@@ -26,6 +26,8 @@ class StoredSecret(TypedDict, total=False):
     refresh_token: Secret | None
     id_token: Secret | None
     expiry: list[Any]
+    account: list[str] | None
+    login_ends: float | None
     first: str  # the hash of the refresh token that it was added with
     client: str  # whose `client_secret` it is
     client_secret: Secret

@@ -9,6 +9,7 @@ from authctld.credentials.kinds.records import RotationNote
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.tokens import Failed, Refused, Tokens
 
+_CONDITIONAL_PAUSE = 30.0
 _DOUBTS = {
     "killed": "the daemon was killed during an earlier refresh, before it could save the new token",
     "lost": "the reply to an earlier refresh was lost, and the new token with it",
@@ -26,6 +27,7 @@ class Rotation:
     def __init__(self, kind: Kind, endpoint: Endpoint, tokens: Tokens) -> None:
         assert tokens.refresh is not None
         self._name, self._fix = kind.profile.name, kind.describe().fix
+        self._again = f"authctl refresh -p {self._name}"
         self._notes = kind.context.records.rotations
         self._endpoint, self._tokens = endpoint, tokens
         # A corrected client id or URL deserves another try.
@@ -38,7 +40,7 @@ class Rotation:
         if note.get("refused"):
             return self._refused(note)
         if note["doubt"]:
-            return AuthctlError("retrying", "an earlier refresh did not finish", "authctl status")
+            return AuthctlError("retrying", "an earlier refresh did not finish", self._again)
         return None
 
     async def spend(self, renewal: Renewal, *, needs_store: bool) -> Tokens:
@@ -56,7 +58,14 @@ class Rotation:
         try:
             return await self._endpoint.refresh(self._tokens)
         except Refused as refused:
-            raise self._refused(await self._write(doubt, refused.code)) from None
+            if not refused.may_pass:
+                raise self._refused(await self._write(doubt, str(refused))) from None
+            await self._write(doubt)
+            message = (
+                f"the issuer refuses to renew it from this place or at this time ({refused}). "
+                f"If that lasts, log in again with `{self._fix}`"
+            )
+            raise AuthctlError("retrying", message, self._again, _CONDITIONAL_PAUSE) from None
         except Failed as failed:
             await self._write(doubt or ("lost" if failed.unsure else None))
             raise failed.retrying() from None
@@ -65,6 +74,8 @@ class Rotation:
         message = f"the server refused the refresh token ({note['refused']})"
         if doubt := _DOUBTS.get(note["doubt"] or ""):
             message += f": {doubt}"
+        elif not self._endpoint.provider:  # another issuer's rules may depend on place or time
+            message += f". `{self._again}` asks once more"
         return AuthctlError("needs_login", message, self._fix)
 
     def _note(self) -> RotationNote:

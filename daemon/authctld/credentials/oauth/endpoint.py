@@ -108,12 +108,7 @@ class Endpoint:
 
 
 async def revoke(
-    record: Mapping[str, Any],
-    network: Network,
-    release: Callable[[Any], Any] = lambda v: [
-        {**v[0], "token": v[0]["token"].reveal()},
-        v[1] and v[1].reveal(),
-    ],
+    record: Mapping[str, Any], network: Network, release: Callable[[Any], Any]
 ) -> bool:
     """RFC 7009, at the address that the stored login came with. True if the issuer confirms it."""
     kind = "refresh_token" if record["refresh_token"] else "access_token"

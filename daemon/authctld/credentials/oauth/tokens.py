@@ -4,12 +4,13 @@ import base64
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from authctl.common import api
 from authctl.common.text import MAX_SECRET, clean_secret
 from authctl.errors import AuthctlError
+from authctld.accounts.account import Account
 from authctld.base.clock import Expiry, Moment
 from authctld.base.files import parse_object
 from authctld.base.instants import parse_instant
@@ -20,6 +21,8 @@ from authctld.base.secret import Secret
 ASSUMED_LIFETIME = 3600.0
 _PASSING = re.compile("temporar|server_error|api_error|overloaded|rate_limit|slow_down|timeout")
 _FORBIDDEN = ("invalid_grant", "invalid_client", "unauthorized_client", "access_denied")
+# Entra's refusals that depend on where, when or on which device one asks.
+_CONDITIONAL = ("50005", "50053", "50076", "50131", "50158", "53000", "53001", "53003")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Tokens:
     refresh: Secret | None
     expiry: Expiry
     identity: Secret | None = None  # the OpenID Connect id token
+    account: Account | None = None
+    plan: str | None = None
+    login_ends: float | None = None
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -35,20 +41,25 @@ class Tokens:
             "refresh_token": self.refresh,
             "id_token": self.identity,
             "expiry": list(self.expiry),
+            "account": self.account and list(self.account),
+            "login_ends": self.login_ends,
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Tokens":
         refresh, identity = record.get("refresh_token"), record.get("id_token")
-        return cls(record["access_token"], refresh, Expiry(*record["expiry"]), identity)
+        tokens = cls(record["access_token"], refresh, Expiry(*record["expiry"]), identity)
+        account = Account(*parts) if (parts := record.get("account")) else None
+        return replace(tokens, account=account, login_ends=record.get("login_ends"))
 
 
 class Refused(Exception):
-    """The server said no, and would again. `code` is its OAuth error."""
+    """The server said no. `code` is its OAuth error. With `may_pass`, it may yet say yes."""
 
     def __init__(self, code: str, detail: str = "") -> None:
         super().__init__(code + detail)
         self.code = code
+        self.may_pass = detail.removeprefix(", AADSTS") in _CONDITIONAL
 
 
 class Failed(Exception):
@@ -67,11 +78,15 @@ def read_reply(reply: Reply, asked: Moment, old: Tokens | None = None) -> Tokens
     """The tokens in a reply to a request sent at `asked`. What it does not replace is kept."""
     fields = reply_fields(reply)
     if 200 <= reply.status < 300 and (access := _token(fields.get("access_token"))):
+        lasts = _seconds(fields.get("refresh_token_expires_in"))
         return Tokens(
             access,
             _token(fields.get("refresh_token")) or (old.refresh if old else None),
             _expiry(fields, asked) or Expiry.after(ASSUMED_LIFETIME, asked),
             _token(fields.get("id_token")) or (old.identity if old else None),
+            _account(fields) or (old.account if old else None),
+            old.plan if old else None,
+            asked.wall + lasts if lasts else old.login_ends if old else None,
         )
     raise failure(reply)
 
@@ -121,8 +136,8 @@ def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:
                 "authctl use claude-code",
             )
         access, refresh = (_pasted(fields, key) for key in ("access_token", "refresh_token"))
-        if fields.get("expires_at") is not None:
-            expiry = Expiry.at(parse_instant(fields["expires_at"], "expires_at"), now)
+        if (end := fields.get("expires_at", fields.get("expires"))) is not None:
+            expiry = Expiry.at(parse_instant(end, "expires_at"), now)
         else:
             # `expires_in` counts from a moment that is gone, so renew soon to learn the truth.
             expiry = Expiry.at(now.wall + min(_seconds(fields.get("expires_in")) or 0, 60), now)
@@ -144,6 +159,14 @@ def _pasted(fields: Mapping[str, Any], key: str) -> Secret:
 
 def _snake_case(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {re.sub("(?<=[a-z])(?=[A-Z])", "_", k.strip()).lower(): v for k, v in fields.items()}
+
+
+def _account(fields: Mapping[str, Any]) -> Account | None:
+    user, group = fields.get("account"), fields.get("organization")
+    if not (isinstance(user, dict) and isinstance(group, dict)):
+        return None
+    email = user.get("email_address")
+    return Account.read(group.get("uuid"), user.get("uuid"), email, group.get("name"))
 
 
 def _token(value: object) -> Secret | None:

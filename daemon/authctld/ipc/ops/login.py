@@ -14,7 +14,11 @@ from authctld.ipc.request import Request
 
 @handles(messages.login_which)
 async def which(
-    request: Request, *, profile: str | None = None, cwd: str | None = None
+    request: Request,
+    *,
+    profile: str | None = None,
+    cwd: str | None = None,
+    grant: str | None = None,
 ) -> messages.Named:
     """The profile that a bare `authctl login` means."""
     credentials = request.credentials
@@ -23,7 +27,7 @@ async def which(
     ]
     with contextlib.suppress(AuthctlError):
         active = credentials.profile(
-            (await credentials.select(profile, cwd, remember=False)).profile
+            (await request.choice(profile, cwd, grant, remember=False)).profile
         )
         logins = [name for name in (active.name, *active.depends_on) if name in logins] or logins
     if len(logins) != 1:

@@ -12,16 +12,26 @@ from authctld.config.schema import AUTO
 from authctld.credentials import LookUp, Outcome
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Parts, Request, as_problem
+from authctld.usage.rate_limits import check_stop_at
 
 
 async def _show(
-    request: Request, way: LookUp, profile: str | None, cwd: str | None, rejected: str | None
+    request: Request,
+    way: LookUp,
+    profile: str | None,
+    cwd: str | None,
+    grant: str | None,
+    rejected: str | None,
 ) -> Any:
     config = request.parts.config.current
-    choice = await request.choice(profile, cwd)
+    choice = await request.choice(profile, cwd, grant)
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected)
     named = profile or (None if config.folders else config.default_profile)
-    if named == shown.profile and not rejected and config is request.parts.config.current:
+    if (
+        named == shown.profile
+        and not (rejected or grant or choice.outer)
+        and config is request.parts.config.current
+    ):
         request.repeatable = shown.profile, shown.generation, way
     return shown.reply
 
@@ -32,9 +42,10 @@ async def headers(
     *,
     profile: str | None = None,
     cwd: str | None = None,
+    grant: str | None = None,
     rejected: str | None = None,
 ) -> messages.Headers:
-    return cast(messages.Headers, await _show(request, "headers", profile, cwd, rejected))
+    return cast(messages.Headers, await _show(request, "headers", profile, cwd, grant, rejected))
 
 
 @handles(messages.get_token, "refusal")
@@ -43,9 +54,10 @@ async def token(
     *,
     profile: str | None = None,
     cwd: str | None = None,
+    grant: str | None = None,
     rejected: str | None = None,
 ) -> messages.Token:
-    return cast(messages.Token, await _show(request, "token", profile, cwd, rejected))
+    return cast(messages.Token, await _show(request, "token", profile, cwd, grant, rejected))
 
 
 @handles(messages.report_reply)
@@ -60,13 +72,17 @@ async def report(
 
 @handles(messages.get_status)
 async def status(
-    request: Request, *, profile: str | None = None, cwd: str | None = None
+    request: Request,
+    *,
+    profile: str | None = None,
+    cwd: str | None = None,
+    grant: str | None = None,
 ) -> messages.Status:
     parts, credentials = request.parts, request.credentials
     config, store, selected = parts.config, credentials.store, None
     problems = [*filter(None, [config.problem]), *store.problems()]
     try:
-        choice = await credentials.select(profile, cwd, remember=False)
+        choice = await request.choice(profile, cwd, grant, remember=False)
         selected = messages.Selected(profile=choice.profile, why=choice.why, folder=choice.folder)
     except AuthctlError as error:
         if error not in problems:
@@ -94,7 +110,21 @@ async def status(
 async def _with_limits(parts: Parts, row: messages.ProfileStatus) -> messages.ProfileStatus:
     if (level := parts.credentials.reveal_level(row["name"])) != "always":
         row["reveal"] = level
-    if (profile := parts.config.current.profiles.get(row["name"])) and profile.budget is not None:
+    if (profile := parts.config.current.profiles.get(row["name"])) is None:
+        return row
+    if profile.budget is not None:
         spent = await parts.traffic.profile_spent(profile)
         row["budget"] = {"dollars": profile.budget, "per": profile.budget_per, "spent": spent}
+        if spent is not None and round(spent, 12) >= profile.budget:
+            higher = max(2 * profile.budget, math.floor(spent) + 1)
+            fix = f"authctl set {profile.name} budget={higher:.10g}"
+            _warn(row, AuthctlError("budget_spent", "its budget is spent", fix))
+    try:
+        check_stop_at(None, profile, row.get("subscription_limits", {}))
+    except AuthctlError as error:
+        _warn(row, error)
     return row
+
+
+def _warn(row: messages.ProfileStatus, error: AuthctlError) -> None:
+    row.setdefault("warnings", []).append(as_problem(error))

@@ -1,6 +1,8 @@
 """Read and write Claude Code's credentials file."""
 
+import contextlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +31,11 @@ def tokens_in(document: dict[str, Any], now: Moment) -> Tokens | None:
     # It writes null for a token that it takes to last a year.
     written = login.get("expiresAt")
     end = now.wall + 365 * 86400 if written is None else parse_instant(written, "expiresAt")
-    return Tokens(access, refresh, Expiry.at(end, now))
+    plan, ends = login.get("subscriptionType"), None
+    with contextlib.suppress(AuthctlError):
+        ends = parse_instant(login.get("refreshTokenExpiresAt"), "refreshTokenExpiresAt")
+    plan = plan if isinstance(plan, str) and re.fullmatch(r"[\w -]{1,40}", plan) else None
+    return Tokens(access, refresh, Expiry.at(end, now), plan=plan, login_ends=ends)
 
 
 def fields_of(tokens: Tokens) -> dict[str, Any]:

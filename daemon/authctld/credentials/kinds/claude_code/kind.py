@@ -5,10 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import trio
+
 from authctl.errors import AuthctlError
+from authctld.accounts.account import AccountFile
 from authctld.api.issuers import PROVIDERS
 from authctld.base import urls
-from authctld.base.claude_code import config_dir, delegate, find_claude, folder_of
+from authctld.base.claude_code import config_dir, delegate, find_claude, folder_of, places_of_claude
 from authctld.config import fields
 from authctld.config.schema import Profile
 from authctld.credentials.kinds.claude_code import keychain
@@ -39,6 +42,7 @@ class ClaudeCode(Kind):
     def __init__(self, profile: Profile, context: Context) -> None:
         super().__init__(profile, context)
         told = config_dir(profile.options.get("config_dir"))
+        self._account = AccountFile((folder_of(told) if told else Path.home()) / ".claude.json")
         self._login = context.kept(
             (ClaudeCode, folder_of(told)), lambda: ClaudeLogin(told, context)
         )
@@ -49,6 +53,7 @@ class ClaudeCode(Kind):
         usual, mode = super().describe(), self._mode()
         return usual._replace(
             fix=FIX,
+            token_url=self._token_url,
             scheme="oauth",
             subscription=True,
             margin=_DELEGATE_MARGIN if mode == "delegate" else usual.margin,
@@ -56,6 +61,7 @@ class ClaudeCode(Kind):
         )
 
     async def load(self) -> Credential:
+        await trio.to_thread.run_sync(self._account.read)
         return self._from(await self._login.read())
 
     async def renew(self, renewal: Renewal) -> Credential:
@@ -91,7 +97,25 @@ class ClaudeCode(Kind):
         return await login.read()
 
     def watched(self) -> list[Path]:
-        return [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
+        paths = [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
+        if self._login.tokens:
+            paths += [self._account.path, *(places_of_claude() if self._is_stranded() else ())]
+        return paths
+
+    def warnings(self, credential: Credential) -> list[AuthctlError]:
+        found, about, expiry = super().warnings(credential), credential.about, credential.expiry
+        is_due = expiry and expiry.remaining(self.context.clock()) <= _DELEGATE_MARGIN
+        if self._is_stranded():
+            message = "nothing can renew it. Put `claude` on the daemon's PATH"
+            direct = " refresh=direct" if "refresh" in self.profile.options else ""
+            fix = f"authctl set {self.profile.name} client_id=ID{direct}"
+            if self._login.in_keychain:
+                return [*found, AuthctlError("not_renewable", message)]
+            found.append(AuthctlError("not_renewable", f"{message}, or set a client_id", fix))
+        elif is_due and about.others_renew and not about.renews:
+            message = "its token is about to expire, and only Claude Code may renew it"
+            found.append(AuthctlError("not_renewable", message, about.fix))
+        return found
 
     def trouble(self) -> AuthctlError | None:
         login = self._login
@@ -109,11 +133,23 @@ class ClaudeCode(Kind):
             return "delegate" if find_claude() else "follow"
         return str(mode)
 
+    def _is_stranded(self) -> bool:
+        """Whether it is meant to be renewed, and neither we nor a `claude` can."""
+        is_meant = self.profile.options.get("refresh") != "follow"
+        return is_meant and self._mode() != "direct" and not find_claude()
+
     def _from(self, tokens: Tokens) -> Credential:
         renews = self._mode() != "follow" and tokens.refresh is not None
         # With a refresh token, starting Claude Code renews it: no new login is needed.
         fix = "claude" if tokens.refresh and not renews else FIX
-        about = self.describe()._replace(renews=renews, fix=fix)
+        about = self.describe()._replace(
+            renews=renews,
+            others_renew=tokens.refresh is not None,
+            fix=fix,
+            account=self._account.last,
+            plan=tokens.plan,
+            login_ends=tokens.login_ends,
+        )
         return self._credential(tokens.access, tokens.expiry, about)
 
     def _rotation(self, tokens: Tokens) -> Rotation:

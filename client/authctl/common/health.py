@@ -1,0 +1,109 @@
+"""Judge a status, and put its parts in words. `status`, `doctor` and `ps` share this."""
+
+from __future__ import annotations
+
+import time
+
+from authctl.common.amounts import from_now
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+    from typing import Literal
+
+    from authctl.common.messages.lookup import (
+        AccountStatus,
+        ProfileStatus,
+        Status,
+        SubscriptionLimit,
+    )
+
+    Level = Literal["broken", "warning", "note"]
+
+WINDOWS = {"five_hour": "5-hour", "seven_day": "weekly"}
+_HARMLESS = ("log_unavailable", "orphan", "shadowed")  # no call fails because of these
+
+
+class Finding:
+    """`broken` cannot serve, `warning` will break, and a `note` is only worth knowing."""
+
+    def __init__(self, level: Level, profile: str | None, message: str, fix: str | None) -> None:
+        self.level, self.profile, self.message, self.fix = level, profile, message, fix
+
+
+def findings(status: Status) -> list[Finding]:
+    """Return all that needs attention. One that concerns no single profile names none."""
+    active, found = selected(status), []
+    general = {problem["message"] for problem in status["problems"]}
+    for row in status["profiles"]:
+        if row is active or not is_unused(row):
+            found += [each for each in _about(row) if each.message not in general]
+    for problem in status["problems"]:
+        level: Level = "note" if problem["code"] in _HARMLESS else "warning"
+        found.append(Finding(level, None, problem["message"], problem["fix"]))
+    return found
+
+
+def verdict(status: Status) -> tuple[int, Finding | None]:
+    """Judge the selected profile: 0 is fine, 1 needs attention, and 2 cannot serve. Say why."""
+    found, active = [f for f in findings(status) if f.level != "note"], selected(status)
+    found = [each for each in found if each.profile in (None, active and active["name"])]
+    if not (active and status["selected"]):
+        return 2, next(iter(found), None)
+    found.sort(key=lambda each: each.level != "broken")
+    is_out = active["state"] not in ("ready", "retrying")
+    if is_out or (found and found[0].level == "broken"):
+        return 1 if status["selected"].get("stand_in") else 2, next(iter(found), None)
+    return (1, found[0]) if found else (0, None)
+
+
+def selected(status: Status) -> ProfileStatus | None:
+    name = status["selected"] and status["selected"]["profile"]
+    return next((row for row in status["profiles"] if row["name"] == name), None)
+
+
+def is_unused(row: ProfileStatus) -> bool:
+    """Most people use neither built-in profile, and an unused one is no problem."""
+    return row["name"] in ("env", "claude-code") and row["state"] == "missing"
+
+
+def account_text(account: AccountStatus) -> str:
+    """Such as "ann@example.com (Acme, max plan)"."""
+    plan = account.get("plan")
+    parts = (account.get("email"), account.get("organization"), plan and f"{plan} plan")
+    first, *rest = [part for part in parts if part] or [""]
+    return f"{first} ({', '.join(rest)})" if rest else first
+
+
+def limits_text(limits: Mapping[str, SubscriptionLimit]) -> str:
+    """Such as "5-hour limit 42% used (resets in 3 h), as of 2 min ago"."""
+    parts = [
+        f"{WINDOWS.get(name, name)} limit {limit['used_percent']:.0f}% used"
+        + (f" (resets {from_now(limit['reset_at'])})" if limit["reset_at"] else "")
+        for name, limit in limits.items()
+    ]
+    return f"{', '.join(parts)}, as of {from_now(min(w['seen_at'] for w in limits.values()))}"
+
+
+def _about(row: ProfileStatus) -> list[Finding]:
+
+    name, state, now, found = row["name"], row["state"], time.time(), []
+    if reason := row["reason"]:
+        level: Level = "broken"
+        if state == "ready":
+            level = "note"
+        elif state == "retrying" and (row["expires_at"] or 0) > now:
+            level = "warning"
+        if (retry := row["until"] or 0) > now + 1:
+            reason += f" (next try {from_now(retry)})"
+        found.append(Finding(level, name, reason, row["fix"]))
+    for each in row.get("warnings", ()):
+        level = "broken" if each["code"] == "budget_spent" else "warning"
+        found.append(Finding(level, name, each["message"], each["fix"]))
+    for pool, until in row.get("cooldowns", {}).items():
+        message = f"the API is rate limiting {pool} (429). That ends {from_now(until)}"
+        found.append(Finding("note", name, message, None))
+    if change := row.get("account_change"):
+        message = f"its account changed {from_now(change['at'])}. It was {change['previous']}"
+        found.append(Finding("note", name, message, None))
+    return found

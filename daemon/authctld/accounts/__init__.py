@@ -1,0 +1,1 @@
+"""What is known about the account behind a credential: whose it is, and its limits. No secret."""

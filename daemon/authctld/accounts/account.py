@@ -1,0 +1,80 @@
+"""Whose account a credential bills."""
+
+import codecs
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypedDict
+
+import msgspec
+
+from authctl.common.health import account_text
+from authctl.common.messages.lookup import AccountStatus
+from authctl.errors import AuthctlError
+from authctld.base.files import read_bytes
+
+_LARGEST_FILE = 64 * 1024 * 1024  # it grows with each project
+_ORGANIZATION = b"anthropic-organization-id"
+
+
+class Account(NamedTuple):
+    """A part that is not known is empty. The API's replies tell only the organization's id."""
+
+    organization_id: str
+    user_id: str = ""
+    email: str = ""
+    organization: str = ""
+
+    @classmethod
+    def read(cls, *parts: object) -> "Account | None":
+        """Make one of untrusted values, in the order of the fields. None without the first."""
+        texts = [part.strip() if isinstance(part, str) else "" for part in parts]
+        account = cls(*(text if len(text) <= 200 and text.isprintable() else "" for text in texts))
+        return account if account.organization_id else None
+
+    @property
+    def id(self) -> str:
+        return f"{self.organization_id}/{self.user_id}"
+
+    def is_same(self, other_id: str) -> bool:
+        """Compare with another's `id`. The user counts only if both name one."""
+        organization_id, _, user_id = other_id.rpartition("/")
+        users = {user_id, self.user_id} - {""}
+        return organization_id == self.organization_id and len(users) < 2
+
+    def describe(self) -> AccountStatus:
+        row = AccountStatus(id=self.id, organization=self.organization or self.organization_id)
+        if self.email:
+            row["email"] = self.email
+        return row
+
+    def __str__(self) -> str:
+        return account_text(self.describe())
+
+
+def billed(believed: Account | None, fields: Mapping[bytes, bytes]) -> Account | None:
+    """Return the account that a reply was billed to. The reply's headers beat what was believed."""
+    named = fields.get(_ORGANIZATION, b"").decode("latin-1")
+    if not named or (believed and believed.organization_id == named):
+        return believed
+    return Account.read(named) or believed
+
+
+class _ClaudeJson(TypedDict, total=False):
+    oauthAccount: dict[str, Any] | None
+
+
+class AccountFile:
+    """Claude Code's `.claude.json`, in which it notes who has logged in."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.last: Account | None = None
+
+    def read(self) -> None:
+        """Set `last`, unless the file is half-written. This blocks."""
+        with contextlib.suppress(AuthctlError, ValueError, RecursionError):
+            data = (read_bytes(self.path, _LARGEST_FILE) or b"").removeprefix(codecs.BOM_UTF8)
+            document = msgspec.json.decode(data, type=_ClaudeJson) if self.path.exists() else {}
+            keys = ("organizationUuid", "accountUuid", "emailAddress", "organizationName")
+            self.last = Account.read(*map((document.get("oauthAccount") or {}).get, keys))

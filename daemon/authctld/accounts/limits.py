@@ -1,0 +1,63 @@
+"""Read how much of its limits an account has used, from the headers of a reply."""
+
+import re
+from collections.abc import Mapping
+
+from authctl.common.messages.lookup import RateLimit, SubscriptionLimit
+from authctl.errors import AuthctlError
+from authctld.base.instants import parse_instant
+
+_RATE_LIMIT = re.compile(rb"anthropic-ratelimit-([a-z-]{1,32})-remaining")
+_UNIFIED = b"anthropic-ratelimit-unified-"
+# The headers of each window, and its length in seconds.
+_WINDOWS = {
+    "five_hour": (_UNIFIED + b"5h-utilization", _UNIFIED + b"5h-reset", 5 * 3600),
+    "seven_day": (_UNIFIED + b"7d-utilization", _UNIFIED + b"7d-reset", 7 * 86400),
+}
+
+
+def subscription_limits(fields: Mapping[bytes, bytes], now: float) -> dict[str, SubscriptionLimit]:
+    limits = {}
+    for name, (used, reset, _) in _WINDOWS.items():
+        if used in fields and (share := _number(fields[used], 100)) is not None:
+            reset_at = _number(fields.get(reset, b""), 1e11)
+            limits[name] = SubscriptionLimit(
+                used_percent=round(100 * share, 2),
+                reset_at=int(reset_at) if reset_at else None,
+                seen_at=int(now),
+            )
+    return limits
+
+
+def still_true(limits: Mapping[str, SubscriptionLimit], now: float) -> dict[str, SubscriptionLimit]:
+    """Leave out each window that has ended since. How much of the next is used is unknown."""
+    return {
+        name: limit
+        for name, limit in limits.items()
+        if abs(now - limit["seen_at"]) < _WINDOWS[name][2] and now < (limit["reset_at"] or now + 1)
+    }
+
+
+def rate_limits(fields: Mapping[bytes, bytes]) -> dict[str, RateLimit]:
+    limits: dict[str, RateLimit] = {}
+    for found in filter(None, map(_RATE_LIMIT.fullmatch, fields)):
+        remaining, limit, reset = (
+            fields.get(b"anthropic-ratelimit-%b-%b" % (found[1], part), b"").strip()
+            for part in (b"remaining", b"limit", b"reset")
+        )
+        try:
+            reset_at = int(parse_instant(reset.decode("latin-1"), "reset"))
+        except AuthctlError:
+            reset_at = None
+        if all(number.isdigit() and len(number) < 16 for number in (remaining, limit)):
+            limits[found[1].decode().replace("-", "_")] = RateLimit(
+                remaining=int(remaining), limit=int(limit), reset_at=reset_at
+            )
+    return limits
+
+
+def _number(text: bytes, most: float) -> float | None:
+    try:
+        return number if 0 <= (number := float(text)) <= most else None
+    except ValueError:
+        return None
