@@ -17,7 +17,7 @@ from authctld.base.clock import Clock, system_clock
 from authctld.base.peer import Peer
 from authctld.base.watch import Watcher
 from authctld.config.file import ConfigFile
-from authctld.credentials import checks
+from authctld.credentials import checks, screening
 from authctld.credentials.broker import Broker, Caller, Outcome, Status
 from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
 from authctld.credentials.profiles import Choice, Profiles, edits, gateways, proxy_login, transfer
@@ -129,6 +129,8 @@ class Credentials:
             return False
         self._gate.admit(profile, way, peer)
         return True
+
+    holding_secrets = _on_broker(screening.holding_secrets)
 
     def tool_variables(self, profile: str) -> dict[str, str]:
         """Return the variables that point a tool at the proxy in its cloud's own way."""
