@@ -4,7 +4,7 @@ import os
 import shlex
 from argparse import ArgumentParser, Namespace
 
-from authctl.cli.command import Command, UsageError, yes_option
+from authctl.cli.command import Command, UsageError, named, yes_option
 from authctl.cli.commands.store import new_passphrase, read_passphrase, warn_if_unsaved
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import require_yes, say
@@ -43,9 +43,8 @@ def import_archive(path: str | os.PathLike[str], *, agreed: bool, replace: bool)
 
 def _options(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the archive; it must not exist yet")
-    parser.add_argument(
-        "--only", metavar="P", action="append", help="export this profile, not all (repeatable)"
-    )
+    spellings, about = ("--only", "-p", "--profile"), "export this profile, not all (repeatable)"
+    parser.add_argument(*spellings, metavar="P", type=named, action="append", help=about)
     yes_option(parser)
 
 

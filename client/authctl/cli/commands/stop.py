@@ -1,15 +1,16 @@
 """`stop` and `restart`."""
 
+import re
 import time
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from functools import partial
 
 from authctl import __version__
+from authctl.cli import times
 from authctl.cli.command import Command
 from authctl.cli.terminal import say
 from authctl.common.messages import daemon as messages
 from authctl.common.messages.lookup import get_status
-from authctl.common.text import span_seconds
 from authctl.connection import TIMEOUT, call, call_if_running, send
 from authctl.errors import AuthctlError
 from authctl.spawn import store_holder
@@ -85,10 +86,9 @@ def _options(wait: float, parser: ArgumentParser) -> None:
 
 
 def _span(text: str) -> float:
-    try:
-        return float(text) if text.strip().isdecimal() else span_seconds(text)
-    except ValueError as error:
-        raise ArgumentTypeError(str(error)) from None
+    if re.fullmatch(r"[0-9]+|0[smh]", text.strip()):
+        return float(text.strip().rstrip("smh"))
+    return times.ahead(text)
 
 
 COMMANDS = {

@@ -1,9 +1,10 @@
 """`store`, `lock` and `unlock`."""
 
+import json
 import os
 from argparse import ArgumentParser, Namespace
 
-from authctl.cli.command import Command, no_options, yes_option
+from authctl.cli.command import Command, json_option, no_options, yes_option
 from authctl.cli.table import Cell, console, styled, table
 from authctl.cli.terminal import interactive, read_secret, require_yes, say
 from authctl.common.messages.store import (
@@ -70,6 +71,7 @@ def _ask_and_unlock() -> None:
 
 
 def _options(parser: ArgumentParser) -> None:
+    json_option(parser)
     actions = parser.add_subparsers(dest="action", metavar="ACTION", title="actions")
     about = "move the key to another key holder, or change the passphrase"
     move = actions.add_parser("move", help=about, description=about, allow_abbrev=False)
@@ -83,8 +85,10 @@ def _store(args: Namespace) -> int:
         move_key(args.holder)
     elif args.action == "reset":
         _reset(args.yes)
-    else:
+    elif not args.json:
         _show()
+    if args.json:
+        print(json.dumps({**call(store_state), "holders": call(store_holders)}, indent=2))
     return 0
 
 
@@ -113,7 +117,14 @@ def _reset(agreed: bool) -> None:
         say(f"Problem: {problem['message']}.")
         say("An empty store has no keys, logins or grants. The old files are kept.")
         require_yes("Start an empty store?", "cancelled", "nothing was changed")
-    say(f"The old store is in {call(store_reset)['folder']}.")
+    try:
+        folder = call(store_reset)["folder"]
+    except AuthctlError as error:
+        if error.code != "needs_passphrase":
+            raise
+        say("The new store is protected by a passphrase, as the old one was.")
+        folder = call(store_reset, passphrase=new_passphrase("New passphrase"))["folder"]
+    say(f"The old store is in {folder}. Key holder: {call(store_state)['key_holder']}.")
     say("`authctl status` says how to give each profile its secret again.")
 
 

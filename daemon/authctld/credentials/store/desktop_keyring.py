@@ -6,6 +6,7 @@ import os
 import sys
 from typing import Any
 
+from authctl.common.codes import Code
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
 from authctld.base import account, programs
@@ -18,7 +19,6 @@ from authctld.credentials.store.holder import (
     Locator,
     Occasion,
     damaged,
-    lost,
 )
 
 _PROMPTLY = 2.0
@@ -33,6 +33,7 @@ _OCCASIONS: dict[Occasion, dict[str, Any]] = {
 _PROBLEMS = {
     "absent": "no desktop keyring is running",
     "locked": "the desktop keyring is locked",
+    "unapproved": "the Keychain wants you to approve this Python, as it does after an upgrade",
     "silent": "the desktop keyring does not answer",
     "failed": "the desktop keyring failed",
 }
@@ -65,14 +66,15 @@ class DesktopKeyring(Holder):
         try:
             text = await _ask("get", name=name, **_OCCASIONS[occasion])
         except AuthctlError as error:
-            message = f"{error.message}. The store opens by itself once the keyring does"
+            later = ". The store opens by itself once the keyring does"
+            message = error.message + later * (error.code != "needs_approval")
             raise AuthctlError("locked", message, "authctl unlock") from None
         if text is None:
-            raise lost(f"its key, {printable(name[:64])}, is not in the desktop keyring")
+            raise damaged(f"its key, {printable(name[:64])}, is not in the desktop keyring")
         try:
             return bytes.fromhex(text)
         except ValueError:
-            raise lost("its item in the desktop keyring is not a key") from None
+            raise damaged("its item in the desktop keyring is not a key") from None
 
     async def discard(self, locator: Locator) -> None:
         await _ask("delete", name=locator["item"], patience=_TO_WRITE)
@@ -90,6 +92,7 @@ async def _ask(action: str, **request: Any) -> str | None:
             reply = parse_object((await programs.run(command, timeout, stdin=question)).stdout)
     if "problem" in reply:
         detail = f" ({reply['error']})" if "error" in reply else ""
-        raise AuthctlError("unavailable", _PROBLEMS[reply["problem"]] + detail)
+        code: Code = "needs_approval" if reply["problem"] == "unapproved" else "unavailable"
+        raise AuthctlError(code, _PROBLEMS[reply["problem"]] + detail)
     key: str | None = reply["key"]
     return key

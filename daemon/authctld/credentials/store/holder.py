@@ -48,12 +48,10 @@ class Holder:
     async def discard(self, locator: Locator) -> None:
         """Delete a key that the store no longer uses."""
 
-
-def lost(cause: str) -> AuthctlError:
-    """For a store that stays locked however long we wait."""
-    advice = "Restore it from a backup, or start an empty store"
-    return AuthctlError("locked", f"{cause}. {advice}", "authctl store reset")
+    async def mend(self, key: Key) -> None:
+        """Write the file that holds `key` again, if it has been deleted or emptied."""
 
 
-def damaged() -> AuthctlError:
-    return AuthctlError("damaged", "it is damaged")
+def damaged(cause: str = "it is damaged") -> AuthctlError:
+    """Return the error for a store that stays shut however long we wait."""
+    return AuthctlError("damaged", cause)

@@ -1,7 +1,9 @@
 """The table of key holders, which of them a new store gets, and the simplest one."""
 
 import os
+from collections.abc import Awaitable
 from pathlib import Path
+from typing import TypeVar
 
 import trio
 
@@ -12,16 +14,19 @@ from authctld.base.secret import Secret
 from authctld.credentials.store import store_file
 from authctld.credentials.store.desktop_keyring import DesktopKeyring
 from authctld.credentials.store.holder import (
+    CREDENTIAL_FILE,
     KEY_BYTES,
     KEY_FILE,
     Holder,
     Key,
     Locator,
     Occasion,
-    lost,
+    damaged,
 )
 from authctld.credentials.store.passphrase import Passphrase
 from authctld.credentials.store.systemd_credential import SystemdCredential
+
+T = TypeVar("T")
 
 
 class KeyFile(Holder):
@@ -43,11 +48,16 @@ class KeyFile(Holder):
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
         if (material := await self._read()) is None:
-            raise lost(f"its key file {self.folder / KEY_FILE} is missing")
+            raise damaged(f"its key file {self.folder / KEY_FILE} is missing")
         return material
 
     async def discard(self, locator: Locator) -> None:
         await trio.Path(self.folder / KEY_FILE).unlink(missing_ok=True)
+
+    async def mend(self, key: Key) -> None:
+        if await self._read() != key.material:
+            log.warning("%s no longer held the store's key, so it is written again", KEY_FILE)
+            await trio.to_thread.run_sync(store_file.replace, self.folder / KEY_FILE, key.material)
 
     async def _read(self) -> bytes | None:
         try:
@@ -64,13 +74,25 @@ class Holders(dict[str, Holder]):
 
     def __init__(self, folder: Path) -> None:
         super().__init__({holder.kind: holder(folder) for holder in HOLDERS})
+        self._folder = folder
 
-    async def default(self) -> Holder:
+    async def default(self, first: Holder | None = None) -> Holder:
+        """Return `first` if it works, or else the strongest that works with no passphrase."""
+        for holder in (first, self[DesktopKeyring.kind], self[SystemdCredential.kind]):
+            if holder and not await holder.obstacle():
+                return holder
+        return self[KeyFile.kind]
+
+    async def guess(self) -> Holder:
+        """Return the holder of a store that is too damaged to name it, by the files beside it."""
+        for kind, name in ((SystemdCredential.kind, CREDENTIAL_FILE), (KeyFile.kind, KEY_FILE)):
+            if os.path.lexists(self._folder / name):
+                return self[kind]
         keyring = self[DesktopKeyring.kind]
-        return self[KeyFile.kind] if await keyring.obstacle() else keyring
+        return self[Passphrase.kind] if await keyring.obstacle() else keyring
 
-    async def first_key(self) -> Key:
-        kind = (await self.default()).kind
+    async def first_key(self, wanted: Holder | None = None) -> Key:
+        kind = (await self.default(wanted)).kind
         try:
             return await self.new_key(kind)
         except AuthctlError as error:
@@ -80,8 +102,13 @@ class Holders(dict[str, Holder]):
         return await self.new_key(KeyFile.kind)
 
     async def new_key(self, kind: str, passphrase: Secret | None = None) -> Key:
-        holder = self[kind]
+        return await self._writing(self[kind].create(passphrase))
+
+    async def mend(self, key: Key) -> None:
+        await self._writing(self[key.locator["kind"]].mend(key))
+
+    async def _writing(self, step: Awaitable[T]) -> T:
         try:
-            return await holder.create(passphrase)
+            return await step
         except OSError as error:
-            raise store_file.cannot_write(holder.folder / store_file.NAME, error) from None
+            raise store_file.cannot_write(self._folder / store_file.NAME, error) from None

@@ -16,7 +16,7 @@ _LOOK_AGAIN = 1.0
 
 
 class _Unusable(Exception):
-    """Its argument is `absent` or `locked`."""
+    """Its argument is `absent`, `locked` or `unapproved`."""
 
 
 class _Keyring(Protocol):
@@ -108,8 +108,9 @@ class _Keychain:
         self._security.SecKeychainSetUserInteractionAllowed(dialog)
         try:
             key: str | None = self._keychain.get_password(SERVICE, name)
-        except KeyringError:  # locked, or it wants the user to approve this Python
-            raise _Unusable("locked") from None
+        except KeyringError:
+            self.check()
+            raise _Unusable("unapproved") from None  # it ties an item to the program that made it
         return key
 
     def put(self, name: str, label: str, key: str) -> None:

@@ -24,7 +24,9 @@ class Passphrase(Holder):
     unattended = False
 
     async def create(self, passphrase: Secret | None) -> Key:
-        return await new_key(passphrase or Secret(""))
+        if passphrase is None:
+            raise needs_passphrase()
+        return await new_key(passphrase)
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
         if passphrase is None:

@@ -16,7 +16,14 @@ from authctld.base.secret import Secret
 from authctld.base.tasks import Bell
 from authctld.credentials.store import store_file
 from authctld.credentials.store.envelope import Envelope
-from authctld.credentials.store.holder import Holder, Key, Occasion, damaged, lost
+from authctld.credentials.store.holder import (
+    CREDENTIAL_FILE,
+    KEY_FILE,
+    Holder,
+    Key,
+    Occasion,
+    damaged,
+)
 from authctld.credentials.store.holders import Holders
 from authctld.credentials.store.passphrase import Passphrase, needs_passphrase
 from authctld.credentials.store.secrets import typed_sections
@@ -35,6 +42,7 @@ _Content = dict[str, dict[str, Any]]
 class Store:
     def __init__(self, folder: Path, events: Events) -> None:
         self.path = folder / store_file.NAME
+        self.files = [self.path, folder / KEY_FILE, folder / CREDENTIAL_FILE]
         self.problem: AuthctlError | None = None  # why it cannot be read; the code is `locked`
         self.unsaved: AuthctlError | None = None  # why memory is ahead of the disk
         self.unsaved_keys: set[str] = set()  # of records that are only in memory
@@ -48,6 +56,7 @@ class Store:
         self._openings = 0  # an attempt that another has overtaken is dropped
         self._writing = trio.Lock()
         self._attention = Bell()
+        self.check_files = self._attention.ring  # to be called when one of `files` has changed
 
     async def open(self, material: bytes | None = None) -> None:
         """Brief, even if the key holder hangs. If it fails, `run` goes on trying.
@@ -114,12 +123,13 @@ class Store:
             else:
                 await self._discard_retired()
                 await self._attention.wait()
+                await self.flush()
 
     async def flush(self) -> None:
+        """Save what only memory has. That includes a file that was deleted or emptied."""
         with trio.CancelScope(shield=True):
             async with self._writing:
-                if self.unsaved:
-                    await self._keep({})
+                await self._flush()
 
     async def move(self, kind: str, passphrase: Secret | None = None) -> None:
         """Encrypt the store with a key that `kind` holds.
@@ -145,8 +155,7 @@ class Store:
         """Forget the key and the content. The caller sees to it that no renewal is under way."""
         async with self._writing:
             self.check_lockable()
-            if self.unsaved:
-                await self._keep({})
+            await self._flush()
             if self.unsaved:
                 message = f"locking would drop what is not saved yet: {self.unsaved.message}"
                 raise AuthctlError("not_saved", message, self.unsaved.fix)
@@ -169,12 +178,18 @@ class Store:
             await self._open("user", passphrase)
         self.check_open()
 
-    async def reset(self) -> Path:
-        """Start an empty store in place of one that does not open. Returns where that one went."""
+    async def reset(self, passphrase: Secret | None = None) -> Path:
+        """Start an empty store, with the same key holder, in place of one that does not open.
+
+        Returns the folder to which that one went.
+        """
         with trio.CancelScope(shield=True):
             async with self._writing:
                 if not self.problem:
                     raise AuthctlError("not_locked", "the store opens, so it was left as it is")
+                holder, key = self._holder or await self.holders.guess(), None
+                if holder.kind == Passphrase.kind:
+                    key = await self.holders.new_key(holder.kind, passphrase)
                 self._openings += 1
                 try:
                     aside = await trio.to_thread.run_sync(store_file.set_aside, self.path.parent)
@@ -182,8 +197,9 @@ class Store:
                     message = f"cannot move the store {self.path} ({error.strerror})"
                     raise AuthctlError("not_saved", message, "authctl doctor") from None
                 log.warning("the store was set aside in %s", aside)
-                self._holder = await self.holders.default()
                 self._opened({}, None)
+                self._first = key or await self.holders.first_key(holder)
+                await self._write({})  # now, or the next daemon would choose a holder anew
         return aside
 
     async def _open(
@@ -232,14 +248,16 @@ class Store:
 
     def _close(self, cause: AuthctlError) -> None:
         self.needs_passphrase = cause.code == "needs_passphrase"
+        is_locked = cause.has_code("locked", "needs_passphrase")
+        state = "is locked" if is_locked else "was left untouched"
+        message, fix = f"the store {self.path} {state}: {cause.message}", cause.fix
         if cause.has_code("damaged", "wrong_key"):
-            cause = lost(cause.message)
-        state = "is locked" if cause.fix == "authctl unlock" else "was left untouched"
-        message = f"the store {self.path} {state}: {cause.message}"
+            message += ". Restore it from a backup, or start an empty store"
+            fix = "authctl store reset"
         if self.problem is None or self.problem.message != message:
             log.warning("%s", message)
             self._content, self._key = {}, None
-            self.problem = AuthctlError("locked", message, cause.fix or "authctl doctor")
+            self.problem = AuthctlError("locked", message, fix or "authctl doctor")
             self._announce()
 
     def _announce(self) -> None:
@@ -264,6 +282,23 @@ class Store:
                 content.setdefault(section, {})[key] = record
         return content
 
+    async def _flush(self) -> None:
+        if self.unsaved or (self._key and not await self._is_on_disk(self._key)):
+            await self._keep({})
+
+    async def _is_on_disk(self, key: Key) -> bool:
+        """Mend the key's file, and tell whether the store's is whole."""
+        try:
+            if envelope := await store_file.read(self.path):
+                envelope.open(key.material)
+                await self.holders.mend(key)
+                return True
+        except AuthctlError as error:
+            if error.has_code("wrong_key", "newer_format"):
+                return True  # the user has put another store there, for the next start
+        log.warning("the store's files are not whole, so they are written again from memory")
+        return False
+
     async def _keep(self, changes: Changes) -> None:
         content = self._changed(changes)
         try:
@@ -287,6 +322,8 @@ class Store:
         if (key := key or self._key) is None:
             # Remembered, or each retry on a full disk would add an item to the keyring.
             key = self._first = self._first or await self.holders.first_key()
+        elif key is self._key:
+            await self.holders.mend(key)
         try:
             await store_file.write(self.path, Envelope.seal(content, key.material, key.locator))
             self.unsaved, self.unsaved_keys = None, set()

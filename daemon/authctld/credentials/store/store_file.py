@@ -11,7 +11,7 @@ import trio
 from authctl.errors import AuthctlError
 from authctld.base.files import PartlyWritten, read_bytes, write_atomic
 from authctld.credentials.store.envelope import Envelope
-from authctld.credentials.store.holder import CREDENTIAL_FILE, KEY_FILE, lost
+from authctld.credentials.store.holder import CREDENTIAL_FILE, KEY_FILE, damaged
 
 NAME = "store.json"
 MAX_BYTES = 64 * 1024 * 1024
@@ -30,7 +30,7 @@ async def read(path: Path) -> Envelope | None:
     if (data := await trio.to_thread.run_sync(read_bytes, path, MAX_BYTES)) is not None:
         return Envelope.from_bytes(data)
     if os.path.islink(path):  # to a volume that is not mounted yet, perhaps
-        raise lost("it is a link to a file that is missing")
+        raise damaged("it is a link to a file that is missing")
     return None
 
 
@@ -55,6 +55,13 @@ def cannot_write(
     path: Path, error: OSError, kind: type[AuthctlError] = AuthctlError
 ) -> AuthctlError:
     return kind("not_saved", f"cannot write the store {path} ({error.strerror})", "authctl doctor")
+
+
+def replace(path: Path, data: bytes) -> None:
+    """Write a key's file, and keep the old one: it may belong to another store. It blocks."""
+    if old := read_bytes(path):
+        write_atomic(Path(f"{path}.{time.time_ns()}"), old)
+    write_atomic(path, data)
 
 
 def set_aside(folder: Path) -> Path:

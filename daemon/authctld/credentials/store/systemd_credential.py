@@ -4,7 +4,6 @@ import base64
 import contextlib
 import os
 import re
-import time
 from pathlib import Path
 from subprocess import PIPE
 
@@ -13,9 +12,10 @@ import trio
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
 from authctld.base import account, programs
-from authctld.base.files import read_bytes, write_atomic
+from authctld.base.files import read_bytes
 from authctld.base.log import log
 from authctld.base.secret import Secret
+from authctld.credentials.store import store_file
 from authctld.credentials.store.holder import (
     CREDENTIAL_FILE,
     KEY_BYTES,
@@ -23,7 +23,7 @@ from authctld.credentials.store.holder import (
     Key,
     Locator,
     Occasion,
-    lost,
+    damaged,
 )
 
 NAME = "authctl-store-key"
@@ -67,9 +67,7 @@ class SystemdCredential(Holder):
         return None
 
     async def create(self, passphrase: Secret | None) -> Key:
-        material = os.urandom(KEY_BYTES)
-        await trio.to_thread.run_sync(self._write, await _seal(material))
-        self.warning = None
+        await self._save(material := os.urandom(KEY_BYTES))
         return Key(material, {"kind": self.kind, "scope": "user" if _user_scope() else "system"})
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
@@ -82,7 +80,7 @@ class SystemdCredential(Holder):
             if key and len(key) == KEY_BYTES:  # not the unit's placeholder for a missing file
                 return key
         if sealed is None:
-            raise lost(f"its credential {self.folder / FILE} is missing")
+            raise damaged(f"its credential {self.folder / FILE} is missing")
         patience = _PATIENCE_AT_START if occasion == "start" else _PATIENCE
         try:
             return await _creds(["decrypt"], sealed, locator.get("scope") == "user", patience)
@@ -93,11 +91,14 @@ class SystemdCredential(Holder):
     async def discard(self, locator: Locator) -> None:
         await trio.Path(self.folder / FILE).unlink(missing_ok=True)
 
-    def _write(self, sealed: bytes) -> None:
-        path = self.folder / FILE
-        if os.path.lexists(path):  # it may belong to a store that is about to be restored
-            os.rename(path, f"{path}.{time.time_ns()}")
-        write_atomic(path, sealed)
+    async def mend(self, key: Key) -> None:
+        if not await trio.to_thread.run_sync(read_bytes, self.folder / FILE):
+            log.warning("%s was deleted or emptied, so it is written again", FILE)
+            await self._save(key.material)
+
+    async def _save(self, material: bytes) -> None:
+        await trio.to_thread.run_sync(store_file.replace, self.folder / FILE, await _seal(material))
+        self.warning = None
 
 
 def bound_to_pcrs(sealed: bytes) -> bool:

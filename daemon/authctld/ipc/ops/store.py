@@ -63,8 +63,8 @@ async def unlock(request: Request, *, passphrase: str | None = None) -> Empty:
 
 
 @handles(messages.store_reset, "change")
-async def reset(request: Request) -> messages.Reset:
-    return {"folder": str(await request.credentials.store.reset())}
+async def reset(request: Request, *, passphrase: str | None = None) -> messages.Reset:
+    return {"folder": str(await request.credentials.store.reset(_passphrase(passphrase)))}
 
 
 @handles(messages.store_plan_export)
