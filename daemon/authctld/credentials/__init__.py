@@ -86,6 +86,7 @@ class Credentials:
         )
         self._gate = profiles.gate
         proxy_login.follow(profiles)
+        watcher.watch(store.files, store.check_files)
         self._broker = Broker(profiles, watcher, nursery, news)
         self.report, self.status = self._broker.report, self._broker.status
         self.default, self.auto = profiles.default, profiles.auto
