@@ -2,6 +2,7 @@ import csv
 import datetime
 import io
 import json
+import re
 from argparse import ArgumentTypeError
 
 import pytest
@@ -49,6 +50,7 @@ def test_usage_shows_what_went_through_the_proxy(home, standin):
         "billed_usd": 2.013,
         "subscription_usd": 0,
         "estimated_usd": 0,
+        "uncounted_lookups": 0,
     }
     assert (second["tool"], second["cost_usd"], second["unpriced_requests"]) == ("script", None, 1)
     assert (found["total"]["requests"], found["total"]["cost_usd"]) == (4, 2.013)
@@ -57,12 +59,11 @@ def test_usage_shows_what_went_through_the_proxy(home, standin):
     assert dear.split()[:6] == ["editor", "3", "1", "201k", "41k", "20k/4k"]
     assert dear.split()[-2:] == ["$2.01", "█" * 24]
     assert (unknown.split()[-1], total.split()[-1]) == ("unknown", "$2.01+")
-    assert "unknown: 1. They broke off, made a batch" in home.run("usage").stderr
+    assert re.search("unknown: 1. They used a model .* managed agents", home.run("usage").stderr)
     assert "####" in home.run("usage", env={"PYTHONIOENCODING": "ascii"}).stdout
 
     table = csv.DictReader(io.StringIO(home.run("usage", "--by", "model,day", "--csv").stdout))
     assert [(row["model"], row["cost_usd"]) for row in table] == [
-        ("", "0"),
         ("'@mine", ""),
         (HAIKU, "0.013"),
         ("claude-opus-4-5", "2"),

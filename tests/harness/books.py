@@ -10,7 +10,7 @@ from authctld.api.body import JsonBody
 from authctld.base.clock import Moment
 from authctld.config.file import ConfigFile
 from authctld.credentials.kinds.table import CONFIG_KEYS
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 from authctld.usage.database import Tally
 from authctld.usage.policy import GrantLimits, Payer
 from harness.traffic import message, request
@@ -26,7 +26,7 @@ class Books:
         (folder / "config.toml").write_text(f'{top}\n[profiles.work]\nkind = "api_key"\n{profile}')
         self.config = ConfigFile(folder / "config.toml", CONFIG_KEYS)
         assert self.config.problem is None
-        self.traffic = Traffic(self.config, lambda: Moment(NOON + trio.current_time(), 0), folder)
+        self.traffic = Admission(self.config, lambda: Moment(NOON + trio.current_time(), 0), folder)
         self.admitted, self.refused = [], []
 
     async def admit(
@@ -34,21 +34,21 @@ class Books:
     ):
         payer = Payer(self.config.current.profiles[profile], **payer)
         data = JsonBody(json.dumps(body or request()).encode())
-        metered = await self.traffic.admit(limits, payer, method, path, data)
+        attempt = await self.traffic.admit(limits, payer, method, path, data)
         self.admitted.append((limits.tool, round(trio.current_time(), 3)))
-        return metered
+        return attempt
 
     async def call(self, limits, body=None, reply=None, seconds=0, status=200, **more):
         try:
-            metered = await self.admit(limits, body, **more)
+            attempt = await self.admit(limits, body, **more)
         except AuthctlError as error:
             self.refused.append(error)
             return
-        metered.sent()
+        send(attempt)
         await trio.sleep(seconds)
-        metered.reply(status, JSON)
-        await metered.feed(json.dumps(reply or message()).encode())
-        metered.close(whole=True)
+        answer(attempt, status, JSON)
+        attempt.feed(json.dumps(reply or message()).encode())
+        attempt.settle(whole=True)
 
     async def crowd(self, *grants, **options):
         """They arrive in this order."""
@@ -70,6 +70,16 @@ class Books:
     @property
     def times(self):
         return [round(at, 2) for _, at in self.admitted]
+
+
+def send(attempt):
+    attempt.send()
+    attempt.delivered()
+
+
+def answer(attempt, status, headers=JSON, request_id=None):
+    attempt.answered(status, request_id)
+    attempt.start_metering(headers)
 
 
 def grant(tool="a", **fields):

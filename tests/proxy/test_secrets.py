@@ -66,7 +66,7 @@ def test_a_reply_that_is_compressed_unasked_is_withheld_and_not_free(home, stand
         assert standin.requests[-1].header("accept-encoding") == "identity"
         assert (got.status_code, "withheld" in got.json()["error"]["message"]) == (shown, True)
     assert got.headers["x-should-retry"] == "false"
-    assert "unknown" in home.run("usage").stdout
+    assert "is estimated" in home.run("usage").stderr
 
 
 # The daemon looks through its own objects on SIGUSR1, for the key that the test names backwards.

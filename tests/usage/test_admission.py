@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from authctld.usage import fair_queue, rate_limits
 from authctld.usage.database import Tally
-from harness.books import COST, DAY, JSON, SSE, Books, grant
+from harness.books import COST, DAY, JSON, SSE, Books, answer, grant, send
 from harness.traffic import HAIKU, event, events, message, request
 
 pytestmark = pytest.mark.usefixtures("no_threads")
@@ -159,13 +159,13 @@ async def test_what_a_call_that_broke_off_is_charged(
     tmp_path, autojump_clock, body, status, data, seconds, low, high
 ):
     books, limits = Books(tmp_path), grant(budget=5)
-    metered = await books.admit(limits, body)
-    metered.sent()
+    attempt = await books.admit(limits, body)
+    send(attempt)
     await trio.sleep(seconds)
     if status:
-        metered.reply(status, SSE)
-        await metered.feed(data)
-    metered.close(whole=False)
+        answer(attempt, status, SSE)
+        attempt.feed(data)
+    attempt.settle(whole=False)
     spent, total = await books.spent(limits), await books.total()
     assert low - 1e-9 <= spent <= high + 1e-9
     assert total.cost == pytest.approx(spent) and not total.unpriced
@@ -175,13 +175,13 @@ async def test_what_a_call_that_broke_off_is_charged(
 
 async def test_an_unsent_call_is_free_and_an_unreadable_answer_is_charged_in_full(tmp_path):
     books, limits = Books(tmp_path), grant(budget=5)
-    (await books.admit(limits)).close(whole=False)
+    (await books.admit(limits)).settle(whole=False)
     assert await books.spent(limits) == 0
-    metered = await books.admit(limits, LONG_STREAM)
-    metered.sent()
-    metered.reply(200, [*SSE, (b"content-encoding", b"novel")])
-    assert await metered.feed(b"?") == b"?"
-    metered.close(whole=True)
+    attempt = await books.admit(limits, LONG_STREAM)
+    send(attempt)
+    answer(attempt, 200, [*SSE, (b"content-encoding", b"novel")])
+    assert attempt.feed(b"?") == b"?"
+    attempt.settle(whole=True)
     assert await books.spent(limits) > 0.32
 
 
@@ -236,11 +236,11 @@ async def test_a_mended_database_is_noticed_with_no_traffic(tmp_path, autojump_c
 
 async def test_a_message_in_a_clouds_own_api_is_metered(tmp_path, autojump_clock):
     books = Books(tmp_path)
-    metered = await books.admit(grant(), path="/model/x/invoke")
-    metered.sent()
+    attempt = await books.admit(grant(), path="/model/x/invoke")
+    send(attempt)
     await trio.sleep(2)
-    metered.reply(200, JSON)
+    answer(attempt, 200, JSON)
     await trio.sleep(3)
-    await metered.feed(json.dumps(message()).encode())
-    metered.close(whole=True)
+    attempt.feed(json.dumps(message()).encode())
+    attempt.settle(whole=True)
     assert await books.total() == pytest.approx(Tally(1, 0, 10, 1000, 0, 0, COST, 0, 0, 1, 2, 5))

@@ -12,7 +12,7 @@ import trio
 
 from authctld.api.body import JsonBody
 from authctld.usage import ledger
-from harness.books import COST, DAY, JSON, SSE, Books, grant
+from harness.books import COST, DAY, JSON, SSE, Books, answer, grant, send
 from harness.traffic import HAIKU, events, message, request
 
 pytestmark = pytest.mark.usefixtures("no_threads")
@@ -104,16 +104,16 @@ async def test_each_warning_comes_once_and_again_after_a_raise(tmp_path, autojum
 async def test_activity_shows_streams_in_flight_and_the_recent_rate(tmp_path, autojump_clock):
     books, limits, finished = Books(tmp_path), grant(budget=1), []
     books.traffic.on_finished.append(finished.append)
-    metered = await books.admit(limits, request(stream=True))
-    metered.sent()
-    metered.reply(200, [*SSE, (b"Request-Id", b"req_1")])
+    attempt = await books.admit(limits, request(stream=True))
+    send(attempt)
+    answer(attempt, 200, SSE, "req_1")
     stream = events("abc" * 400, input=10_000)
-    await metered.feed(b"".join(stream[:3]))
+    attempt.feed(b"".join(stream[:3]))
     await trio.sleep(120)
     now = await books.traffic.activity(limits)
     assert now[:6] == pytest.approx((0, 0.012, 0, 0.988, 0.012 * 30, 1))
-    await metered.feed(b"".join(stream[3:]))
-    metered.close(whole=True)
+    attempt.feed(b"".join(stream[3:]))
+    attempt.settle(whole=True)
     assert (await books.traffic.activity(limits))[:6] == pytest.approx(
         (0.015, 0, 0.015, 0.985, 0.015 * 30, 0)
     )
@@ -143,13 +143,13 @@ async def test_a_batchs_results_are_counted_once_at_half_price(tmp_path):
     lines = [json.dumps(r).encode() + b"\n" for r in (good, good, {"result": {}}, good)]
 
     async def fetch(books, data, whole):
-        metered = await books.admit(grant("reader"), path=f"{BATCHES}/b_1/results", method="GET")
-        metered.sent()
-        metered.reply(200, [])
+        attempt = await books.admit(grant("reader"), path=f"{BATCHES}/b_1/results", method="GET")
+        send(attempt)
+        answer(attempt, 200, [])
         for start in range(0, len(data), 50):
-            await metered.feed(data[start : start + 50])
+            attempt.feed(data[start : start + 50])
             await trio.lowlevel.checkpoint()
-        metered.close(whole=whole)
+        attempt.settle(whole=whole)
 
     books = Books(tmp_path)
     await books.call(grant("maker"), path=BATCHES, reply={"id": "b_1"})
@@ -172,17 +172,19 @@ async def test_a_chat_stream_is_metered_and_shows_usage_only_if_the_tool_asked(
 ):
     books = Books(tmp_path)
     options = {"stream_options": {"include_usage": True}} if asked else {}
-    metered = await books.admit(grant(budget=1), request(stream=True, **options), CHAT)
-    assert json.loads(b"".join(metered.body.pieces))["stream_options"] == {"include_usage": True}
+    attempt = await books.admit(grant(budget=1), request(stream=True, **options), CHAT)
+    assert json.loads(b"".join(attempt.checked.body.pieces))["stream_options"] == {
+        "include_usage": True
+    }
     text = {"choices": [{"delta": {"content": '"choices": []'}}], "usage": None}
     usage = {"choices": [], "usage": {"prompt_tokens": 10, "completion_tokens": 1000}}
     chunks = [b"data: %b%b" % (json.dumps(c).encode(), line_end * 2) for c in (text, usage)]
     data = b"".join([*chunks, b"data: [DONE]"])
-    metered.sent()
-    metered.reply(200, SSE)
-    got = [await metered.feed(data[start : start + 7]) for start in range(0, len(data), 7)]
-    assert b"".join(got) + metered.tail() == (data if asked else data.replace(chunks[1], b""))
-    metered.close(whole=True)
+    send(attempt)
+    answer(attempt, 200, SSE)
+    got = [attempt.feed(data[start : start + 7]) for start in range(0, len(data), 7)]
+    assert b"".join(got) + attempt.tail() == (data if asked else data.replace(chunks[1], b""))
+    attempt.settle(whole=True)
     assert (await books.total())[:9] == pytest.approx((1, 0, 10, 1000, 0, 0, COST, 0, 0))
 
 
@@ -197,11 +199,11 @@ async def test_the_rate_pool_is_the_model_and_its_speed(tmp_path):
 async def test_a_call_in_flight_at_a_crash_is_charged_once_in_budget_and_usage(tmp_path):
     books, limits = Books(tmp_path), grant(budget=1)
     ended, cut = await books.admit(limits), await books.admit(limits)
-    for metered in ended, cut:
-        metered.sent()
+    for attempt in ended, cut:
+        send(attempt)
     await books.traffic.save()
-    ended.reply(400, JSON)
-    ended.close(whole=True)
+    answer(ended, 400, JSON)
+    ended.settle(whole=True)
     await books.traffic.save()
     for _ in range(2):
         books = Books(tmp_path)

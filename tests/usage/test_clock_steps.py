@@ -93,7 +93,7 @@ def test_a_step_that_lasts_is_believed(uptime, step, believed_after):
 
 def test_a_new_lease_is_kept_until_its_client_has_had_time_to_lock_it(tmp_path, monkeypatch):
     files, later = leases.Leases(tmp_path / "leases"), time.time() + YEAR
-    file = files.add("key", Grant(grant(), "work", time.time(), standing=False))
+    file = files.add(Grant(grant(), "work", time.time(), standing=False, key="key"), None)
     monkeypatch.setattr(time, "time", lambda: later)
     files.live()
     assert os.path.exists(file)

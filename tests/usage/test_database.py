@@ -30,6 +30,14 @@ USAGE = {
 RELEASED = Path(__file__).with_name("v1")
 
 
+def report(*query):
+    return list(database.report(*query))
+
+
+def spent(path, account, period):
+    return database.balances(path, [(account, period)])[0].dollars
+
+
 def execute(path, script):
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.executescript(script)
@@ -56,14 +64,14 @@ def test_every_report_equals_the_plain_sum_page_by_page(filled, by, span, only, 
         if span[0] <= key.day <= span[1] and only.items() <= key._asdict().items():
             expected[tuple(getattr(key, name) for name in by)] += 2 * tally.requests
     rows, after = [], None
-    while page := database.report(filled, by, span, only, after, limit):
+    while page := report(filled, by, span, only, after, limit):
         rows, after = rows + page, page[-1][: len(by)]
     assert [(row[: len(by)], row[len(by)]) for row in rows] == sorted(expected.items())
 
 
 def test_only_known_columns_reach_the_query(filled):
     with pytest.raises(AuthctlError, match="usage is kept by"):
-        database.report(filled, ["tool; DROP TABLE usage"], ALWAYS, {}, None, 1)
+        report(filled, ["tool; DROP TABLE usage"], ALWAYS, {}, None, 1)
 
 
 def test_a_version_1_file_is_read_and_added_to(tmp_path):
@@ -71,12 +79,12 @@ def test_a_version_1_file_is_read_and_added_to(tmp_path):
     execute(path, Path(__file__).with_name("usage-v1.sql").read_text())
     key = UsageKey("2026-11-30", "editor", "work", "claude-haiku-4-5")
     database.add(path, {(key, ("grant-1",)): Tally(input_tokens=1, cost=0.25)})
-    sums = (4, 1, 101, 200, 300, 400, 0.75, 1, 1, 2, 1.5, 6, 0, 0)
-    assert database.report(path, UsageKey._fields, ALWAYS, {}, None, 9) == [(*key, *sums)]
-    assert database.report(path, ["tool"], ALWAYS, {}, None, 9) == [("editor", *sums)]
-    assert database.report(path, ["project"], ALWAYS, {}, None, 9) == [("", *sums)]
-    assert database.spent(path, "grant-1", "2026-11") == 0.75
-    assert database.spent(path, "profile:work", "2026-11") == 0.5
+    sums = (4, 1, 101, 200, 300, 400, 0.75, 1, 1, 2, 1.5, 6, 0, 0, 0)
+    assert report(path, UsageKey._fields, ALWAYS, {}, None, 9) == [(*key, *sums)]
+    assert report(path, ["tool"], ALWAYS, {}, None, 9) == [("editor", *sums)]
+    assert report(path, ["project"], ALWAYS, {}, None, 9) == [("", *sums)]
+    assert spent(path, "grant-1", "2026-11") == 0.75
+    assert spent(path, "profile:work", "2026-11") == 0.5
 
 
 def contents(path):
@@ -84,8 +92,8 @@ def contents(path):
     reports = [[name] for name in UsageKey._fields] + [UsageKey._fields]
     accounts = ("09c93d748711b9aa4776760b", "a496423c21a658918803b10a", "profile:acme")
     return (
-        [database.report(path, by, ALWAYS, {}, None, 99) for by in reports],
-        [database.spent(path, name, period) for name in accounts for period in ("", "2026-12")],
+        [report(path, by, ALWAYS, {}, None, 99) for by in reports],
+        [spent(path, name, period) for name in accounts for period in ("", "2026-12")],
     )
 
 
@@ -97,9 +105,9 @@ def test_what_the_first_release_wrote_opens_whole(home):
         "usage", "--all", "--by", "day,tool,profile,model", "--until", "2027-01-01", "--csv"
     )
     old = (RELEASED / "usage.csv").read_text().splitlines()
-    assert [line.rsplit(",", 3)[0] for line in lines.stdout.splitlines()] == old
-    spent = contents(home.state / "usage.db")[1]
-    assert spent == pytest.approx([0.13660425] * 3 + [0] + [0.13660425 + 0.15685425] * 2)
+    assert [line.rsplit(",", 4)[0] for line in lines.stdout.splitlines()] == old
+    dollars = contents(home.state / "usage.db")[1]
+    assert dollars == pytest.approx([0.13660425] * 3 + [0] + [0.13660425 + 0.15685425] * 2)
 
 
 def test_a_migration_that_fails_or_is_killed_at_any_step_loses_nothing(tmp_path, monkeypatch):
@@ -120,7 +128,7 @@ def test_a_migration_that_fails_or_is_killed_at_any_step_loses_nothing(tmp_path,
         path, steps = Path(shutil.copy(RELEASED / "usage.db", folder)), itertools.count()
         with monkeypatch.context() as patch, contextlib.suppress(AuthctlError):
             patch.setattr(sqlite3, "connect", partial(connect, factory=Failing))
-            database.spent(path, "any", "")
+            spent(path, "any", "")
             break
         assert contents(path) == contents(Path(f"{folder}-killed/usage.db")) == expected
     assert sum(midway) > 10
@@ -130,7 +138,7 @@ def test_a_newer_file_is_refused_untouched(tmp_path):
     path = tmp_path / "usage.db"
     execute(path, f"CREATE TABLE later (x); PRAGMA user_version = {database.FORMAT.version + 1}")
     before = path.read_bytes()
-    for use in (lambda: database.add(path, USAGE), lambda: database.spent(path, "a", "")):
+    for use in (lambda: database.add(path, USAGE), lambda: spent(path, "a", "")):
         with pytest.raises(AuthctlError, match="newer authctl"):
             use()
     assert path.read_bytes() == before
@@ -140,4 +148,4 @@ def test_a_write_that_fails_midway_adds_nothing(tmp_path):
     path = tmp_path / "usage.db"
     with pytest.raises(AuthctlError, match="cannot write"):
         database.add(path, USAGE | {(UsageKey(*"dtpm"), (None,)): Tally(cost=1)})
-    assert database.report(path, ["tool"], ALWAYS, {}, None, 9) == []
+    assert report(path, ["tool"], ALWAYS, {}, None, 9) == []

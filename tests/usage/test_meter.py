@@ -39,7 +39,7 @@ def test_counts_are_the_same_however_a_reply_is_cut_up(line_end, step, words):
         unknown = [b": comment\n\n", event("ping"), event("novel", usage={"output_tokens": 5})]
         data = b"".join([*events(words), *unknown]).replace(b"\n", line_end)
     reading = metered(data, bool(line_end), step)
-    assert (reading.model, reading.final, reading.failed) == (HAIKU, True, False)
+    assert (reading.model, reading.final, reading.error) == (HAIKU, True, None)
     assert TokenCounts.reported(reading.usage) == TokenCounts(10, 1000)
 
 
@@ -65,7 +65,7 @@ def test_a_huge_reply_is_metered_in_little_memory(streamed):
 
 def test_an_error_after_the_200_keeps_the_input_and_estimates_the_output():
     reading = metered(b"".join([*events("abc" * 100)[:3], event("error", error={})]), True)
-    assert reading.failed and not reading.final
+    assert reading.error and not reading.final
     assert cost.metered(reading, TABLE, None)[0] == TokenCounts(10, 100)
 
 
@@ -113,7 +113,7 @@ def test_the_config_overrides_a_price():
 def test_the_ceiling_covers_what_the_body_does_not_show():
     def guess(*blocks, **fields):
         body = JsonBody(json.dumps(request(text=list(blocks), **fields)).encode().ljust(5000))
-        return cost.estimate(body, Prompt(body))
+        return cost.estimate(body, prompt := Prompt(body), cost.with_prompt(cost.Thread(), prompt))
 
     def block(kind, source):
         return {"type": kind, "source": {"type": source, "data": "A" * 3998}}

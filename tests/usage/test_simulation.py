@@ -3,6 +3,7 @@
 import hashlib
 import json
 import random
+import shutil
 from collections import Counter
 
 import pytest
@@ -11,8 +12,7 @@ import trio
 from authctl.errors import AuthctlError
 from authctl.standin import Issuer, Request
 from authctl.standin.api import Api
-from authctld.usage import ledger
-from harness.books import JSON, SSE, Books, grant
+from harness.books import JSON, SSE, Books, answer, grant, send
 from harness.traffic import request
 
 KEY = "sk-ant-api03-fake-simulation"
@@ -33,7 +33,6 @@ class World:
         self.api.keys.add(KEY)
         self.seen = Counter()
         self.sent = []  # (time, tool, dollars)
-        self.forgotten = Counter()  # dollars of calls sent just before a crash, by tool
 
     async def live(self, seconds, crash):
         """One daemon's life. After a crash, whatever it still writes goes nowhere."""
@@ -44,9 +43,9 @@ class World:
                 nursery.start_soon(self.tool, limits, random.Random(self.random.random()))
             await trio.sleep(seconds)
             if crash:
-                books.traffic.ledger._path = self.folder / f"lost-{trio.current_time()}.db"
-                for at, tool, dollars in self.sent:
-                    self.forgotten[tool] += dollars * (trio.current_time() - at <= ledger.PAUSE)
+                self.folder = shutil.copytree(
+                    self.folder, self.folder.with_name(f"{self.folder.name}+")
+                )
             nursery.cancel_scope.cancel()
 
     async def tool(self, limits, dice):
@@ -69,7 +68,7 @@ class World:
     async def call(self, limits, body, kind, dice):
         """False if it is worth another try."""
         try:
-            metered = await self.books.admit(limits, body)
+            attempt = await self.books.admit(limits, body)
         except AuthctlError as error:
             self.seen[error.code] += 1
             return True
@@ -79,27 +78,26 @@ class World:
         self.seen.update([fate, f"{kind} {fate}"])
         whole, served = False, 0
         try:
-            metered.sent()
-            if fate == "overloaded":  # the proxy's own retry
-                metered.reply(529, JSON)
-                await trio.sleep(1)
-                metered.sent()
+            send(attempt)
+            if fate == "overloaded":
+                answer(attempt, 529, JSON)
+                return False
             if fate == "dropped":  # before the API did anything
                 return False
-            chunks = self.serve(limits, b"".join(metered.body.pieces))
+            chunks = self.serve(limits, b"".join(attempt.checked.body.pieces))
             served = self.sent[-1][2]
             await trio.sleep(dice.uniform(0, 3))
             if fate == "timeout":
                 return False
-            metered.reply(200, SSE if body["stream"] else JSON)
+            answer(attempt, 200, SSE if body["stream"] else JSON)
             for chunk in chunks[: dice.randrange(len(chunks))] if fate == "hang-up" else chunks:
-                await metered.feed(chunk)
+                attempt.feed(chunk)
                 await trio.sleep(0.2)
             whole = fate != "hang-up"
             return whole
         finally:
             self.books.traffic.on_finished[:] = [(finished := []).append]
-            metered.close(whole=whole)
+            attempt.settle(whole=whole)
             # For each call, or one call's safe estimate could hide another's shortfall.
             assert finished[0].cost >= served - TINY
 
@@ -121,19 +119,18 @@ async def test_the_books_cover_what_was_served_and_no_budget_is_overrun_by_a_who
     world = World(tmp_path, seed, faults=True)
     for life in range(4):
         await world.live(world.random.uniform(5, 25), crash=life % 2)
-    books, bill = Books(tmp_path, profile=f"budget = {PROFILE_BUDGET}"), world.api.bill
+    books, bill = Books(world.folder, profile=f"budget = {PROFILE_BUDGET}"), world.api.bill
     usage = await books.report("tool")
     for limits in GRANTS:
         row, served = usage[limits.tool], bill.dollars(user=limits.tool)
-        remembered = served - world.forgotten[limits.tool]
         assert await books.spent(limits) == pytest.approx(row.cost)
         assert row.cost - row.estimated_cost - TINY <= served
-        assert remembered <= row.cost + TINY
+        assert served <= row.cost + TINY
         if limits.budget:
-            assert remembered < limits.budget + world.most_expensive(limits.tool)
+            assert served < limits.budget + world.most_expensive(limits.tool)
     profile = books.config.current.profiles["work"]
     assert await books.traffic.profile_spent(profile) == pytest.approx((await books.total()).cost)
-    assert bill.dollars() - world.forgotten.total() < PROFILE_BUDGET + world.most_expensive()
+    assert bill.dollars() < PROFILE_BUDGET + world.most_expensive()
     assert world.seen.keys() >= {"pdf timeout", "search hang-up", "dropped", "budget_spent"}
 
 

@@ -21,7 +21,7 @@ def spent(home):
 
 def saved(home):
     rows = database.report(home.state / "usage.db", ["tool"], ("2000-01", "9999-01"), {}, None, 1)
-    return rows[0][1] if rows else 0
+    return sum(row[1] for row in rows)
 
 
 def test_50_parallel_requests_overrun_a_budget_by_less_than_one_and_it_survives_restarts(

@@ -13,7 +13,7 @@ Sums = dict[str, Any]
 TOKENS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_tokens")
 _COUNTS = ("requests", "errors", *TOKENS)
 _COSTS = ("cost", "estimated_cost", "subscription_cost", "unpriced", "estimated")
-_SUMMED = (*_COUNTS, *_COSTS, "timed", "first_byte_seconds", "seconds")
+_SUMMED = (*_COUNTS, *_COSTS, "timed", "first_byte_seconds", "seconds", "lookups")
 
 
 def total(rows: Sequence[Sums]) -> Sums:
@@ -22,7 +22,7 @@ def total(rows: Sequence[Sums]) -> Sums:
 
 def shown(sums: Sums) -> dict[str, Any]:
     """A cost that is not known is None, never 0."""
-    timed, unknown = sums["timed"], sums["unpriced"] and not sums["cost"]
+    timed, unknown = sums["timed"], (sums["unpriced"] or sums["lookups"]) and not sums["cost"]
     return {
         **{name: sums[name] for name in _COUNTS},
         "cost_usd": None if unknown else round(sums["cost"], 8),
@@ -33,6 +33,7 @@ def shown(sums: Sums) -> dict[str, Any]:
         "billed_usd": None if unknown else abs(round(sums["cost"] - sums["subscription_cost"], 8)),
         "subscription_usd": round(sums["subscription_cost"], 8),
         "estimated_usd": round(sums["estimated_cost"], 8),
+        "uncounted_lookups": sums["lookups"],
     }
 
 
@@ -94,11 +95,21 @@ def draw(by: Sequence[str], rows: list[Sums], since: str | None, until: str) -> 
         say("SUBSCRIPTION is what the API would have charged. It is not billed, nor part of COST.")
     if whole["estimated_cost"]:
         part = amounts.dollars(whole["estimated_cost"])
-        say(f"~ {part} is estimated, for requests that broke off: {whole['estimated']}.")
+        say(f"~ {part} is estimated, for requests with no final counts: {whole['estimated']}.")
     if whole["unpriced"]:
         say(
-            f"Requests whose cost is unknown: {whole['unpriced']}. They broke off, made a batch "
-            "whose results are not fetched yet, or used a model that needs a price in the config."
+            f"Requests whose cost is unknown: {whole['unpriced']}. They used a model that needs a "
+            "price in the config, made a batch whose results are not fetched yet, or started work "
+            "that is billed later and not in the reply, as managed agents' calls do."
+        )
+    say_uncounted(whole["lookups"])
+
+
+def say_uncounted(lookups: int) -> None:
+    if lookups:
+        say(
+            f"Look-ups whose calls are not counted: {lookups}. `headers` and `token` hand out the "
+            "secret, so those calls pass no proxy. To see who asked: authctl log --event reveal"
         )
 
 
@@ -112,7 +123,10 @@ def _label(row: Sums, column: str) -> str:
 def _figures(sums: Sums) -> list[str]:
     figures = shown(sums)
     cost, seconds = figures["billed_usd"], figures["mean_seconds"]
-    about, more = "~" * bool(cost and sums["estimated_cost"]), "+" * bool(sums["unpriced"])
+    about, more = (
+        "~" * bool(cost and sums["estimated_cost"]),
+        "+" * bool(sums["unpriced"] or sums["lookups"]),
+    )
     read, written = sums["cache_read_tokens"], sums["cache_write_tokens"]
     return [
         *(amounts.count(sums[name]) for name in ("requests", "errors", *TOKENS[:2])),

@@ -5,8 +5,9 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from authctld.api import usage_fields
 from authctld.api.dialect import Headers
-from authctld.api.models import as_id, count, inner_count
+from authctld.api.models import as_id
 
 MAX_KEPT = 256 * 1024  # of one event, or of the end of a JSON reply
 MAX_RESULT = 4 * 1024 * 1024  # of one line of a batch's results
@@ -14,7 +15,8 @@ MAX_FIELDS = 64
 _HEAD = 4096
 _TRIES = 8
 
-_WORTH_PARSING = re.compile(rb'"(?:usage|error)"(?!: ?null)')
+_WORTH_PARSING = re.compile(rb'"(?:usage|error|trigger)"(?!: ?null)')
+_OUTPUT = re.compile(rb'"content_block": ?\{(?![^\n]*"trigger")')  # not a fallback's boundary
 _WRITTEN = re.compile(
     rb'"(?:text|thinking|partial_json|content|arguments)": ?"([^"\\]*(?:\\.[^"\\]*)*)"'
 )
@@ -55,12 +57,25 @@ class Meter(Reader):
         self.model: str | None = None
         self.usage: dict[str, Any] = {}  # in Anthropic's format
         self.final = False  # `usage` holds the closing counts
-        self.failed = False  # an error came after the 200
+        self.error: str | None = None  # the type of one that came after the 200
+        self.has_output = False
+        self.refusals: list[tuple[str | None, object]] = []  # each model that refused, and why
         self.server_step = False  # the stream shows the use of a server tool
         self.written = 0  # bytes of streamed text, for when the closing counts never come
         self._after_cr = False
         self._kept = bytearray()
         self._head = b""
+
+    @property
+    def progress(self) -> int:
+        """How many of the opening and the closing counts have come."""
+        return bool(self.usage) + self.final
+
+    @property
+    def declined(self) -> bool:
+        """Whether the reply is an error and nothing else. After a time-out, work may go on."""
+        began = self.usage or self.has_output or self.written
+        return bool(self.error and not began and "timeout" not in self.error)
 
     def take(self, data: bytes) -> None:
         if self.is_stream:
@@ -73,10 +88,18 @@ class Meter(Reader):
             self._read_event(bytes(self._kept))
         else:
             message = self._ends() if self._head else _object(self._kept)
-            self.id = as_id(message.get("id"))
-            self.failed = message.get("type") == "error"
-            self.final = self._read_message(message)
+            self.read_whole(message)
         self._kept.clear()
+
+    def read_whole(self, message: dict[str, Any]) -> None:
+        """Read a message that was not streamed."""
+        self._read_error(message)
+        self.final = self._read_message(message)
+        blocks = message.get("content")
+        self.has_output = not isinstance(blocks, list)
+        for block in blocks if isinstance(blocks, list) else ():
+            self.has_output |= not self._read_fallback(block)
+        self._read_stop(message)
 
     def _take_events(self, data: bytes) -> None:
         if self._after_cr or b"\r" in data:
@@ -97,6 +120,7 @@ class Meter(Reader):
 
     def _read_events(self, events: bytes) -> None:
         self.written += sum(map(len, _WRITTEN.findall(events)))
+        self.has_output = self.has_output or bool(_OUTPUT.search(events))
         if b"_tool_use" in events and _SERVER_STEP.search(events):
             self.server_step = True
         if _WORTH_PARSING.search(events):
@@ -115,26 +139,43 @@ class Meter(Reader):
             started = bool(self.usage)
             if self._read_message(event):
                 self.final = started or "input_tokens" in self.usage
-        elif kind == "error" or (kind is None and event.get("error")):
-            self.failed = True
+            self._read_stop(_inner(event, "delta"))
+        elif kind == "content_block_start":
+            self._read_fallback(event.get("content_block"))
         elif kind is None and self._read_message(event):  # OpenAI's format
             choices = event.get("choices")
             first = choices[0] if isinstance(choices, list) and choices else None
             self.final |= not isinstance(first, dict) or bool(first.get("finish_reason"))
+        self._read_error(event)
+
+    def _read_error(self, event: dict[str, Any]) -> None:
+        if (kind := event.get("type")) == "error" or (kind is None and event.get("error")):
+            self.error = str(_inner(event, "error").get("type") or "error")
+
+    def _read_fallback(self, block: object) -> bool:
+        """Say whether the block marks where a model refused and the next took over."""
+        if not (isinstance(block, dict) and block.get("type") == "fallback"):
+            return False
+        model = as_id(_inner(block, "from").get("model"))
+        self._refused(model, _inner(block, "trigger"))
+        return True
+
+    def _read_stop(self, message: dict[str, Any]) -> None:
+        if message.get("stop_reason") == "refusal":
+            self._refused(self.model, _inner(message, "stop_details"))
+
+    def _refused(self, model: str | None, details: dict[str, Any]) -> None:
+        if details and len(self.refusals) < MAX_FIELDS:
+            self.refusals.append((model, details.get("category")))
 
     def _read_message(self, message: dict[str, Any]) -> bool:
-        """Whether it had counts. They are cumulative, so each replaces the one before."""
+        """Say whether it had counts. They are cumulative, so each replaces the one before."""
+        self.id = self.id or as_id(message.get("id"))
         self.model = as_id(message.get("model")) or self.model
         usage = message.get("usage")
         if not isinstance(usage, dict) or len(self.usage) > MAX_FIELDS:
             return False
-        if "completion_tokens" in usage:
-            cached = inner_count(usage, "prompt_tokens_details", "cached_tokens")
-            usage = {
-                "input_tokens": count(usage.get("prompt_tokens")) - cached,
-                "output_tokens": usage["completion_tokens"],
-                "cache_read_input_tokens": cached,
-            }
+        usage = usage_fields.translated(usage)
         if self.usage:
             # Gateways send 0, and the API null, for a count that they do not repeat.
             self.usage.update((key, value) for key, value in usage.items() if value)
@@ -209,6 +250,10 @@ class UsageChunkFilter:
         if len(self.held) > MAX_KEPT:
             events, self.held = [*events, self.held], b""
         return b"".join(e for e in events if not (_NO_CHOICES.search(e) and b'"usage"' in e))
+
+
+def _inner(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    return value if isinstance(value := fields.get(name), dict) else {}
 
 
 def _object(data: bytes | bytearray) -> dict[str, Any]:

@@ -6,7 +6,8 @@ The data is in models.toml, and the config's [models.NAME] tables override it.
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
+from operator import add
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,14 +37,18 @@ class TokenCounts(NamedTuple):
     def prompt(self) -> int:
         return self.input + self.cache_read + self.cache_write
 
+    def plus(self, other: "TokenCounts") -> "TokenCounts":
+        return TokenCounts._make(map(add, self, other))
+
     @classmethod
     def reported(cls, usage: Mapping[str, Any]) -> "TokenCounts":
         hour = inner_count(usage, "cache_creation", "ephemeral_1h_input_tokens")
+        minutes = inner_count(usage, "cache_creation", "ephemeral_5m_input_tokens")
         return cls(
             count(usage.get("input_tokens")),
             count(usage.get("output_tokens")),
             count(usage.get("cache_read_input_tokens")),
-            max(count(usage.get("cache_creation_input_tokens")), hour),
+            max(count(usage.get("cache_creation_input_tokens")), minutes + hour),
             hour,
         )
 
@@ -122,9 +127,18 @@ class ModelTable:
             facts |= getattr(settings, cloud) or {}
         return OnCloud(**facts)
 
-    def all_prices(self) -> list[Price]:
+    @cached_property
+    def dearest(self) -> Price:
+        """The highest of each rate that is known, for a model that could be any."""
         configured = (self._config.aliases.get(name, name) for name in self._config.models)
-        return list(filter(None, map(self.price, (*_listed()["models"], *configured))))
+        prices = filter(None, map(self.price, (*_listed()["models"], *configured)))
+        rates = Rates(*map(max, *(each for price in prices for each in (price.usual, price.long))))
+        return Price(rates, rates)
+
+    def assumed(self, model: str, tokens: TokenCounts) -> float:
+        """Return what a budget counts for the tokens of many requests that had no price."""
+        price = self.price(model) or self.dearest
+        return Price(price.usual, price.usual).of(tokens)
 
     def _price(self, model: str | None) -> Price | None:
         if model is None:

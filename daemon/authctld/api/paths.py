@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum, auto
+from urllib.parse import unquote
 
 BEDROCK = re.compile(
     r"/model/[^/]+/(?:invoke|invoke-with-response-stream|converse|converse-stream|count-tokens)"
@@ -16,6 +17,7 @@ FOUNDRY = re.compile(r"/anthropic/v1/.+")
 BATCH_RESULTS = re.compile(r"/v1/messages/batches/([\w-]{1,200})/results", re.ASCII)
 
 _BATCH_CANCEL = re.compile(r"/v1/messages/batches/[\w-]+/cancel")
+_CLOUD_MODEL = re.compile(r"/model/([^/]+)/|/models/([^/]+):")
 _CLOUD_COUNTS = ("/count-tokens", "/count_tokens", "/count-tokens:rawPredict")
 _CLOUD_MESSAGES = ("/invoke", "/invoke-with-response-stream", "/messages", "Predict")
 
@@ -33,6 +35,7 @@ class Endpoint(Enum):
 
 
 ANSWERS = (Endpoint.MESSAGE, Endpoint.CHAT)
+MESSAGES = (*ANSWERS, Endpoint.CLOUD_MESSAGE)
 WITH_MODEL = (*ANSWERS, Endpoint.COUNT)
 WITHIN_BUDGET = (*WITH_MODEL, Endpoint.MODELS)
 FREE = (Endpoint.COUNT, Endpoint.MODELS, Endpoint.PASSIVE, Endpoint.BATCH_RESULTS)
@@ -56,6 +59,11 @@ def endpoint(method: str, path: str) -> Endpoint:
     if method == "GET" and BATCH_RESULTS.fullmatch(path):
         return Endpoint.BATCH_RESULTS
     return Endpoint.PASSIVE if method in ("GET", "HEAD", "DELETE") else Endpoint.OTHER
+
+
+def cloud_model(path: str) -> str | None:
+    """Return the model that a path in a cloud's own API names."""
+    return unquote(found[1] or found[2]) if (found := _CLOUD_MODEL.search(path)) else None
 
 
 def _other_post(path: str) -> Endpoint:

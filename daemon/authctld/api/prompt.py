@@ -200,12 +200,18 @@ class Prompt:
             ("tools", _TOOLS, self._marked_tools),
         ):
             if (raw := self._body.raw(name)) and (ttl := self._fitting(place, wanted, accepted)):
-                mark = {"type": "ephemeral", "ttl": ttl} if ttl == "1h" else {"type": "ephemeral"}
                 with suppress(AuthctlError, *_UNREADABLE):  # the API will judge it
-                    if value := mark_it(memoryview(raw), mark):
+                    if value := mark_it(memoryview(raw), _cache_control(ttl)):
                         changes[name] = value
                         self.marks.append(Mark(place, ttl))
         return changes
+
+    def add_top_mark(self, wanted: str, accepted: Sequence[str]) -> dict[str, object]:
+        """Return the field that makes the API mark the last block, for this request only."""
+        if (ttl := self._fitting(self._last, wanted, accepted)) is None:
+            return {}
+        self.marks.append(Mark(self._last, ttl))
+        return {"cache_control": _cache_control(ttl)}
 
     def _fitting(self, place: int, wanted: str, accepted: Sequence[str]) -> str | None:
         """The lifetime for a new mark at `place`, or None if the API would refuse any."""
@@ -245,6 +251,10 @@ class Prompt:
         message = JsonBody(raw[item])
         content = _marked_content(memoryview(message.raw("content")), mark)
         return content and _replaced(raw, item, message.edited({"content": content}))
+
+
+def _cache_control(ttl: str) -> dict[str, str]:
+    return {"type": "ephemeral", "ttl": ttl} if ttl == "1h" else {"type": "ephemeral"}
 
 
 def _messages(body: JsonBody) -> Sequence[_Message | _LargeMessage]:

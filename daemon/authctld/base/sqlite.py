@@ -40,7 +40,10 @@ class Format(NamedTuple):
         try:
             if not os.path.lexists(path) or (path.is_file() and not path.stat().st_size):
                 self._create(path)
-            connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None)
+            # The pages of a report are read one at a time, each by whichever thread is free.
+            connection = sqlite3.connect(
+                path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            )
             with contextlib.closing(connection) as db:
                 if (version := _version(db)) > self.version:
                     raise too_new(str(path))

@@ -3,6 +3,7 @@
 import contextlib
 import random
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -10,20 +11,22 @@ import trio
 from authctl.common import api
 from authctl.common.codes import Code
 from authctl.errors import AuthctlError
-from authctld.api import paths
-from authctld.api.body import JsonBody
+from authctld.api import affinity, paths
+from authctld.api.body import JsonBody, off_loop
+from authctld.api.paths import Endpoint
 from authctld.base.log import log
 from authctld.config.schema import Profile
 from authctld.credentials import Caller, Credentials, Outcome, Signer
 from authctld.grants.grant import Grant
-from authctld.proxy import rewrite
+from authctld.proxy import confinement, rewrite
 from authctld.proxy.body import Allowance, Body
 from authctld.proxy.downstream import Downstream
 from authctld.proxy.forward import Forwarder
 from authctld.proxy.guards import Head
-from authctld.proxy.http1 import Message
+from authctld.proxy.http1 import Message, by_name
 from authctld.proxy.upstream import Pool
-from authctld.usage.admission import MeteredRequest, Payer, Traffic
+from authctld.usage import rate_limits
+from authctld.usage.admission import Admission, Attempt, Payer
 
 MAX_RETRIES = 2
 MAX_PAUSE = 10.0  # a longer wait is the tool's to choose
@@ -33,67 +36,75 @@ _LONG_QUEUE = 1.0  # after that many seconds of waiting for a turn, the credenti
 
 class Shared(NamedTuple):
     credentials: Credentials
-    traffic: Traffic
+    admission: Admission
     pool: Pool
     allowance: Allowance
 
 
 class Exchange:
     def __init__(self, shared: Shared, tool: Downstream, head: Head, grant: Grant) -> None:
-        self._credentials, self._traffic, pool, allowance = shared
+        self._credentials, self._admission, pool, allowance = shared
         self._head, self._grant = head, grant
+        self._endpoint = paths.endpoint(head.method, head.path)
         self._body = Body(tool, head, allowance, grant.terms.id)
-        self._forwarder = Forwarder(pool, tool, head, self._body)
-        self._metered: MeteredRequest | None = None
-        self._payer: str | None = None  # the profile that `_metered` was admitted to
+        self._forwarder = Forwarder(pool, self._admission, tool, head, self._body)
+        self._attempt: Attempt | None = None  # the latest
         self._refusals: dict[str, int] = {}  # the generations that drew a 401 or a 429
         self._unauthorized: set[str] = set()  # the profiles that drew a 401
         self._unreadable: AuthctlError | None = None  # why the body could not be read
+        self._pool = ""  # what `_rate_pool` last found
         self._retries = 0
 
     async def run(self) -> None:
-        whole = False
         try:
             signer: Signer | None = await self._obtain()
             while signer:
-                used, metered = await self._admit(signer)
-                reply = await self._forwarder.send(used, metered)
-                if reply.status >= 400:  # it cost nothing, even if the tool never sees it
-                    metered.reply(reply.status, reply.headers)
-                signer = await self._instead(used, reply)
+                used, attempt = await self._admit(signer)
+                reply = await self._forwarder.send(used, attempt)
+                signer = await self._instead(used, attempt, reply) if reply else used
             added = []
             if used.profile != self._grant.profile:
                 added = [(api.PAYER_HEADER.encode(), used.profile.encode())]
-            await self._forwarder.pass_on(used, metered, added)
-            whole = True
+            await self._forwarder.pass_on(used, attempt, added)
+            attempt.settle(whole=True)
         finally:
             try:
-                self._close_metered(whole)
+                if self._attempt:
+                    self._attempt.settle()
             finally:
                 self._forwarder.close()
 
     async def _ask_broker(self) -> Signer:
-        caller = Caller("proxy", self._refusals, self._rate_pool, not self._body.may_outgrow)
+        """Return the grant's credential, or a fallback's if any account can answer the request."""
+        name, body = self._grant.profile, self._body
+        caller = Caller("proxy", self._refusals, self._rate_pool, not body.may_outgrow)
+        if affinity.in_head(self._endpoint, self._head.fields):
+            caller = caller._replace(fallback=False)
         try:
-            return await self._credentials.signer(self._grant.profile, caller)
+            signer = await self._credentials.signer(name, caller)
+            if signer.profile != name and body.replayable:
+                whole = JsonBody(await body.whole())
+                if await off_loop(len(whole), partial(affinity.in_body, whole)):
+                    return await self._credentials.signer(name, caller._replace(fallback=False))
+            return signer
         finally:
             if self._unreadable:
                 raise self._unreadable
 
     async def _rate_pool(self, profile: Profile) -> str:
-        """Which of the API's rate limits this request counts against: a model's, or a path's."""
+        """Name the API's rate limit that this request counts against: a model's, or a path's."""
         head, model = self._head, None
-        if paths.endpoint(head.method, head.path) in paths.ANSWERS and self._body.replayable:
+        if self._endpoint in paths.ANSWERS and self._body.replayable:
             try:
-                model = await self._traffic.rate_pool(profile, JsonBody(await self._body.whole()))
+                model = await self._admission.rate_pool(profile, JsonBody(await self._body.whole()))
             except AuthctlError as error:
-                self._unreadable = (
-                    error  # later, or the broker would take it for a reason to fail over
-                )
-        return model or "/".join(head.path.split("/")[:4])[:200]
+                # It is raised later, or the broker would take it for a reason to fail over.
+                self._unreadable = error
+        self._pool = model or "/".join(head.path.split("/")[:4])[:200]
+        return self._pool
 
     async def _obtain(self) -> Signer:
-        """It sits out a short cooldown."""
+        """Ask the broker, and sit out a short cooldown."""
         self._refusals = {key: status for key, status in self._refusals.items() if status == 401}
         try:
             return await self._ask_broker()
@@ -104,22 +115,14 @@ class Exchange:
         await trio.sleep(wait + 0.001)
         return await self._ask_broker()
 
-    async def _admit(self, signer: Signer) -> tuple[Signer, MeteredRequest]:
-        """Each profile has its own policy and limits, so a fallback must be admitted anew."""
-        head, terms = self._head, self._grant.terms
-        while self._metered is None or self._payer != signer.profile:
-            self._close_metered(False)
+    async def _admit(self, signer: Signer) -> tuple[Signer, Attempt]:
+        """Settle the last attempt, and admit a new one under the policy of the signer's profile."""
+        while True:
+            if self._attempt:
+                self._attempt.settle()
             started = trio.current_time()
-            profile, body = self._credentials.profile(signer.profile), None
-            if signer.dialect or self._traffic.needs_body(terms, profile, head.method, head.path):
-                body = JsonBody(await self._body.whole())
-            self._payer = signer.profile
-            cloud = signer.dialect.name if signer.dialect else None
-            payer = Payer(profile, signer.is_key, signer.subscription, cloud)
             try:
-                self._metered = await self._traffic.admit(
-                    terms, payer, head.method, head.path, body
-                )
+                attempt = self._attempt = await self._new_attempt(signer)
             except AuthctlError as error:
                 if error.code != "budget_spent" or signer.profile == self._grant.profile:
                     raise
@@ -129,24 +132,47 @@ class Exchange:
                 continue
             if trio.current_time() - started > _LONG_QUEUE:
                 signer = await self._obtain()
-        return signer, self._metered
+            if signer.profile == attempt.payer.profile.name:
+                self._grant.paid_by(signer)
+                return signer, attempt
 
-    async def _instead(self, used: Signer, reply: Message) -> Signer | None:
-        """The credential to try again with, or None if this reply is the tool's."""
-        status = reply.status
+    async def _new_attempt(self, signer: Signer) -> Attempt:
+        head, terms, admission = self._head, self._grant.terms, self._admission
+        profile, body = self._credentials.profile(signer.profile), None
+        request = head.method, head.path
+        if (
+            signer.dialect
+            or admission.needs_body(terms, profile, *request, head.length)
+            or confinement.needs_body(head, self._grant, profile)
+        ):
+            body = JsonBody(await self._body.whole())
+        cloud = signer.dialect.name if signer.dialect else None
+        payer = Payer(profile, signer.is_key, signer.subscription, cloud, signer.billed({}))
+
+        async def guard() -> None:
+            await confinement.check(head, self._grant, profile, body)
+            if self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH:
+                rate_limits.check_stop_at(terms, profile, signer.limits())
+
+        return await admission.admit(terms, payer, *request, body, head.length, guard)
+
+    async def _instead(self, used: Signer, attempt: Attempt, reply: Message) -> Signer | None:
+        """Return the credential to try again with, or None if this reply is the tool's."""
+        status, raw, fields, text = reply.status, reply.headers, reply.fields, b""
+        if (account := used.billed(fields)) != attempt.payer.account:
+            attempt.payer = attempt.payer._replace(account=account)
         if status < 400:
-            self._credentials.report(used.generation, Outcome(status, headers=reply.headers))
+            self._credentials.report(used.generation, Outcome(status, None, self._pool, fields))
             return None
-        raw = reply.headers
+        attempt.settle()  # so that it holds nothing of a budget while we wait
         if used.dialect:
             status, raw = used.dialect.meaning(status, raw)
         headers = rewrite.as_text(raw)
-        wait, pool = api.retry_after(headers), None
         if status == 429:
-            text = await self._forwarder.error_text()
-            if used.dialect or not _limits_all_models(text, has_time=wait is not None):
-                pool = await self._rate_pool(self._credentials.profile(used.profile))
-        self._credentials.report(used.generation, Outcome(status, wait, pool, raw))
+            text = used.mask(429).text(await self._forwarder.error_text())
+            await self._rate_pool(self._credentials.profile(used.profile))
+        outcome = Outcome(status, api.retry_after(headers), self._pool, by_name(raw), text)
+        self._credentials.report(used.generation, outcome)
         if self._unreadable:
             raise self._unreadable
         if status in (401, 429):
@@ -183,9 +209,11 @@ class Exchange:
             if is_second:
                 refused += ", on a second try"
             elif used.renews:
-                code: Code = "renewed" if error.code == "retrying" else "rejected"
+                is_outage = error.code == "retrying"  # which a new login would not mend
+                code: Code = "renewed" if is_outage else "rejected"
+                advice = error.fix if is_outage else error.fix or fix
                 message = f"{refused}, and renewing it failed: {error.message}"
-                raise AuthctlError(code, message, error.fix or fix, error.retry_after) from None
+                raise AuthctlError(code, message, advice, error.retry_after) from None
             elif used.base_url != api.BASE_URL and not used.dialect:
                 refused += ", or a gateway at its base_url wants a secret of its own"
             raise AuthctlError("rejected", refused, fix) from None
@@ -193,11 +221,6 @@ class Exchange:
             message = f"{refused}. Another is ready, but the body was not kept: send it again"
             raise AuthctlError("renewed", message)
         return fresh
-
-    def _close_metered(self, whole: bool) -> None:
-        metered, self._metered = self._metered, None
-        if metered:
-            metered.close(whole=whole)
 
 
 def retry_pause(
@@ -212,13 +235,6 @@ def retry_pause(
         return asked if asked <= MAX_PAUSE else None
     # A 429 that names no time is a spend limit, which waiting does not cure.
     return None if status == 429 else _FIRST_PAUSE * 2.0**retries * (1 - jitter / 4)
-
-
-def _limits_all_models(body: bytes, *, has_time: bool) -> bool:
-    """Whether a 429 is about the whole profile. The API's rate limits are each for one model."""
-    if b"enforced_spend_limit_reached" in body:
-        return True
-    return not has_time and b"rate_limit_error" not in body  # a gateway's own limit on the key
 
 
 def _patience(retries_itself: bool) -> float:

@@ -13,6 +13,7 @@ from authctld.api.body import JsonBody, off_loop
 from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
+from authctld.api.models import as_id
 from authctld.base.tasks import alongside
 from authctld.credentials import Signer
 from authctld.proxy import guards, http1, rewrite
@@ -20,13 +21,14 @@ from authctld.proxy.body import SMALL, Body
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream
 from authctld.proxy.guards import Head
 from authctld.proxy.upstream import Broken, Pool, Upstream
-from authctld.usage.admission import MeteredRequest
+from authctld.usage.admission import Admission, Attempt
 
 # A server that closes an idle connection as we send does so at once. A later close may follow
 # work that it bills.
 _CLOSE_RACE = 5.0
 _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
+_SLOW = 0.05  # after this long with no answer, a large body is read for an estimate
 _ERROR_WAIT = 2.0
 _FITS_THE_SOCKET = 16 * 1024  # a request that can be sent even if the server does not read
 _MAX_PIECES = 64  # of one read, that keep their own chunks
@@ -38,45 +40,47 @@ Piece = bytes | bytearray | memoryview
 class Forwarder:
     """Whoever makes one calls `close`, however the request ends."""
 
-    def __init__(self, pool: Pool, tool: Downstream, head: Head, body: Body) -> None:
-        self._pool, self._tool, self._head, self._body = pool, tool, head, body
+    def __init__(
+        self, pool: Pool, admission: Admission, tool: Downstream, head: Head, body: Body
+    ) -> None:
+        self._pool, self._admission = pool, admission
+        self._tool, self._head, self._body = tool, head, body
         self._upstream: Upstream | None = None
         self._sent_whole = False
+        self._raced = False  # the last attempt met a connection that the server was closing
         self._call: Call | None = None  # as a dialect was given it, but for the body
 
-    async def send(self, signer: Signer, metered: MeteredRequest) -> http1.Message:
-        """Returns once the reply's head has come. Call it again for another try."""
-        new = False
-        while True:
-            upstream = await self._transmit(signer, metered, new=new)
-            sent_at, reply = trio.current_time(), None
-            with contextlib.suppress(Broken):
-                reply = await self._reply_head(upstream, metered)
-            # A server that gives up an idle connection closes it, perhaps with a 408.
-            gave_up = reply.status == 408 if reply else not (upstream.heard or upstream.timed_out)
-            raced = gave_up and upstream.idle_since is not None and self._body.replayable
-            if not (raced and trio.current_time() - sent_at < _CLOSE_RACE):
-                break
-            new = True
-        if reply is None:
+    async def send(self, signer: Signer, attempt: Attempt) -> http1.Message | None:
+        """Return the reply once its head has come, or None if a new connection is worth a try."""
+        upstream = await self._transmit(signer, attempt, new=self._raced)
+        sent_at, reply = trio.current_time(), None
+        with contextlib.suppress(Broken):
+            reply = await self._reply_head(upstream, attempt)
+        # A server that gives up an idle connection closes it, perhaps with a 408.
+        gave_up = reply.status == 408 if reply else not (upstream.heard or upstream.timed_out)
+        was_idle = upstream.idle_since is not None and trio.current_time() - sent_at < _CLOSE_RACE
+        self._raced = gave_up and was_idle and self._body.replayable
+        if reply:
+            name = signer.mask(reply.status).text(reply.fields.get(b"request-id", b""))
+            attempt.answered(reply.status, as_id(name.decode("latin-1")), unread=self._raced)
+        elif not self._raced:
             raise _broken(signer.profile, upstream)
-        return reply
+        return None if self._raced else reply
 
-    async def pass_on(self, used: Signer, metered: MeteredRequest, added: Headers) -> None:
+    async def pass_on(self, used: Signer, attempt: Attempt, added: Headers) -> None:
         """Give the tool the last reply, with the `added` headers."""
         tool, upstream, head = self._tool, self._upstream, self._head
         assert upstream and upstream.reply
         reply, translation = upstream.reply, None
         status, headers, fields = reply.status, reply.headers, reply.fields
-        self._body.release()
-        metered.body = None
+        self._drop_body(attempt)
         mask = used.mask(status)
         has_body = head.method != "HEAD" and status not in (204, 304)
         is_batch = has_body and status < 300 and guards.describes_batches(head.path)
         if 300 <= status < 400 and used.params_are_in(headers):
             raise _redirected(used.profile, status)
         if has_body and is_compressed(headers) and (mask.is_needed or is_batch):
-            metered.reply(status, headers)  # it may have been billed
+            attempt.start_metering(headers)  # which finds it unreadable
             headers = _withhold(used.profile, reply)
             fields = http1.by_name(headers)
         if used.dialect and self._call:
@@ -92,8 +96,8 @@ class Forwarder:
                     raise AuthctlError("redirected", "a reply about batches is over 1 MiB")
                 body = rewrite.with_our_results_url(b"".join(reply.body), head.fields[b"host"])
                 reply.body, headers, sized = [body], rewrite.for_new_body(headers, len(body)), True
-            headers = metered.reply(status, mask.headers(headers))
-            sized = sized and not metered.edits_reply
+            headers = attempt.start_metering(mask.headers(headers))
+            sized = sized and not attempt.edits_reply
             tool.start_reply(status, mask.text(reply.text), headers, sized=sized)
             while True:
                 pieces, reply.body, last = reply.body, [], reply.complete
@@ -105,14 +109,14 @@ class Forwarder:
                 if mask.is_needed:
                     *first, final = pieces or [b""]
                     pieces = [*map(mask.feed, first), mask.feed(final, last=last)]
-                if metered.edits_reply:
-                    data = await metered.feed(b"".join(pieces))
-                    tool.send([data + metered.tail() if last else data], last=last)
+                if attempt.edits_reply:
+                    data = attempt.feed(b"".join(pieces))
+                    tool.send([data + attempt.tail() if last else data], last=last)
                 else:
                     try:
                         tool.send(pieces, last=last)
                     finally:  # second, so that the tool does not wait for it
-                        await metered.feed(b"".join(pieces))
+                        attempt.feed(b"".join(pieces))
                 if tool.behind:
                     await tool.flush()
                 if last:
@@ -140,14 +144,15 @@ class Forwarder:
         self.release()
         self._body.release()
 
-    async def _transmit(self, signer: Signer, metered: MeteredRequest, *, new: bool) -> Upstream:
+    async def _transmit(self, signer: Signer, attempt: Attempt, *, new: bool) -> Upstream:
         self.release()
-        pieces: Sequence[Piece] | None = None if metered.body is None else metered.body.pieces
+        body = attempt.checked.body
+        pieces: Sequence[Piece] | None = None if body is None else body.pieces
         if pieces is None and self._body.is_whole:
             pieces = self._body.kept
         method, target = self._head.method, self._head.target
-        headers = rewrite.for_upstream(self._head, signer, metered.betas)
-        call = Call(method, target, headers, metered.body or _NO_BODY, metered.models)
+        headers = rewrite.for_upstream(self._head, signer, attempt.betas)
+        call = Call(method, target, headers, body or _NO_BODY, attempt.models)
         if signer.dialect:
             self._call = replace(call, body=_NO_BODY)
             call = await off_loop(len(call.body), partial(signer.dialect.request, call))
@@ -171,17 +176,27 @@ class Forwarder:
             await self._body.reserve()
         new |= self._body.may_outgrow and length is not None  # it could not be sent again
         upstream = self._upstream = await self._pool.take(origin, signer.profile, new=new)
-        metered.sent()
+        attempt.send()
         if pieces is not None and len(head) + (length or 0) <= _FITS_THE_SOCKET:
-            self._sent_whole = await upstream.send(b"".join([head, *pieces]))
+            self._note_sent(attempt, await upstream.send(b"".join([head, *pieces])))
             return upstream
         with trio.CancelScope() as sending:
             async with alongside(partial(self._stop_if_answered, upstream, sending)):
                 if pieces is None:
-                    self._sent_whole = await self._stream(upstream, head, chunked=length is None)
+                    whole = await self._stream(upstream, head, chunked=length is None)
                 else:
-                    self._sent_whole = await _send_all(upstream, [head, *pieces])
+                    whole = await _send_all(upstream, [head, *pieces])
+                self._note_sent(attempt, whole)
         return upstream
+
+    def _note_sent(self, attempt: Attempt, whole: bool) -> None:
+        self._sent_whole = whole
+        if whole:
+            attempt.delivered()
+
+    def _drop_body(self, attempt: Attempt) -> None:
+        self._body.release()
+        attempt.checked = attempt.checked._replace(body=None)
 
     async def _stop_if_answered(self, upstream: Upstream, sending: trio.CancelScope) -> None:
         """A server may answer before it has the body, as with a 413, and then stop reading."""
@@ -190,13 +205,18 @@ class Forwarder:
             await _read_whole(upstream, await upstream.read_head(self._head.method))
         sending.cancel()
 
-    async def _reply_head(self, upstream: Upstream, metered: MeteredRequest) -> http1.Message:
+    async def _reply_head(self, upstream: Upstream, attempt: Attempt) -> http1.Message:
+        if attempt.needs_estimate and self._sent_whole and self._body.replayable:
+            with trio.move_on_after(_SLOW), contextlib.suppress(Broken):
+                reply = await upstream.read_head(self._head.method)
+                if reply.complete and reply.status == 200:
+                    return reply  # its own counts are here
+            await self._admission.estimate(attempt, JsonBody(await self._body.whole()))
         while self._body.holds_memory:
             with trio.move_on_after(_KEEP_ANYWAY):
                 return await upstream.read_head(self._head.method)
             if self._body.is_in_the_way:  # a long answer must not hold up the queue
-                self._body.release()
-                metered.body = None
+                self._drop_body(attempt)
         return await upstream.read_head(self._head.method)
 
     async def _stream(self, upstream: Upstream, head: bytes, *, chunked: bool) -> bool:

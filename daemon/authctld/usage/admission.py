@@ -1,6 +1,7 @@
-"""What the proxy asks before it forwards a request."""
+"""Decide whether an attempt may start, and when."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,26 +16,38 @@ from authctld.base.clock import Clock
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, policy, rate_limits
-from authctld.usage.bookkeeper import Activity, Bookkeeper, RequestBooks
+from authctld.usage.attempt import Attempt
+from authctld.usage.bookkeeper import Activity, Bookkeeper
 from authctld.usage.budgets import BudgetEvent
 from authctld.usage.fair_queue import Waiter
-from authctld.usage.metered_request import MeteredRequest
-from authctld.usage.policy import Checked, GrantLimits, Payer
+from authctld.usage.policy import Checked, GrantLimits, Payer, Policy
 
-__all__ = ["Activity", "BudgetEvent", "MeteredRequest", "Payer", "Traffic"]
+__all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer", "Traffic"]
+
+# A body up to this size is always read for an estimate. A larger one is read only if a limit needs
+# it, or once its answer has proved slow, so that the tool does not wait for the reading.
+QUICK_TO_READ = 64 * 1024
+
+Guard = Callable[[], Awaitable[None]]
 
 
-class Traffic(Bookkeeper):
-    """Admits requests, and keeps the books on them."""
+class Admission(Bookkeeper):
+    """Admits attempts, and keeps the books on them."""
 
     def __init__(self, config: ConfigFile, clock: Clock, folder: Path) -> None:
         super().__init__(config, clock, folder)
+        self._config = config
         self._limiter = rate_limits.Limiter()
+        config.events.on("config", self._follow_config)
 
-    def needs_body(self, limits: GrantLimits, profile: Profile, method: str, path: str) -> bool:
-        """Whether `admit` must be given the whole body. `path` is without its query."""
-        limits = self._state(limits).changed or limits
-        return self.policy.needs_body(limits, profile, paths.endpoint(method, path))
+    def needs_body(
+        self, limits: GrantLimits, profile: Profile, method: str, path: str, size: int | None
+    ) -> bool:
+        """Say whether `admit` must be given the whole body. `path` is without its query."""
+        endpoint = paths.endpoint(method, path)
+        if endpoint in paths.MESSAGES and size is not None and size <= QUICK_TO_READ:
+            return True
+        return self.policy.needs_body(self._current(limits), profile, endpoint)
 
     async def rate_pool(self, profile: Profile, body: JsonBody | None) -> str | None:
         """The API limits each model apart, and fast mode apart again. None if it is not known."""
@@ -49,67 +62,107 @@ class Traffic(Bookkeeper):
         return name and self.models.plain(name) + " (fast)" * fast
 
     async def admit(
-        self, limits: GrantLimits, payer: Payer, method: str, path: str, body: JsonBody | None
-    ) -> MeteredRequest:
+        self,
+        limits: GrantLimits,
+        payer: Payer,
+        method: str,
+        path: str,
+        body: JsonBody | None,
+        size: int | None = None,
+        guard: Guard | None = None,
+    ) -> Attempt:
         """Apply the policy, check the model and the budgets, and wait for a turn under the limits.
 
+        `guard` may refuse it too. That runs once the body has been read, and before any wait.
         Raises AuthctlError with the code `bad_request`, `forbidden`, `budget_spent` or
         `rate_limited` (with `retry_after`).
         """
-        state, endpoint = self._state(limits), paths.endpoint(method, path)
-        books = RequestBooks(self, state, limits, payer, path)
+        attempt = Attempt(limits, payer, method, path, self.models, self._follow)
+        attempt.size = len(body) if body is not None else size or attempt.size
+        states, waiter = list(map(self._state, limits.chain)), Waiter(limits.tool)
         try:
-            # Whenever the limits change under a request that waits, it is judged again.
-            while (request := await self._try(books, endpoint, body)) is None:
-                books.follow_profile()
+            while True:  # whenever the limits change under a request that waits, it starts again
+                with trio.CancelScope() as scope:
+                    for state in states:
+                        state.waiting[waiter] = scope
+                    guesses = await self._wait(attempt, body, waiter, guard)
+                    break
+                self.budgets.release(attempt)
+                profile = self.policy.config.profiles.get(payer.profile.name, payer.profile)
+                attempt.payer, attempt.models = payer._replace(profile=profile), self.models
         except AuthctlError as error:
-            books.refused(error)
+            self._file(attempt, error.code)
             raise
-        state.in_flight.add(request)
-        return request
+        except BaseException:
+            self.budgets.release(attempt)
+            raise
+        finally:
+            for state in states:
+                del state.waiting[waiter]
+        attempt.reserve(guesses)
+        self.budgets.hold(attempt, budgets.accounts(attempt.limits, payer.profile.name))
+        for state in states:
+            state.in_flight.add(attempt)
+        return attempt
 
-    async def _try(
-        self, books: RequestBooks, endpoint: Endpoint, body: JsonBody | None
-    ) -> MeteredRequest | None:
-        rules, limits, payer = self.policy, books.limits, books.payer
-        profile, checked = payer.profile, Checked(body)
-        policy.check_endpoint(limits, profile, endpoint)
-        if rules.needs_body(limits, profile, endpoint):
-            if body is not None:
-                check = partial(rules.check, body, limits, payer, endpoint)
-                checked = await off_loop(len(body), check)
-            elif policy.is_guarded(limits, profile, endpoint):
-                message = "the limits changed while this request came in; send it again"
-                raise AuthctlError("rate_limited", message, None, 0)
-        elif endpoint is Endpoint.BATCH_RESULTS:
-            await books.load_batch()
-        books.model, guess, price = checked.model, checked.estimate, checked.price
-        releases: list[Callable[[], None]] = []
-        guesses: list[rate_limits.Guess] | None = []
-        limited = checked.model if endpoint in paths.ANSWERS else None
-        rates = rate_limits.applying(limits, profile, limited, rules)
-        if rates or price:
-            guesses, waiter = None, Waiter(limits.tool)
-            try:
-                with books.state.waiting.setdefault(waiter, trio.CancelScope()):
-                    if guess and price:
-                        most = guess.ceiling(price)
-                        for budget in budgets.applying(limits, profile):
-                            releases.append(await self.budgets.reserve(budget, most, waiter))
-                    tokens = guess.likely_input if guess else 0
-                    guesses = await self._limiter.wait(waiter, rates, tokens) if rates else []
-            finally:
-                del books.state.waiting[waiter]
-                for release in releases if guesses is None else ():
-                    release()
-        if guesses is None:
-            return None
-        betas = policy.betas(payer, endpoint)
-        return MeteredRequest(checked, betas, endpoint, rules.models, books, releases, guesses)
+    async def estimate(self, attempt: Attempt, body: JsonBody) -> None:
+        """Read the body of an attempt that is under way, to learn what it may cost."""
+        attempt.estimated(await self._estimated(attempt, body))
 
     def change(self, limits: GrantLimits) -> None:
-        """A grant has new limits, from now on and for its requests that wait."""
-        state = self._state(limits)
-        state.changed = limits
-        for scope in state.waiting.values():
-            scope.cancel()
+        """Give a grant new limits, from now on and for its requests that wait."""
+        (state := self._state(limits)).changed = limits
+        state.judge_again()
+
+    async def _wait(
+        self, attempt: Attempt, body: JsonBody | None, waiter: Waiter, guard: Guard | None
+    ) -> list[rate_limits.Guess]:
+        rules, endpoint, payer = self.policy, attempt.endpoint, attempt.payer
+        limits = attempt.limits = self._current(attempt.limits)
+        profile, attempt.checked = payer.profile, Checked(body)
+        policy.check_endpoint(limits, profile, endpoint)
+        if endpoint is Endpoint.BATCH_RESULTS:
+            await self._expect_results(attempt)
+        elif body is None:
+            if policy.is_guarded(limits, profile, endpoint):
+                message = "the limits changed while this request came in; send it again"
+                raise AuthctlError("rate_limited", message, None, 0)
+        else:
+            if rules.needs_body(limits, profile, endpoint):
+                check = partial(rules.check, body, limits, payer, endpoint)
+                attempt.checked = await off_loop(len(body), check)
+            if attempt.needs_estimate and len(body) <= QUICK_TO_READ:
+                attempt.checked = await self._estimated(attempt, body)
+        if guard:
+            await guard()
+        model, guess = attempt.checked.model, attempt.checked.estimate
+        attempt.betas = rules.betas(payer, endpoint, model)
+        for budget in budgets.applying(limits, profile) if endpoint in paths.ANSWERS else ():
+            await self.budgets.reserve(budget, attempt, waiter)
+        limited = model if endpoint in paths.ANSWERS else None
+        applied = (rate_limits.applying(each, profile, limited, rules) for each in limits.chain)
+        if not (rates := _narrowest_first(list(applied))):
+            return []
+        return await self._limiter.wait(waiter, rates, guess.likely_input if guess else 0)
+
+    async def _estimated(self, attempt: Attempt, body: JsonBody) -> Checked:
+        with contextlib.suppress(AuthctlError):  # the API will refuse such a body
+            read = partial(self.policy.estimate, attempt.checked, body, attempt.payer, attempt.path)
+            return await off_loop(len(body), read)
+        return attempt.checked
+
+    def _follow_config(self) -> None:
+        self.policy = Policy(self._config.current, self._thread)
+        for state in self._grants.values():
+            state.judge_again()
+
+
+def _narrowest_first(chain: list[list[rate_limits.Limit]]) -> list[rate_limits.Limit]:
+    """Merge the limits of nested grants. Those of the model and the profile are in each list."""
+    if len(chain) == 1:
+        return chain[0]
+    merged = dict.fromkeys(limit for limits in chain for limit in limits)
+    return sorted(merged, key=lambda limit: not limit.grant)
+
+
+Traffic = Admission

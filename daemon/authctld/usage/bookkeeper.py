@@ -1,41 +1,48 @@
-"""Files each request in the ledger, and knows what each grant is doing and has spent."""
+"""File each attempt in the ledger, and know what each grant is doing and has spent."""
 
+import contextlib
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import trio
 
+from authctl.common.codes import Code
 from authctl.errors import AuthctlError
 from authctld.activity.log import Finished
 from authctld.api import cost
 from authctld.api.models import ModelTable, TokenCounts, as_id
+from authctld.api.paths import Endpoint
 from authctld.base.clock import Calendar, Clock
 from authctld.base.log import log_crash
 from authctld.base.tasks import Bell, alongside
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, ledger
+from authctld.usage.attempt import FREE, Attempt, Charge, State
 from authctld.usage.budgets import Budget, BudgetEvent, Budgets
-from authctld.usage.database import Batch, Place, Tally, UsageKey, profile_account
+from authctld.usage.database import Batch, Entry, Place, Tally, UsageKey, profile_account
 from authctld.usage.fair_queue import Waiter
 from authctld.usage.ledger import Ledger
-from authctld.usage.metered_request import Charge, MeteredRequest
-from authctld.usage.policy import GrantLimits, Payer, Policy
+from authctld.usage.pages import Pages
+from authctld.usage.policy import GrantLimits, Policy
 
 RATE_SECONDS = 300  # a grant's rate of spending is its mean over this long
 _STEP_SECONDS = 10
 _CLOSING_SECONDS = 2.0
-_FREE = Charge(TokenCounts(), 0.0)
+_LOOKUP = Tally(requests=0, lookups=1)
 
 
 class Activity(NamedTuple):
-    """What one grant is doing. An amount is None if it is not known."""
+    """What one grant is doing, with the runs inside it. An amount is None if it is not known."""
 
     spent: float | None  # by finished calls, in the budget's account and period
     streaming: float  # so far, by calls in flight
-    total: float | None  # by this grant alone, ever
+    total: float | None  # ever
     left: float | None  # of the budget
     per_hour: float
     in_flight: int
@@ -49,16 +56,23 @@ class _GrantState:
 
     def __init__(self) -> None:
         self.changed: GrantLimits | None = None  # newer than what a request may bring
-        self.in_flight: set[MeteredRequest] = set()
+        self.in_flight: set[Attempt] = set()
         self.waiting: dict[Waiter, trio.CancelScope] = {}
         self.recent: deque[list[float]] = deque(maxlen=RATE_SECONDS // _STEP_SECONDS + 1)
         self.unpriced = self.estimated = 0
         self.began = self.used = trio.current_time()
 
-    def charged(self, dollars: float) -> None:
+    def judge_again(self) -> None:
+        for scope in self.waiting.values():
+            scope.cancel()
+
+    def count(self, tally: Tally) -> None:
+        self.used = trio.current_time()
+        self.unpriced += tally.unpriced
+        self.estimated += tally.estimated
         if not self.recent or self.used - self.recent[-1][0] >= _STEP_SECONDS:
             self.recent.append([self.used, 0.0])
-        self.recent[-1][1] += dollars
+        self.recent[-1][1] += tally.cost
 
     def per_hour(self, streaming: float) -> float:
         now = trio.current_time()
@@ -72,12 +86,12 @@ class Bookkeeper:
         self.on_finished: list[Callable[[Finished], None]] = []
         self.calendar = Calendar(clock)
         self.ledger = Ledger(folder)
-        self.budgets = Budgets(self.ledger, self.today)
-        self.policy = Policy(config.current)
-        self.request_ended = Bell()
-        self._config = config
+        self.pages = Pages(self.ledger)
+        self.budgets = Budgets(self.ledger, self.today, lambda: self.models)
+        self.policy = Policy(config.current, self._thread)
+        self._settled = Bell()
         self._grants: dict[str, _GrantState] = {}
-        config.events.on("config", self._follow_config)
+        self._results: dict[Attempt, Charge] = {}  # of a batch: the sum that each has counted
 
     @property
     def models(self) -> ModelTable:
@@ -88,45 +102,71 @@ class Bookkeeper:
 
     async def run(self) -> None:
         try:
-            async with alongside(self.calendar.watch):
+            async with alongside(self.calendar.watch), alongside(self.pages.run):
                 await self.ledger.run()
         finally:
             # The requests in flight are being cancelled too, and they have cost something.
             with trio.move_on_after(_CLOSING_SECONDS, shield=True):
                 while any(state.in_flight for state in self._grants.values()):
-                    await self.request_ended.wait()
+                    await self._settled.wait()
             await self.ledger.save()
 
     async def save(self) -> AuthctlError | None:
-        """Returns the problem if there is spending that cannot be saved."""
+        """Write the books now. Returns the problem if there is spending that cannot be saved."""
         return await self.ledger.save()
 
     def problems(self) -> list[AuthctlError]:
-        """For `status`."""
+        """Return what `status` should say about the books."""
         return [problem] if (problem := self.ledger.problem) else []
 
+    def looked_up(self, profile: str, program: str) -> None:
+        """Note that a program was shown a secret, whose use the books cannot see."""
+        self.ledger.add((UsageKey(self.today(), _storable(program), profile, ""), ()), _LOOKUP)
+
+    async def rename_profile(self, old: str, new: str) -> None:
+        """Carry a profile's spending over to its new name. Raises AuthctlError if it cannot."""
+        await self.ledger.move_spending(old, new)
+        for attempt in {each for state in self._grants.values() for each in state.in_flight}:
+            if (payer := attempt.payer).profile.name == old:
+                attempt.payer = payer._replace(profile=replace(payer.profile, name=new))
+                self.budgets.hold(attempt, budgets.accounts(attempt.limits, new))
+
     async def profile_spent(self, profile: Profile) -> float | None:
-        account = profile_account(profile.name)
-        return await self._spent(Budget(account, 0, profile.budget_per, profile.name, None))
+        """Return what counts against the profile's budget, or None if that cannot be read."""
+        budget = Budget(profile_account(profile.name), 0, profile.budget_per, profile.name, None)
+        with contextlib.suppress(AuthctlError):
+            await self.budgets.load([budget])
+        return spent.dollars if (spent := self.budgets.spent(budget)) else None
 
     async def activity(self, limits: GrantLimits) -> Activity:
-        total = await self._spent(Budget(limits.id, 0, "total", "", limits))
-        spent = await self._spent(Budget(limits.account or limits.id, 0, limits.period, "", limits))
-        state = self._grants.get(limits.id) or _GrantState()
-        streaming = sum(request.so_far() for request in state.in_flight)
-        left = None
-        if limits.budget is not None and spent is not None:
-            left = max(limits.budget - spent - streaming, 0.0)
-        waiting = tuple(waiter.why for waiter in state.waiting if waiter.why)
-        rate, in_flight = state.per_hour(streaming), len(state.in_flight)
-        inexact = (state.unpriced, state.estimated)
-        return Activity(spent, streaming, total, left, rate, in_flight, waiting, *inexact)
+        return (await self.activities([limits]))[0]
 
-    async def _spent(self, budget: Budget) -> float | None:
-        try:
-            return await self.budgets.spent(budget)
-        except AuthctlError:
-            return None
+    async def activities(self, grants: Sequence[GrantLimits]) -> list[Activity]:
+        """Describe many grants with one read of the database."""
+        totals = [Budget(each.id, 0, "total", "", each) for each in grants]
+        periods = [Budget(each.account or each.id, 0, each.period, "", each) for each in grants]
+        with contextlib.suppress(AuthctlError):
+            await self.budgets.load([*totals, *periods])
+        return list(map(self._activity, grants, totals, periods))
+
+    def _activity(self, limits: GrantLimits, ever: Budget, current: Budget) -> Activity:
+        total, spent = self.budgets.spent(ever), self.budgets.spent(current)
+        state = self._grants.get(limits.id) or _GrantState()
+        streaming = sum(attempt.so_far() for attempt in state.in_flight)
+        left = None
+        if limits.budget is not None and spent:
+            left = max(limits.budget - spent.dollars - streaming, 0.0)
+        return Activity(
+            spent.dollars - spent.assumed * (limits.budget is None) if spent else None,
+            streaming,
+            total.dollars - total.assumed if total else None,
+            left,
+            state.per_hour(streaming),
+            len(state.in_flight),
+            tuple(waiter.why for waiter in state.waiting if waiter.why),
+            state.unpriced,
+            state.estimated,
+        )
 
     def _state(self, limits: GrantLimits) -> _GrantState:
         if (state := self._grants.get(limits.id)) is None:
@@ -140,126 +180,149 @@ class Bookkeeper:
             state = self._grants[limits.id] = _GrantState()
         return state
 
-    def _follow_config(self) -> None:
-        self.policy = Policy(self._config.current)
-        for state in self._grants.values():
-            for scope in state.waiting.values():
-                scope.cancel()
+    def _current(self, limits: GrantLimits) -> GrantLimits:
+        """Return a grant's limits with the changes made since its request came."""
+        own = self._state(limits).changed or limits
+        outer = limits.outer and self._current(limits.outer)
+        return own if own.outer is outer else replace(own, outer=outer)
 
+    def _thread(self, message: str) -> cost.Thread | None:
+        return self.ledger.threads.get(message)
 
-class RequestBooks:
-    """Files one request in the ledger, and tells whoever listens."""
+    def _follow(self, attempt: Attempt) -> None:
+        """Bring the books up to date with an attempt."""
+        meter, thread = attempt.meter, attempt.checked.thread
+        if thread and meter and meter.final and meter.id:  # the tool may continue it at once
+            tokens = TokenCounts.reported(meter.usage)
+            self.ledger.set_thread(meter.id, thread._replace(tokens=tokens.prompt + tokens.output))
+        if attempt.state is State.SETTLED:
+            return self._file(attempt)
+        self.budgets.reconsider(attempt)
+        charge, per_second, most = attempt.if_cut()
+        if charge is FREE and attempt.state is State.SENDING:
+            return None
+        entry = Entry(*self._entry(attempt, charge, True), time.time(), per_second, most)
+        problem = self.ledger.note(attempt, entry)
+        if problem and attempt.state is State.SENDING and self._budgets(attempt):
+            message = f"a budget applies, and this request cannot be recorded: {problem.message}"
+            raise AuthctlError("not_saved", message, problem.fix)
+        return None
 
-    def __init__(
-        self, keeper: Bookkeeper, state: _GrantState, limits: GrantLimits, payer: Payer, path: str
-    ) -> None:
-        self.state, self.payer = state, payer
-        self.model: str | None = None
-        self._keeper, self._ledger = keeper, keeper.ledger
-        self._limits, self._path = limits, path
-        self._batch: str | None = None
-        self._results = _FREE  # the sum of those of a batch that this request has counted
-        self._noted = False
+    def _file(self, attempt: Attempt, refusal: Code | None = None) -> None:
+        charge, meter = attempt.charge, attempt.meter
+        for each in attempt.limits.chain:
+            self._state(each).in_flight.discard(attempt)
+        self._settled.ring()
+        self.budgets.release(attempt)
+        for guess in attempt.guesses:
+            # As at the API, cache reads do not count against a limit.
+            tokens = charge.tokens
+            known = tokens.prompt or charge.dollars == 0
+            guess.settle(tokens.input + tokens.cache_write if known else None, tokens.output)
+        failed = attempt.failed or refusal is not None
+        place, tally, unpriced = self._entry(attempt, charge, failed, *attempt.times)
+        self.ledger.settle(attempt, Entry(place, tally, unpriced))
+        self._count(attempt, place, tally)
+        if attempt.endpoint is Endpoint.BATCH and meter and meter.id:
+            self.ledger.set_batch(meter.id, Batch(place, unpriced=True))
+        if attempt.on_result and attempt.status == 200 and not failed:
+            self._close_batch(attempt)
+        charge = self._results.pop(attempt, charge)
+        finished = Finished(
+            attempt.limits.id,
+            attempt.limits.tool,
+            attempt.payer.profile.name,
+            attempt.path,
+            attempt.model,
+            attempt.status,
+            charge.tokens,
+            charge.dollars,
+            charge.estimated is not None,
+            attempt.request_id,
+            refusal,
+        )
+        _tell(self.on_finished, finished)
 
-    @property
-    def limits(self) -> GrantLimits:
-        return self.state.changed or self._limits
+    def _count(self, attempt: Attempt, place: Place, tally: Tally) -> None:
+        """Add a charge to what `ps` shows, and give the warnings that it makes due."""
+        for each in attempt.limits.chain:
+            self._state(each).count(tally)
+        for budget in self._budgets(attempt) if tally.cost else ():
+            if budget.account in place[1]:
+                for event in self.budgets.crossed(budget, tally.cost):
+                    _tell(self.on_budget, event)
 
-    def follow_profile(self) -> None:
-        profile = self.payer.profile
-        current = self._keeper.policy.config.profiles.get(profile.name, profile)
-        self.payer = self.payer._replace(profile=current)
+    def _budgets(self, attempt: Attempt) -> list[Budget]:
+        profile = attempt.payer.profile
+        profile = self.policy.config.profiles.get(profile.name, profile)
+        return budgets.applying(self._current(attempt.limits), profile)
 
-    def sent(self, model: str | None, most: float) -> None:
-        tally = Charge(TokenCounts(), most, most).tally(self.payer.subscription, True)
-        self._ledger.note_in_flight(self, (self._place(model), tally))
-        self._noted = True
+    def _entry(
+        self, attempt: Attempt, charge: Charge, failed: bool, *times: float
+    ) -> tuple[Place, Tally, tuple[str, TokenCounts] | None]:
+        tally = charge.tally(attempt.payer.subscription, failed, *times)
+        return self._place(attempt), tally, self._unpriced(attempt.model, charge)
 
-    def refused(self, error: AuthctlError) -> None:
-        self._ledger.add(self._place(self.model), _FREE.tally(False, True))
-        who = (self.limits.id, self.limits.tool, self.payer.profile.name)
-        _tell(self._keeper.on_finished, Finished(*who, self._path, self.model, refusal=error.code))
+    def _unpriced(self, model: str | None, charge: Charge) -> tuple[str, TokenCounts] | None:
+        # If the model has a price, then an advisor or a fallback has none.
+        return charge.unpriced and (
+            "" if self.models.price(model) else model or "",
+            charge.unpriced,
+        )
 
-    def ended(self, request: MeteredRequest, charge: Charge, failed: bool) -> None:
-        self.state.in_flight.discard(request)
-        self._keeper.request_ended.ring()
-        place = self._place(request.model)
-        if self._noted:
-            self._ledger.note_in_flight(self, None)
-        self._add(place, charge.tally(self.payer.subscription, failed, *request.times))
-        if request.made_batch:
-            self._ledger.set_batch(request.made_batch, Batch(place, unpriced=True))
-        if self._batch and request.status == 200 and not failed:
-            self._close_batch(self._batch)
-        if listeners := self._keeper.on_finished:
-            charge = self._results if self._batch else charge
-            finished = Finished(
-                self.limits.id,
-                self.limits.tool,
-                self.payer.profile.name,
-                self._path,
-                request.model,
-                request.status,
-                charge.tokens,
-                charge.dollars,
-                charge.estimated is not None,
-                request.request_id,
-            )
-            _tell(listeners, finished)
+    def _place(self, attempt: Attempt) -> Place:
+        limits, payer = self._current(attempt.limits), attempt.payer
+        key = UsageKey(
+            self.today(),
+            limits.tool,
+            payer.profile.name,
+            attempt.model or "",
+            _storable(limits.project),
+            limits.short_id,
+            _storable(payer.account),
+            _storable(limits.repo),
+        )
+        return key, budgets.accounts(limits, key.profile)
 
-    async def load_batch(self) -> None:
+    async def _expect_results(self, attempt: Attempt) -> None:
         """Prepare to count a batch's results. If the books cannot be read, a later fetch will."""
-        name = self._path.split("/")[-2]
-        try:
-            await self._ledger.load_batch(name, self._place(None))
-        except AuthctlError:
-            return
-        self._batch = name
-        await self._keeper.profile_spent(self.payer.profile)  # which its warnings need
+        with contextlib.suppress(AuthctlError):
+            await self.ledger.load_batch(_batch_of(attempt), self._place(attempt))
+            await self.profile_spent(attempt.payer.profile)  # which its warnings need
+            attempt.on_result = partial(self._count_result, attempt)
 
-    def batch_result(self, number: int, message: dict[str, Any] | None) -> None:
+    def _count_result(self, attempt: Attempt, number: int, message: dict[str, Any] | None) -> None:
         """Count one result, once. They come in the same order each time they are fetched."""
-        if not self._batch or number < (batch := self._ledger.batch(self._batch)).counted:
+        if number < (batch := self.ledger.batch(name := _batch_of(attempt))).counted:
             return
-        self._ledger.set_batch(self._batch, batch._replace(counted=number + 1))
-        model, charge = as_id((message or {}).get("model")), _FREE
-        if message is not None and isinstance(usage := message.get("usage"), dict):
-            usage, table = usage | {"service_tier": "batch"}, self._keeper.models
-            charge = Charge(*cost.priced(usage, TokenCounts.reported(usage), table, None, model))
-        elif message is not None:
-            charge = Charge(TokenCounts(), None)
+        self.ledger.set_batch(name, batch._replace(counted=number + 1))
+        model, charge = as_id((message or {}).get("model")), FREE
+        if message is not None:
+            tokens, dollars = cost.in_batch(message, self.models)
+            charge = Charge(tokens, dollars, None, tokens if dollars is None else None)
         key, accounts = batch.place
-        place = key._replace(day=self._keeper.today(), model=model or ""), accounts
-        self._add(place, charge.tally(self.payer.subscription, message is None))
-        self._results = self._results.plus(charge)
+        place = key._replace(day=self.today(), model=model or ""), accounts
+        tally = charge.tally(attempt.payer.subscription, message is None)
+        self.ledger.add(place, tally, self._unpriced(model, charge))
+        self._count(attempt, place, tally)
+        self._results[attempt] = charge.plus(self._results.get(attempt, FREE))
 
-    def _close_batch(self, name: str) -> None:
+    def _close_batch(self, attempt: Attempt) -> None:
         """Stop counting the call that made a batch as unpriced, now that its results are in."""
-        if (batch := self._ledger.batch(name)).unpriced and batch.counted:
-            self._ledger.add(batch.place, Tally(requests=0, unpriced=-1))
-            self._ledger.set_batch(name, batch._replace(unpriced=False))
-            self.state.unpriced -= self.state.unpriced > 0 and self.limits.id in batch.place[1]
+        if (batch := self.ledger.batch(name := _batch_of(attempt))).unpriced and batch.counted:
+            self.ledger.add(batch.place, Tally(requests=0, unpriced=-1))
+            self.ledger.set_batch(name, batch._replace(unpriced=False))
+            for state in filter(None, map(self._grants.get, batch.place[1])):
+                state.unpriced -= state.unpriced > 0
 
-    def _add(self, place: Place, tally: Tally) -> None:
-        self._ledger.add(place, tally)
-        self.state.used = trio.current_time()
-        self.state.unpriced += tally.unpriced
-        self.state.estimated += tally.estimated
-        if tally.cost:
-            self.state.charged(tally.cost)
-            profile = self.payer.profile
-            profile = self._keeper.policy.config.profiles.get(profile.name, profile)
-            for budget in budgets.applying(self.limits, profile):
-                if budget.account in place[1]:
-                    for event in self._keeper.budgets.crossed(budget, tally.cost):
-                        _tell(self._keeper.on_budget, event)
 
-    def _place(self, model: str | None) -> Place:
-        limits, profile, day = self.limits, self.payer.profile.name, self._keeper.today()
-        project = limits.project.encode(errors="backslashreplace").decode()  # any file name
-        accounts = (profile_account(profile), limits.id)
-        key = UsageKey(day, limits.tool, profile, model or "", project, limits.short_id)
-        return key, (*accounts, limits.account) if limits.account else accounts
+def _batch_of(attempt: Attempt) -> str:
+    return attempt.path.split("/")[-2]
+
+
+def _storable(text: str) -> str:
+    """Return `text` as SQLite takes it. A file's name need not be UTF-8."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 def _tell(listeners: list[Callable[[Any], None]], news: object) -> None:

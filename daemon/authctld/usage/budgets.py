@@ -2,16 +2,19 @@
 under the budget. So a budget is overrun by one request at most, however many run at once."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import trio
 
 from authctl.common import amounts
 from authctl.errors import AuthctlError
+from authctld.api.models import ModelTable
 from authctld.config.schema import Profile
-from authctld.usage.database import profile_account
+from authctld.usage.attempt import Attempt
+from authctld.usage.database import Balance, profile_account
 from authctld.usage.fair_queue import FairQueue, Waiter
 from authctld.usage.ledger import Ledger, period
 from authctld.usage.policy import GrantLimits
@@ -19,6 +22,11 @@ from authctld.usage.policy import GrantLimits
 MAX_WAIT = 120.0  # for other requests to end, and one answer can take minutes
 WARNINGS = (80, 100)  # percent
 _ROUNDING = 1e-12  # dollars
+
+
+class Spent(NamedTuple):
+    dollars: float
+    assumed: float = 0.0  # the part that stands for requests which had no price
 
 
 class Budget(NamedTuple):
@@ -32,24 +40,29 @@ class Budget(NamedTuple):
     def owner(self) -> str:
         return self.limits.tool if self.limits else f"the profile {self.profile}"
 
-    def left(self, spent: float) -> float:
-        """Raises AuthctlError if nothing is."""
-        if (left := self.dollars - spent - _ROUNDING) <= 0:
+    def left(self, spent: Spent) -> float:
+        """Return the dollars that are left. Raises AuthctlError if none are."""
+        if (left := self.dollars - spent.dollars - _ROUNDING) <= 0:
             raise AuthctlError("budget_spent", *self.status(spent))
         return left
 
-    def status(self, spent: float) -> tuple[str, str | None]:
+    def status(self, spent: Spent) -> tuple[str, str | None]:
         """How much is spent, in words, and the command that raises the budget."""
-        part, whole = amounts.dollars(spent), amounts.dollars(self.dollars)
+        part, whole = amounts.dollars(spent.dollars), amounts.dollars(self.dollars)
         message = f"{self.owner} has spent {part} of its budget of {whole}"
         if self.period != "total":
             again = "tomorrow" if self.period == "day" else "next month"
             message += f" a {self.period}, which starts again {again}"
+        if spent.assumed:
+            message += (
+                f". Of that, {amounts.dollars(spent.assumed)} is for models that had no price, "
+                "which count as the dearest until the config gives theirs"
+            )
         if self.limits is None:
             return f"{message}. To raise it, edit the profile's budget in the config", None
         if self.limits.account:  # it outlasts this run, and `grant set` does not
             message += ". For later runs, raise --budget"
-        higher = max(2 * self.dollars, math.floor(spent) + 1)
+        higher = max(2 * self.dollars, math.floor(spent.dollars) + 1)
         return message, f"authctl grant set {self.limits.short_id} --budget {higher:.10g}"
 
 
@@ -67,90 +80,111 @@ class BudgetEvent(NamedTuple):
 
 
 def applying(limits: GrantLimits, profile: Profile) -> list[Budget]:
-    """The grant's first, so that a tool waits for its own outside the shared queue."""
-    budgets = []
-    if limits.budget is not None:
-        account = limits.account or limits.id
-        budgets.append(Budget(account, limits.budget, limits.period, profile.name, limits))
+    """Return the narrowest first, so that a tool waits for its own outside the shared queue."""
+    budgets = [
+        Budget(each.account or each.id, each.budget, each.period, profile.name, each)
+        for each in limits.chain
+        if each.budget is not None
+    ]
     if profile.budget is not None:
         account = profile_account(profile.name)
         budgets.append(Budget(account, profile.budget, profile.budget_per, profile.name, None))
     return budgets
 
 
-class _InFlight:
-    """The requests that one account has in flight or waiting."""
-
-    def __init__(self) -> None:
-        self.reserved: list[float] = []
-        self.queue = FairQueue()
+def accounts(limits: GrantLimits, profile: str) -> tuple[str, ...]:
+    """Return every account that a request is charged to, whether or not it has a budget yet."""
+    names = [name for each in limits.chain for name in (each.id, each.account) if name]
+    return profile_account(profile), *dict.fromkeys(names)
 
 
 class Budgets:
-    def __init__(self, ledger: Ledger, today: Callable[[], str]) -> None:
+    def __init__(
+        self, ledger: Ledger, today: Callable[[], str], models: Callable[[], ModelTable]
+    ) -> None:
         # What other machines have spent, given a profile and how the period's days start.
         self.elsewhere: Callable[[str, str], float] = lambda profile, period: 0.0
-        self._ledger = ledger
-        self._today = today
-        self._accounts: dict[str, _InFlight] = {}
+        self._ledger, self._today, self._models = ledger, today, models
+        self._held: dict[Attempt, Collection[str]] = {}  # with the accounts that each draws on
+        self._ceilings: dict[Attempt, float] = {}  # worked out when a budget first needs them
+        self._queues: WeakValueDictionary[str, FairQueue] = WeakValueDictionary()
 
-    async def spent(self, budget: Budget) -> float:
-        """In the current period. Raises AuthctlError if that cannot be read."""
-        while (dollars := self._known(budget)) is None:
-            await self._ledger.spent(budget.account, period(budget.period, self._today()))
-        return dollars
+    async def load(self, budgets: Collection[Budget]) -> None:
+        """Read what these have spent, all at once. Raises AuthctlError if it cannot."""
+        while unknown := [self._key(each) for each in budgets if not self._balance(each)]:
+            await self._ledger.load(unknown)
+
+    def spent(self, budget: Budget) -> Spent | None:
+        """Return what counts against it in this period, or None if that is not loaded."""
+        if (balance := self._balance(budget)) is None:
+            return None
+        assumed = sum(self._models().assumed(*each) for each in balance.unpriced.items())
+        others = 0.0 if budget.limits else self.elsewhere(budget.profile, self._key(budget)[1])
+        return Spent(balance.dollars + assumed + others, assumed)
 
     async def check(self, budget: Budget) -> None:
         """Raises AuthctlError if nothing is left of it, or if that cannot be read."""
         try:
-            spent = await self.spent(budget)
+            while (spent := self.spent(budget)) is None:
+                await self.load([budget])
         except AuthctlError as error:
             # To start from zero would hand out the budget a second time.
             message = f"what {budget.owner} has spent of its budget is unknown: {error.message}"
             raise AuthctlError("forbidden", message, error.fix) from None
         budget.left(spent)
 
-    async def reserve(self, budget: Budget, dollars: float, waiter: Waiter) -> Callable[[], None]:
-        """Set aside the most that a request can cost. Returns the call that gives it back."""
+    async def reserve(self, budget: Budget, attempt: Attempt, waiter: Waiter) -> None:
+        """Wait for room in the budget, and hold the most that `attempt` can cost."""
         while True:
             await self.check(budget)
-            account = self._accounts.get(budget.account) or self._open(budget.account)
-            if not account.queue.busy and not self._delay(budget, account):
+            queue = self._queues.get(budget.account)
+            if not ((queue and queue.busy) or self._delay(budget, attempt)):
                 break
+            queue = self._queues.setdefault(budget.account, FairQueue())
             why = f"requests in flight may use up the budget of {budget.owner}"
-            delay = partial(self._delay, budget, account)
-            await account.queue.wait(waiter, delay, trio.current_time() + MAX_WAIT, why)
-            if self._known(budget) is not None:  # or a new period has begun meanwhile
+            delay = partial(self._delay, budget, attempt)
+            await queue.wait(waiter, delay, trio.current_time() + MAX_WAIT, why)
+            if self._balance(budget):  # or a new period has begun meanwhile
                 break
-        account.reserved.append(dollars)
+        self._held[attempt] = (*self._held.get(attempt, ()), budget.account)
 
-        def release() -> None:
-            account.reserved.remove(dollars)
-            account.queue.wake()
+    def hold(self, attempt: Attempt, accounts: Collection[str]) -> None:
+        """Hold it against accounts with no budget too, since they may get one while it runs."""
+        self._held[attempt] = accounts
 
-        return release
+    def reconsider(self, attempt: Attempt) -> None:
+        """More is known of what `attempt` can cost."""
+        if self._ceilings.pop(attempt, None) is not None:
+            for account in self._held[attempt]:
+                if queue := self._queues.get(account):
+                    queue.wake()
+
+    def release(self, attempt: Attempt) -> None:
+        self.reconsider(attempt)
+        self._held.pop(attempt, None)
 
     def crossed(self, budget: Budget, dollars: float) -> Iterator[BudgetEvent]:
-        """The warnings that are due, now that `dollars` have been charged."""
-        spent = self._known(budget) or 0.0
+        """Yield the warnings that are due, now that `dollars` have been charged."""
+        spent = self.spent(budget) or Spent(0.0)
         for percent in WARNINGS:
-            if spent - dollars < budget.dollars * percent / 100 - _ROUNDING <= spent:
+            mark = budget.dollars * percent / 100 - _ROUNDING
+            if spent.dollars - dollars < mark <= spent.dollars:
                 facts = (budget.dollars, budget.period, budget.profile, budget.limits)
-                yield BudgetEvent(percent, spent, *facts, *budget.status(spent))
+                yield BudgetEvent(percent, spent.dollars, *facts, *budget.status(spent))
 
-    def _known(self, budget: Budget) -> float | None:
-        start = period(budget.period, self._today())
-        here = self._ledger.known(budget.account, start)
-        if here is None or budget.limits:
-            return here
-        return here + self.elsewhere(budget.profile, start)
+    def _key(self, budget: Budget) -> tuple[str, str]:
+        return budget.account, "" if budget.period == "total" else period(
+            budget.period, self._today()
+        )
 
-    def _delay(self, budget: Budget, account: _InFlight) -> float:
-        if (spent := self._known(budget)) is None:
+    def _balance(self, budget: Budget) -> Balance | None:
+        return self._ledger.known(*self._key(budget))
+
+    def _delay(self, budget: Budget, asking: Attempt) -> float:
+        if (spent := self.spent(budget)) is None:
             return 0.0
-        return 0.0 if sum(account.reserved) < budget.left(spent) else math.inf
-
-    def _open(self, name: str) -> _InFlight:
-        if len(self._accounts) % 1024 == 1023:  # forget those of grants that have ended
-            self._accounts = {n: a for n, a in self._accounts.items() if a.reserved or a.queue.busy}
-        return self._accounts.setdefault(name, _InFlight())
+        held, ceilings = 0.0, self._ceilings
+        for attempt, accounts in self._held.items():
+            if budget.account in accounts and attempt is not asking:
+                held += ceilings.get(attempt) or ceilings.setdefault(attempt, attempt.ceiling())
+        return 0.0 if held < budget.left(spent) else math.inf

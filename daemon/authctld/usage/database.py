@@ -4,19 +4,21 @@ import json
 import os
 import shlex
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from operator import add as plus
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from authctl.errors import AuthctlError
+from authctld.api.cost import Thread
+from authctld.api.models import TokenCounts
 from authctld.base.sqlite import Format
 
 if TYPE_CHECKING:
     from sqlite3 import Connection
 
-
 ALL_TIME = ("0001-01-01", "9999-12-31")
+MAX_THREADS = 5000
 
 
 class UsageKey(NamedTuple):
@@ -28,10 +30,12 @@ class UsageKey(NamedTuple):
     model: str
     project: str = ""
     run: str = ""
+    account: str = ""  # the vendor's, which was billed
+    repo: str = ""
 
 
 class Tally(NamedTuple):
-    requests: int = 1
+    requests: int = 1  # attempts, so a resend counts again
     errors: int = 0
     input_tokens: int = 0
     output_tokens: int = 0
@@ -45,6 +49,7 @@ class Tally(NamedTuple):
     seconds: float = 0.0
     estimated_cost: float = 0.0  # the part of `cost` that the API did not report
     subscription_cost: float = 0.0  # the part of `cost` that a subscription covered
+    lookups: int = 0  # times that a secret was shown. What it was used for is in no sum
 
 
 COST = Tally._fields.index("cost")
@@ -54,101 +59,193 @@ Place = tuple[UsageKey, tuple[str, ...]]
 Sums = Mapping[Place, Sequence[float]]
 
 
+class Entry(NamedTuple):
+    """One charge. Of an attempt in flight, it is what to charge if the daemon dies."""
+
+    place: Place
+    tally: Tally
+    unpriced: tuple[str, TokenCounts] | None = None  # a model with no price, and its tokens
+    # A stream costs more the longer it has run: from the time `at`, so much a second, up to `most`.
+    at: float = 0.0
+    per_second: float = 0.0
+    most: float = 0.0
+
+    @classmethod
+    def read(cls, stored: Sequence[Any]) -> "Entry":
+        place, tally, unpriced, *growth = cls(*stored)
+        unpriced = unpriced and (unpriced[0], TokenCounts(*unpriced[1]))
+        return cls(_place(place), Tally(*tally), unpriced, *growth)
+
+
 class Batch(NamedTuple):
     place: Place  # of the call that made it, or else that first fetched its results
     counted: int = 0  # results, from the first
     unpriced: bool = False  # the call that made it still counts as one of unknown cost
 
 
+@dataclass(slots=True)
+class Balance:
+    """What an account has spent in a period."""
+
+    dollars: float = 0.0
+    unpriced: dict[str, TokenCounts] = field(default_factory=dict)  # by model
+
+    def add_unpriced(self, model: str, tokens: TokenCounts) -> None:
+        self.unpriced[model] = tokens.plus(self.unpriced.get(model, TokenCounts()))
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What is saved in one transaction with the sums."""
+
+    # These two replace what was saved before. `journal` has the bytes taken in of each file.
+    in_flight: Mapping[str, Entry] = field(default_factory=dict)
+    journal: Mapping[str, int] = field(default_factory=dict)
+    unpriced: Sums = field(default_factory=dict)  # the fields of TokenCounts
+    batches: Mapping[str, Batch] = field(default_factory=dict)
+    threads: Mapping[str, Thread] = field(default_factory=dict)
+
+
 def profile_account(profile: str) -> str:
     return f"profile:{profile}"
 
 
-def _table(name: str, key: Sequence[str]) -> str:
-    return f"""CREATE TABLE {name} (
-        {", ".join(f"{column} TEXT NOT NULL" for column in key)},
-        {", ".join(f"{column} NUMERIC NOT NULL" for column in Tally._fields)},
-        PRIMARY KEY ({", ".join(key)})) WITHOUT ROWID"""
+def renamed(account: str, old: str, new: str) -> str:
+    """Return an account's name once the profile `old` is called `new`."""
+    # Besides its own, a profile has run:TOOL:PROFILE for each tool with a daily or monthly budget.
+    is_its = account == profile_account(old) or account.split(":")[2:] == [old]
+    return account.removesuffix(old) + new if is_its else account
 
 
-# `totals` repeats `usage` by one column at a time, for each day and each month, so that the usual
-# reports read thousands of rows and not millions.
-_KEYS = {"usage": UsageKey._fields, "totals": ("dimension", "grain", "period", "value")}
-_NEW_TABLES = (
-    *(_table(name, key) for name, key in _KEYS.items()),
-    "CREATE TABLE batches (id TEXT PRIMARY KEY, batch TEXT NOT NULL) WITHOUT ROWID",
-    "CREATE TABLE in_flight (charge TEXT NOT NULL)",  # what to charge if the daemon dies
-)
-# `grant_id` is an account. `period` is a day; format 1 also has months, and "total".
-_SPENDING = """CREATE TABLE spending (
-    grant_id TEXT NOT NULL, period TEXT NOT NULL, dollars REAL NOT NULL,
-    PRIMARY KEY (grant_id, period)) WITHOUT ROWID"""
-_SUMS_1 = ", ".join(Tally._fields[:-2])
-_FROM_FORMAT_1 = (
-    "ALTER TABLE usage RENAME TO usage_1",
-    "ALTER TABLE totals RENAME TO totals_1",
-    *_NEW_TABLES,
-    f"INSERT INTO usage SELECT day, tool, profile, model, '', '', {_SUMS_1}, 0, 0 FROM usage_1",
-    "INSERT INTO totals SELECT *, 0, 0 FROM totals_1",
-    *(
-        f"""INSERT INTO totals
-        SELECT '{added}', grain, period, '', {", ".join(f"sum({n})" for n in Tally._fields[:-2])},
-            0, 0 FROM totals_1 WHERE dimension = 'profile' GROUP BY grain, period"""
-        for added in ("project", "run")
-    ),
-    f"""INSERT INTO spending SELECT '{profile_account("")}' || value, period, cost FROM totals_1
-        WHERE dimension = 'profile' AND grain = 'day'""",
-    "DROP TABLE usage_1",
-    "DROP TABLE totals_1",
-)
-_SCHEMA = "; ".join(["BEGIN", _SPENDING, *_NEW_TABLES, "COMMIT"])
-FORMAT = Format("usage_unavailable", 2, _SCHEMA, {1: _FROM_FORMAT_1})
-_ADD = {
-    table: f"""
-    INSERT INTO {table} VALUES ({", ".join("?" for _ in key + Tally._fields)})
-    ON CONFLICT ({", ".join(key)})
-    DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in Tally._fields)}"""
-    for table, key in _KEYS.items()
+# Tables whose rows are added to: their keys, and their numbers. `totals` repeats `usage` by one
+# column at a time, for each day and each month, so that the usual reports read few rows.
+# `grant_id` is an account. Its `period` is a day; format 1 also has months, and "total".
+_SUMMED: dict[str, tuple[Sequence[str], Sequence[str]]] = {
+    "usage": (UsageKey._fields, Tally._fields),
+    "totals": (("dimension", "grain", "period", "value"), Tally._fields),
+    "unpriced": (("grant_id", "period", "model"), TokenCounts._fields),
+    "spending": (("grant_id", "period"), ("dollars",)),
 }
-_ADD_SPENDING = """
-    INSERT INTO spending VALUES (?, ?, ?)
-    ON CONFLICT (grant_id, period) DO UPDATE SET dollars = dollars + excluded.dollars"""
+_CREATE = {
+    name: f"""CREATE TABLE {name} (
+        {", ".join(f"{column} TEXT NOT NULL" for column in key)},
+        {", ".join(f"{column} NUMERIC NOT NULL" for column in numbers)},
+        PRIMARY KEY ({", ".join(key)})) WITHOUT ROWID"""
+    for name, (key, numbers) in _SUMMED.items()
+}
+_ADD = {
+    name: f"""INSERT INTO {name} VALUES ({", ".join("?" for _ in (*key, *numbers))})
+        ON CONFLICT ({", ".join(key)})
+        DO UPDATE SET {", ".join(f"{n} = {n} + excluded.{n}" for n in numbers)}"""
+    for name, (key, numbers) in _SUMMED.items()
+}
+_NOTES = (
+    "CREATE TABLE IF NOT EXISTS batches (id TEXT PRIMARY KEY, batch TEXT NOT NULL) WITHOUT ROWID",
+    "CREATE TABLE IF NOT EXISTS in_flight (charge TEXT NOT NULL)",
+    "ALTER TABLE in_flight ADD COLUMN id TEXT",
+    "CREATE TABLE journal (name TEXT NOT NULL, bytes INTEGER NOT NULL)",
+    "CREATE TABLE threads (id TEXT NOT NULL, thread TEXT NOT NULL)",
+    # What the vault already has, so that a copy of this file is not counted twice. See bill/.
+    """CREATE TABLE published (profile TEXT NOT NULL, day TEXT NOT NULL, state TEXT NOT NULL,
+        PRIMARY KEY (profile, day)) WITHOUT ROWID""",
+)
 
 
-def add(
-    path: Path,
-    sums: Sums,
-    in_flight: Sequence[tuple[Place, Tally]] = (),
-    batches: Mapping[str, Batch] | None = None,
-) -> None:
-    """Add all of `sums` or, on an error, none. `in_flight` replaces what was saved before."""
+def _migration(keys: int, numbers: int) -> list[str]:
+    """Return the steps from a format that had only the first so many keys and numbers."""
+    key = ", ".join([*UsageKey._fields[:keys], *["''"] * (len(UsageKey._fields) - keys)])
+    tally = [*Tally._fields[:numbers], *["0"] * (len(Tally._fields) - numbers)]
+    return [
+        "ALTER TABLE usage RENAME TO old_usage",
+        "ALTER TABLE totals RENAME TO old_totals",
+        *(_CREATE[name] for name in ("usage", "totals", "unpriced")),
+        *_NOTES,
+        f"INSERT INTO usage SELECT {key}, {', '.join(tally)} FROM old_usage",
+        f"""INSERT INTO totals
+            SELECT dimension, grain, period, value, {", ".join(tally)} FROM old_totals""",
+        *(
+            f"""INSERT INTO totals
+            SELECT '{added}', grain, period, '', {", ".join(f"sum({n})" for n in tally)}
+            FROM old_totals WHERE dimension = 'profile' GROUP BY grain, period"""
+            for added in UsageKey._fields[keys:]
+        ),
+        f"""INSERT INTO unpriced SELECT '{profile_account("")}' || profile, day, model,
+            {", ".join(f"sum({n})" for n in Tally._fields[2:COST])}, 0
+            FROM usage WHERE unpriced AND NOT cost GROUP BY profile, day, model""",
+        "DROP TABLE old_usage",
+        "DROP TABLE old_totals",
+    ]
+
+
+_PROFILES_SPENDING = f"""INSERT INTO spending SELECT '{profile_account("")}' || value, period, cost
+    FROM totals WHERE dimension = 'profile' AND grain = 'day'"""
+FORMAT = Format(
+    "usage_unavailable",
+    3,
+    "; ".join(["BEGIN", *_CREATE.values(), *_NOTES, "COMMIT"]),
+    {1: [*_migration(4, 12), _PROFILES_SPENDING], 2: _migration(6, 14)},
+)
+
+
+def add(path: Path, sums: Sums, notes: Notes | None = None) -> None:
+    """Save all of it or, on an error, none."""
     check(path)
+    notes = notes or Notes()
     with FORMAT.open(path, "write") as db:
         db.execute("PRAGMA journal_mode = WAL")  # so that no reader can block a write
         db.execute("BEGIN IMMEDIATE")
         _add(db, sums)
+        for (key, accounts), tokens in notes.unpriced.items():
+            db.executemany(_ADD["unpriced"], [(a, key.day, key.model, *tokens) for a in accounts])
         db.execute("DELETE FROM in_flight")
-        db.executemany("INSERT INTO in_flight VALUES (?)", [(json.dumps(c),) for c in in_flight])
-        rows = [(name, json.dumps(batch)) for name, batch in (batches or {}).items()]
-        db.executemany("INSERT OR REPLACE INTO batches VALUES (?, ?)", rows)
+        db.executemany("INSERT INTO in_flight (id, charge) VALUES (?, ?)", _json(notes.in_flight))
+        db.execute("DELETE FROM journal")
+        db.executemany("INSERT INTO journal VALUES (?, ?)", notes.journal.items())
+        db.executemany("INSERT OR REPLACE INTO batches VALUES (?, ?)", _json(notes.batches))
+        if notes.threads:
+            db.executemany("INSERT INTO threads VALUES (?, ?)", _json(notes.threads))
+            db.execute("DELETE FROM threads WHERE rowid <= last_insert_rowid() - ?", (MAX_THREADS,))
         db.execute("COMMIT")
 
 
-def recover(path: Path) -> None:
-    """Charge the requests that were in flight when an earlier daemon died."""
-    sums: dict[Place, Sequence[float]] = {}
-    for (text,) in _select(path, "SELECT charge FROM in_flight", ()):
-        stored, tally = json.loads(text)
-        place = _place(stored)
-        sums[place] = tuple(map(plus, sums[place], tally)) if place in sums else tally
-    if sums:
-        add(path, sums)
+def move_spending(path: Path, old: str, new: str) -> None:
+    with FORMAT.open(path, "write") as db:
+        db.execute("BEGIN IMMEDIATE")
+        for table in ("spending", "unpriced"):
+            for account, *rest in db.execute(f"SELECT * FROM {table}").fetchall():
+                if (name := renamed(account, old, new)) != account:
+                    db.execute(f"DELETE FROM {table} WHERE grant_id = ?", (account,))
+                    db.execute(_ADD[table], (name, *rest))
+        db.execute("COMMIT")
 
 
-def spent(path: Path, account: str, period: str) -> float:
-    """Return an account's dollars in `period`: a day, a month, or empty for all time."""
-    query = "SELECT total(dollars) FROM spending WHERE grant_id = ? AND period GLOB ?"
-    return float(sum(dollars for (dollars,) in _select(path, query, (account, f"{period}*"))))
+def left_over(path: Path) -> Notes:
+    """Return what the last daemon had in flight, how far it read the journal, and its threads."""
+    verify(path, "spending", "unpriced")  # so that `status` knows before a budget needs them
+    in_flight = _select(path, "SELECT coalesce(id, rowid), charge FROM in_flight")
+    threads = _select(path, "SELECT id, thread FROM threads ORDER BY rowid")
+    return Notes(
+        {name: Entry.read(json.loads(text)) for name, text in in_flight},
+        dict(_select(path, "SELECT name, bytes FROM journal")),
+        threads={name: Thread(*json.loads(text)) for name, text in threads},
+    )
+
+
+def balances(path: Path, wanted: Sequence[tuple[str, str]]) -> list[Balance]:
+    """Return the balance of each account in a period: a day, a month, or empty for all time."""
+    check(path)
+    found = [Balance() for _ in wanted]
+    if os.path.lexists(path):
+        where = "WHERE grant_id = ?1 AND period BETWEEN ?2 AND ?2 || '~'"
+        tokens = f"SELECT model, {', '.join(TokenCounts._fields)} FROM unpriced {where}"
+        with FORMAT.open(path, "read") as db:
+            db.execute("BEGIN")  # one lock for all
+            for balance, key in zip(found, wanted, strict=True):
+                dollars = db.execute(f"SELECT total(dollars) FROM spending {where}", key)
+                (balance.dollars,) = dollars.fetchone()
+                for model, *counts in db.execute(tokens, key):
+                    balance.add_unpriced(model, TokenCounts(*counts))
+    return found
 
 
 def batch(path: Path, name: str) -> Batch | None:
@@ -164,9 +261,9 @@ def report(
     span: tuple[str, str],
     only: Mapping[str, str],
     after: Sequence[str] | None,
-    limit: int,
-) -> list[Any]:
-    """Return sorted rows of the `by` columns and then a Tally's, starting after `after`."""
+    limit: int = -1,
+) -> Iterator[Any]:
+    """Yield sorted rows of the `by` columns and then a Tally's, starting after `after`."""
     if not by or not {*by, *only} <= set(UsageKey._fields) or len(after or by) != len(by):
         raise AuthctlError("bad_request", f"usage is kept by {', '.join(UsageKey._fields)}")
     columns = ", ".join(by)
@@ -185,7 +282,10 @@ def report(
     query = f"""
         SELECT {columns}, {", ".join(f"sum({name})" for name in Tally._fields)} FROM {source}
         WHERE {" AND ".join(conditions)} GROUP BY {columns} ORDER BY {columns} LIMIT ?"""
-    return _select(path, query, (*values, *(after or ()), limit))
+    check(path)
+    if os.path.lexists(path):
+        with FORMAT.open(path, "read") as db:
+            yield from db.execute(query, (*values, *(after or ()), limit))
 
 
 def check(path: Path) -> None:
@@ -195,6 +295,13 @@ def check(path: Path) -> None:
     if os.path.lexists(path) and not os.access(path, os.R_OK):
         fix = shlex.join(["ls", "-l", str(path)])
         raise AuthctlError("usage_unavailable", f"{path} cannot be read", fix)
+
+
+def verify(path: Path, *tables: str) -> None:
+    """Raise if a page of these tables, or of any, is damaged."""
+    for what in tables or ("1",):  # a number is how many faults to look for
+        if _select(path, f"PRAGMA quick_check({what})") not in ([], [("ok",)]):
+            raise FORMAT.damaged(path, f"{path} is damaged")
 
 
 def _add(db: "Connection", sums: Sums) -> None:
@@ -209,7 +316,11 @@ def _add(db: "Connection", sums: Sums) -> None:
             db.execute(_ADD["totals"], (dimension, "month", day[:7], value, *total))
     for (key, accounts), tally in sums.items():
         if tally[COST]:
-            db.executemany(_ADD_SPENDING, [(name, key.day, tally[COST]) for name in accounts])
+            db.executemany(_ADD["spending"], [(name, key.day, tally[COST]) for name in accounts])
+
+
+def _json(notes: Mapping[str, object]) -> list[tuple[str, str]]:
+    return [(name, json.dumps(note)) for name, note in notes.items()]
 
 
 def _place(stored: Sequence[Any]) -> Place:
@@ -229,6 +340,6 @@ def _split(first: str, last: str) -> list[tuple[str, str, str]]:
     ]
 
 
-def _select(path: Path, query: str, values: Sequence[object]) -> list[Any]:
+def _select(path: Path, query: str, values: Sequence[object] = ()) -> list[Any]:
     check(path)
     return FORMAT.select(path, query, values)

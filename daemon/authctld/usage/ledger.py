@@ -1,7 +1,6 @@
 """Usage and spending: summed in memory, and written a few times a second by a thread."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
 from operator import add
@@ -11,20 +10,24 @@ from typing import Any, TypeVar
 import trio
 
 from authctl.errors import AuthctlError
+from authctld.api.cost import Thread
+from authctld.api.models import TokenCounts
 from authctld.base.log import log
 from authctld.base.sqlite import in_thread
-from authctld.base.tasks import Bell
+from authctld.base.tasks import Bell, alongside
 from authctld.usage import database
-from authctld.usage.database import COST, Batch, Place, Tally
+from authctld.usage.database import COST, Balance, Batch, Entry, Notes, Place, Tally
+from authctld.usage.journal import Journal
 
 T = TypeVar("T")
 
-FILE = "usage.db"
+FILE, JOURNAL = "usage.db", "usage.journal"
 ZONE_FILE = "/etc/localtime"
 PAUSE = 0.25  # seconds between writes
 PAUSE_AFTER_FAILURE = 10.0
 MAX_UNSAVED = 10_000  # rows; past this, new ones lose their tool and model
-MAX_REMEMBERED = 10_000  # accounts
+MAX_REMEMBERED = 20_000  # accounts
+_HEARTBEAT = 1.0  # seconds between signs of life, while something is in flight
 _QUARTER = 900  # every time zone changes its date on a quarter of an hour
 
 
@@ -54,68 +57,101 @@ def _day(quarter: int) -> str:
 
 class Ledger:
     def __init__(self, folder: Path) -> None:
-        self._path = folder / FILE
+        self.path = folder / FILE
+        self.threads: dict[str, Thread] = {}  # by the id of their latest message, oldest first
+        self._journal = Journal(folder / JOURNAL)
         self._problem: AuthctlError | None = None
+        self._is_suspect = False  # a read has failed, so a write that works proves nothing
         self._unsaved: dict[Place, Sequence[float]] = {}
-        self._spent: dict[str, dict[str, float]] = {}  # by account and period, unsaved included
-        self._in_flight: dict[object, tuple[Place, Tally]] = {}
-        self._batches: dict[str, Batch] = {}
+        self._unsaved_unpriced: dict[Place, Sequence[float]] = {}
         self._unsaved_batches: set[str] = set()
+        self._unsaved_threads: set[str] = set()
+        self._balances: dict[str, dict[str, Balance]] = {}  # by account and period, with unsaved
+        self._in_flight: dict[object, tuple[str, Entry]] = {}  # with their names in the journal
+        self._batches: dict[str, Batch] = {}
         self._changed = self._recovered = False
-        self._bell = Bell()
+        self._bell, self._busy = Bell(), Bell()
         self._disk = trio.Lock()  # so that a reader sees each sum on disk or in memory, never both
 
     @property
     def problem(self) -> AuthctlError | None:
         try:
-            database.check(self._path)
+            database.check(self.path)
         except AuthctlError as error:
             self._fail(error)
         return self._problem
 
-    def add(self, place: Place, tally: Sequence[float]) -> None:
-        """Count `tally`, which has the fields of a Tally, and charge its cost to the accounts."""
-        if dollars := tally[COST]:
-            key, accounts = place
-            for account in accounts:
-                for start in (periods := self._spent.get(account, {})):
-                    if key.day.startswith(start):
-                        periods[start] += dollars
-        self._keep(place, tally)
-
-    def note_in_flight(self, request: object, charge: tuple[Place, Tally] | None) -> None:
-        """Record what `request` is charged if the daemon dies now. None says it has ended."""
-        if charge:
-            self._in_flight[request] = charge
-        else:
-            self._in_flight.pop(request, None)
+    def add(
+        self, place: Place, tally: Tally, unpriced: tuple[str, TokenCounts] | None = None
+    ) -> None:
+        """Count `tally`, and charge it to the accounts. A kill before the next write loses it."""
+        if unpriced:
+            priceless = place[0]._replace(model=unpriced[0]), place[1]
+            _sum_into(self._unsaved_unpriced, priceless, unpriced[1])
+        for balance in _charged(self._balances, place) if unpriced or tally.cost else ():
+            balance.dollars += tally.cost
+            if unpriced:
+                balance.add_unpriced(*unpriced)
+        _sum_into(self._unsaved, place, tally)
         self._ring()
 
-    def known(self, account: str, period: str) -> float | None:
-        """Return what `spent` would, or None if that needs the file."""
-        return self._spent.get(account, {}).get(period)
+    def note(self, attempt: object, entry: Entry) -> AuthctlError | None:
+        """Record what `attempt` is charged if the daemon dies. Returns the problem, if any."""
+        if not self._in_flight:
+            self._busy.ring()
+        name = noted[0] if (noted := self._in_flight.get(attempt)) else self._journal.new_name()
+        self._in_flight[attempt] = name, entry
+        self._ring()
+        return self._append(name, False, entry)
 
-    async def spent(self, account: str, period: str) -> float:
+    def settle(self, attempt: object, entry: Entry) -> None:
+        """Charge `entry`, in place of what was noted for `attempt`."""
+        if noted := self._in_flight.pop(attempt, None):
+            self._append(noted[0], True, entry[:3])
+        self.add(*entry[:3])
+
+    def known(self, account: str, period: str) -> Balance | None:
+        """Return a balance, or None if it has yet to be loaded."""
+        return self._balances.get(account, {}).get(period)
+
+    async def load(self, wanted: Iterable[tuple[str, str]]) -> None:
+        """Read the balances of these accounts and periods. Raises AuthctlError if it cannot."""
         async with self._disk:
-            if (dollars := self.known(account, period)) is not None:
-                return dollars
-            dollars = await self._use(database.spent, account, period) + sum(
-                tally[COST]
-                for (key, accounts), tally in self._unsaved.items()
-                if account in accounts and key.day.startswith(period)
-            )
-            if len(self._spent) >= MAX_REMEMBERED:
-                del self._spent[next(iter(self._spent))]
-            periods = self._spent.setdefault(account, {})
-            for past in [start for start in periods if len(start) == len(period)]:
-                del periods[past]
-            periods[period] = dollars
-            return dollars
+            if not (keys := [key for key in set(wanted) if not self.known(*key)]):
+                return
+            loaded: dict[str, dict[str, Balance]] = {}
+            saved = await self._read(database.balances, keys)
+            for (account, start), balance in zip(keys, saved, strict=True):
+                loaded.setdefault(account, {})[start] = balance
+            for place, tally in self._unsaved.items():
+                for balance in _charged(loaded, place):
+                    balance.dollars += tally[COST]
+            for place, tokens in self._unsaved_unpriced.items():
+                for balance in _charged(loaded, place):
+                    balance.add_unpriced(place[0].model, TokenCounts._make(tokens))
+            if len(self._balances) >= MAX_REMEMBERED:
+                self._balances.clear()
+            for account, periods in loaded.items():
+                # A new day or month takes the place of the last one.
+                held = (*self._balances.get(account, {}).items(), *periods.items())
+                self._balances[account] = dict({len(pair[0]): pair for pair in held}.values())
+
+    async def move_spending(self, old: str, new: str) -> None:
+        """Give the accounts of the profile `old` to the profile `new`."""
+        async with self._disk:
+            await self._recover()
+            await self._write()
+            await in_thread(database.move_spending, self.path, old, new)
+            for sums in self._unsaved, self._unsaved_unpriced:  # what has ended meanwhile
+                for key, accounts in [place for place in sums if place[0].profile == old]:
+                    moved = tuple(database.renamed(name, old, new) for name in accounts)
+                    _sum_into(sums, (key, moved), sums.pop((key, accounts)))
+            self._balances.clear()
 
     async def load_batch(self, name: str, place: Place) -> None:
         """Read a batch into memory. One that the books have not seen is filed under `place`."""
         async with self._disk:
-            saved = self._batches.get(name) or await self._use(database.batch, name)
+            saved = self._batches.get(name) or await self._read(database.batch, name)
             self._batches.setdefault(name, saved or Batch(place))
 
     def batch(self, name: str) -> Batch:
@@ -127,6 +163,13 @@ class Ledger:
         self._unsaved_batches.add(name)
         self._ring()
 
+    def set_thread(self, message: str, thread: Thread) -> None:
+        self.threads[message] = thread
+        self._unsaved_threads.add(message)
+        if len(self.threads) > database.MAX_THREADS:
+            self._unsaved_threads.discard(oldest := next(iter(self.threads)))
+            del self.threads[oldest]
+
     async def report(
         self,
         by: Sequence[str],
@@ -136,48 +179,77 @@ class Ledger:
         limit: int,
     ) -> list[Any]:
         await self.save()
-        return await in_thread(database.report, self._path, by, span, only, after, limit)
+        rows = database.report(self.path, by, span, only, after, limit)
+        return await self.reading(lambda _: list(rows))
+
+    async def reading(self, job: Callable[..., T], *arguments: object) -> T:
+        """Run `job` on the file in a thread. If the file is at fault, `problem` says so."""
+        try:
+            return await in_thread(job, self.path, *arguments)
+        except AuthctlError as error:
+            if error.code != "bad_request":
+                self._is_suspect = True
+                self._fail(error)
+            raise
 
     async def run(self) -> None:
         await self.save()
-        while True:
-            await self._bell.wait()
-            await self.save()
-            await trio.sleep(PAUSE_AFTER_FAILURE if self._problem else PAUSE)
+        async with alongside(self._show_life):
+            while True:
+                await self._bell.wait()
+                await self.save()
+                await trio.sleep(PAUSE_AFTER_FAILURE if self._problem else PAUSE)
 
     async def save(self) -> AuthctlError | None:
-        """Write what has changed. Return the problem if some usage stays unsaved."""
+        """Write what has changed. Return the problem if some requests stay unsaved."""
         with trio.CancelScope(shield=True):
             async with self._disk:
                 try:
                     await self._recover()
                     if self._changed or self._problem:
                         await self._write()
+                    if self._is_suspect:
+                        await in_thread(database.verify, self.path)
+                    self._problem, self._is_suspect = None, False
                 except AuthctlError as error:
                     self._fail(error)
-        return self._problem if self._unsaved else None
+        return self._problem if any(tally[0] for tally in self._unsaved.values()) else None
+
+    async def _show_life(self) -> None:
+        while True:
+            if not self._in_flight:
+                await self._busy.wait()
+            self._journal.touch()
+            await trio.sleep(_HEARTBEAT)
 
     async def _write(self) -> None:
         sums, self._unsaved = self._unsaved, {}
-        names, self._unsaved_batches = self._unsaved_batches, set()
+        notes = Notes(
+            dict(self._in_flight.values()),
+            self._journal.sizes(),
+            self._unsaved_unpriced,
+            {name: self._batches[name] for name in self._unsaved_batches},
+            {name: self.threads[name] for name in self._unsaved_threads},
+        )
+        self._unsaved_unpriced, self._unsaved_batches, self._unsaved_threads = {}, set(), set()
         self._changed = False
-        batches = {name: self._batches[name] for name in names}
         try:
-            await in_thread(database.add, self._path, sums, list(self._in_flight.values()), batches)
+            await in_thread(database.add, self.path, sums, notes)
         except AuthctlError:
-            self._unsaved_batches |= names
-            for place, tally in sums.items():
-                self._keep(place, tally)
+            self._unsaved_batches.update(notes.batches)
+            for kept, lost in (self._unsaved, sums), (self._unsaved_unpriced, notes.unpriced):
+                for place, numbers in lost.items():
+                    _sum_into(kept, place, numbers)
             raise
-        self._problem = None
+        self._journal.trim(notes.journal)
 
-    def _keep(self, place: Place, tally: Sequence[float]) -> None:
-        earlier = self._unsaved.get(place)
-        if earlier is None and len(self._unsaved) >= MAX_UNSAVED:
-            place = place[0]._replace(tool="", model=""), place[1]
-            earlier = self._unsaved.get(place)
-        self._unsaved[place] = tuple(map(add, earlier, tally)) if earlier else tally
-        self._ring()
+    def _append(self, *record: object) -> AuthctlError | None:
+        try:
+            self._journal.append(record)
+        except AuthctlError as error:
+            self._fail(error)
+            return error
+        return None
 
     def _ring(self) -> None:
         if not self._changed:
@@ -185,23 +257,64 @@ class Ledger:
             self._bell.ring()
 
     def _fail(self, error: AuthctlError) -> None:
-        """Report `error` until a write works again. One is tried even with nothing to save."""
+        """Report `error` until the file works again. That is tried even with nothing to save."""
         message = f"usage and spending cannot be saved: {error.message}"
         if self._problem is None:
             log.warning("%s", message)
         self._problem = AuthctlError(error.code, message, error.fix)
         self._bell.ring()
 
-    async def _recover(self) -> None:
-        """Charge what an earlier daemon left in flight, before this one first uses the file."""
-        if not self._recovered and os.path.lexists(self._path):
-            await in_thread(database.recover, self._path)
-        self._recovered = True
+    async def _read(self, job: Callable[..., T], *arguments: object) -> T:
+        await self._recover()
+        return await self.reading(job, *arguments)
 
-    async def _use(self, job: Callable[..., T], *arguments: object) -> T:
-        try:
-            await self._recover()
-            return await in_thread(job, self._path, *arguments)
-        except AuthctlError as error:
-            self._fail(error)
-            raise
+    async def _recover(self) -> None:
+        """Take over what an earlier daemon left, before this one first uses the file."""
+        if self._recovered:
+            return
+        with trio.CancelScope(shield=True):  # the journal counts as read from here on
+            saved, records = await self.reading(self._left_over)
+        self._recovered = True
+        self.threads = {**saved.threads, **self.threads}
+        self._changed |= bool(self._journal.sizes())
+        in_flight = dict(saved.in_flight)
+        for name, is_settled, entry in records:
+            in_flight[name] = entry
+            if is_settled:
+                self.add(*in_flight.pop(name)[:3])
+        for entry in in_flight.values():
+            self.add(entry.place, _cut_at(entry, self._journal.last_alive), entry.unpriced)
+
+    def _left_over(self, path: Path) -> tuple[Notes, list[tuple[str, bool, Entry]]]:
+        saved = database.left_over(path)
+        records = self._journal.left_over(saved.journal)
+        return saved, [(name, done, Entry.read(entry)) for name, done, entry in records]
+
+
+def _cut_at(entry: Entry, when: float) -> Tally:
+    """Return the tally of an attempt that was in flight until `when`."""
+    tally = entry.tally
+    more = max(min(entry.per_second * (when - entry.at), entry.most - tally.cost), 0.0)
+    return tally._replace(
+        cost=tally.cost + more,
+        estimated_cost=tally.estimated_cost + more,
+        subscription_cost=tally.subscription_cost and tally.cost + more,
+    )
+
+
+def _charged(balances: Mapping[str, Mapping[str, Balance]], place: Place) -> list[Balance]:
+    key, accounts = place
+    return [
+        balance
+        for account in accounts
+        for start, balance in balances.get(account, {}).items()
+        if key.day.startswith(start)
+    ]
+
+
+def _sum_into(sums: dict[Place, Sequence[float]], place: Place, numbers: Sequence[float]) -> None:
+    earlier = sums.get(place)
+    if earlier is None and len(sums) >= MAX_UNSAVED:
+        place = place[0]._replace(tool="", model=""), place[1]
+        earlier = sums.get(place)
+    sums[place] = tuple(map(add, earlier, numbers)) if earlier else numbers

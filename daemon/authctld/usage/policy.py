@@ -1,19 +1,24 @@
 """What a grant allows, and what is sent. Pure functions of the config, grant and request."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.api import cost, paths
 from authctld.api.body import JsonBody
-from authctld.api.cost import Estimate
+from authctld.api.cost import Estimate, Thread
 from authctld.api.models import ModelTable, OnCloud, Price, as_id
 from authctld.api.paths import Endpoint
 from authctld.config.schema import Config, Profile
 
+if TYPE_CHECKING:
+    from authctld.api.prompt import Prompt
+
 CONTEXT_1M_BETA = "context-1m-2025-08-07"
 ASKS_FOR_DEFAULT = (None, "", "default")
+_ANY = object()  # stands for a model that the request does not name
 _SEE_GRANTS = "authctl grant list"
 
 
@@ -37,6 +42,11 @@ class GrantLimits:
     def short_id(self) -> str:
         return self.id[:8]
 
+    @property
+    def chain(self) -> tuple["GrantLimits", ...]:
+        """These limits, and those of each run around it. All of them bind."""
+        return (self, *self.outer.chain) if self.outer else (self,)
+
 
 class Payer(NamedTuple):
     """The profile that a request is billed to, and what its credential is."""
@@ -45,25 +55,31 @@ class Payer(NamedTuple):
     api_key: bool = True  # False for a login's token
     subscription: bool = False
     cloud: str | None = None
+    account: str = ""  # whose it is, if that is known
 
 
 class Checked(NamedTuple):
     body: JsonBody | None  # what to send
     model: str | None = None
-    estimate: Estimate | None = None  # where a budget or a rate limit needs one
-    price: Price | None = None  # for a budget: of the most expensive model that may answer
+    estimate: Estimate | None = None  # if the prompt was read
+    price: Price | None = None  # of the dearest model that may answer, if each has one
+    thread: Thread | None = None  # that the request makes or continues
     hide_usage: bool = False  # we asked for a chat stream's usage, and the tool did not
 
 
 class Policy:
     """The rules under one config."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    def __init__(
+        self, config: Config, threads: Callable[[str], Thread | None] = lambda message: None
+    ) -> None:
+        """`threads` tells what is known of the thread that ends with a message."""
+        self.config, self._threads = config, threads
         self.models = ModelTable(config)
         settings = config.models.values()
         self._limits_models = any(m.requests_per_minute or m.tokens_per_minute for m in settings)
         self._marks_models = any(m.cache_retention in ("short", "long") for m in settings)
+        self._widens_models = any(m.context_1m is not None for m in settings)
 
     def default_model(self, profile: Profile) -> str | None:
         name = profile.default_model or self.config.default_model
@@ -88,11 +104,20 @@ class Policy:
         )
         return next(filter(None, settings), "none")
 
+    def betas(self, payer: Payer, endpoint: Endpoint, name: str | None) -> tuple[str, ...]:
+        """Return the betas to add. The model's setting wins over the profile's."""
+        by_model = self.models.settings(name) if name and self._widens_models else []
+        chosen = (entry.context_1m for _, entry in by_model if entry.context_1m is not None)
+        wanted = next(chosen, payer.profile.context_1m) and endpoint in paths.WITH_MODEL
+        return (CONTEXT_1M_BETA,) if wanted and payer.api_key else ()  # a login's token is refused
+
     def needs_body(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
         if endpoint not in paths.WITH_MODEL:
             return False
         renames = self.config.aliases or self.config.default_model or profile.default_model
-        if renames or endpoint is Endpoint.CHAT or is_guarded(limits, profile, endpoint):
+        if renames or self._widens_models or endpoint is Endpoint.CHAT:
+            return True
+        if is_guarded(limits, profile, endpoint):
             return True
         return self._limits_models_at(endpoint) or self._may_mark(limits, profile, endpoint)
 
@@ -118,94 +143,134 @@ class Policy:
                 return Checked(body)  # the API will judge it
             raise error.about("a budget or a list of models needs each request checked") from None
 
+    def estimate(self, checked: Checked, body: JsonBody, payer: Payer, path: str) -> Checked:
+        """Add an estimate to a request that no limit needed one for."""
+        prompt, in_path = _prompt(body), paths.cloud_model(path)
+        model = as_id(in_path or self.model(body.get("model"), payer.profile))
+        checked = self._estimated(
+            checked._replace(model=model), body, prompt, self._thread(body, prompt)
+        )
+        if in_path and checked.estimate and "stream" in path.rpartition("/")[2]:
+            return checked._replace(estimate=checked.estimate._replace(stream=True))
+        return checked
+
     def _check(
         self, body: JsonBody, limits: GrantLimits, payer: Payer, endpoint: Endpoint
     ) -> Checked:
         profile, prompt = payer.profile, None
         guarded = is_guarded(limits, profile, endpoint)
         may_mark = self._may_mark(limits, profile, endpoint)
-        budgeted = _is_budgeted(limits, profile, endpoint)
-        estimated = budgeted or self._limits_models_at(endpoint)
-        if guarded or estimated or may_mark:
-            from authctld.api.prompt import Prompt  # a daemon that reads no body never needs it
-
-            prompt = Prompt(body)  # first, since it has the quickest way to split a long body
+        if guarded or may_mark or self._limits_models_at(endpoint):
+            prompt = _prompt(body)  # first, since it has the quickest way to split a long body
         asked = body.get("model")
         name = self.model(asked, profile)
         changes: dict[str, object] = {} if name == asked else {"model": name}
         if hide_usage := endpoint is Endpoint.CHAT and _streams_without_usage(body):
             changes["stream_options"] = (body.get("stream_options") or {}) | {"include_usage": True}
-        model, guess, price = as_id(name), None, None
-        if prompt and may_mark and (retention := self.retention(limits, model, payer)) != "none":
-            facts = (
-                self.models.on_cloud(payer.cloud.lower(), str(name)) if payer.cloud else OnCloud()
-            )
-            changes |= prompt.add_marks(
-                "1h" if retention == "long" else "5m", facts.cache_lifetimes
-            )
-        if prompt and estimated:
-            guess = cost.estimate(body, prompt)
-        if prompt and guarded:
-            fallbacks = cost.fallbacks(body)
-            if fallbacks is None and limits.models:
-                raise _not_allowed(limits, "a fallback model that the server picks")
-            names = [name, *(entry.get("model") for entry in fallbacks or ())]
-            names += [tool.model for tool in prompt.tools if tool.model is not None]
-            ids = [self._allowed(each, limits) for each in names]
-            if budgeted and guess:
-                prices = [self._priced(each) for each in ids]
-                prices += self.models.all_prices() if fallbacks is None else []
-                price = max(prices, key=guess.ceiling) if prices[1:] else prices[0]
-        return Checked(body.edited(changes), model, guess, price, hide_usage)
+        checked = Checked(None, as_id(name), hide_usage=hide_usage)
+        if prompt:
+            thread = self._thread(body, prompt)
+            if may_mark and (retention := self.retention(limits, checked.model, payer)) != "none":
+                cloud = payer.cloud and self.models.on_cloud(payer.cloud.lower(), str(name))
+                lifetimes = (
+                    "1h" if retention == "long" else "5m",
+                    (cloud or OnCloud()).cache_lifetimes,
+                )
+                if not body.raw("thread"):
+                    changes |= prompt.add_marks(*lifetimes)
+                elif not thread.marked:  # marks on its blocks would count in every later turn
+                    changes |= prompt.add_top_mark(*lifetimes)
+            if guarded:
+                self._check_models([name, *_other_models(body, thread)], limits)
+            if endpoint in paths.ANSWERS:
+                checked = self._estimated(checked, body, prompt, thread)
+            if not checked.price and _is_budgeted(limits, profile, endpoint):
+                names = [name, *_other_models(body, thread)]
+                raise _no_price(
+                    next(n for n in names if n is not _ANY and not self.models.price(n))
+                )
+        return checked._replace(body=body.edited(changes))
 
-    def _allowed(self, named: object, limits: GrantLimits) -> str:
-        if (name := as_id(named)) is None:
+    def _thread(self, body: JsonBody, prompt: "Prompt") -> Thread:
+        before, asked = Thread(), body.get("thread")
+        if asked and not (isinstance(asked, dict) and asked.get("type") == "create"):
+            message = as_id(asked.get("previous_message_id")) if isinstance(asked, dict) else None
+            before = self._threads(message or "") or cost.UNKNOWN_THREAD
+        return cost.with_prompt(before, prompt)
+
+    def _estimated(
+        self, checked: Checked, body: JsonBody, prompt: "Prompt", thread: Thread
+    ) -> Checked:
+        guess = cost.estimate(body, prompt, thread)
+        prices = [
+            self.models.dearest if name is _ANY else self.models.price(as_id(name))
+            for name in (checked.model, *_other_models(body, thread))
+        ]
+        price = prices[0] if all(prices) else None
+        if price and prices[1:]:
+            price = max(filter(None, prices), key=guess.ceiling)
+        held = thread if body.raw("thread") else None
+        return Checked(checked.body, checked.model, guess, price, held, checked.hide_usage)
+
+    def _check_models(self, names: list[Any], limits: GrantLimits) -> None:
+        """Refuse a request in which a model that is not allowed may answer."""
+        if not all(name is _ANY or as_id(name) for name in names):
             raise AuthctlError("bad_request", "model: a model's id is required", "authctl models")
-        if limits.models:
-            patterns = [self.config.aliases.get(pattern, pattern) for pattern in limits.models]
-            spellings = (name, self.models.plain(name))
-            if not any(s == p or fnmatchcase(s, p) for p in patterns for s in spellings):
-                raise _not_allowed(limits, name)
-        return name
+        for each in (each for each in limits.chain if each.models):
+            patterns = [self.config.aliases.get(pattern, pattern) for pattern in each.models]
+            for name in names:
+                if name is _ANY:
+                    raise _not_allowed(each, "a model that the server picks or has on record")
+                spellings = (name, self.models.plain(name))
+                if not any(s == p or fnmatchcase(s, p) for p in patterns for s in spellings):
+                    raise _not_allowed(each, name)
 
-    def _priced(self, name: str) -> Price:
-        if price := self.models.price(name):
-            return price
-        raise AuthctlError(
-            "forbidden",
-            f"a budget applies, and the price of {name} is unknown. Set the tool to use one of "
-            "`authctl models`, or put the price in the config, in dollars for a million tokens, "
-            f'as a line under [models."{name}"]: price = {{ input = N, output = N }}',
-        )
+
+def _prompt(body: JsonBody) -> "Prompt":
+    from authctld.api.prompt import Prompt  # a daemon that reads no body never needs it
+
+    return Prompt(body)
+
+
+def _other_models(body: JsonBody, thread: Thread) -> list[Any]:
+    """Return the fallbacks and the advisors that may answer too."""
+    fallbacks = cost.fallbacks(body)
+    names = [_ANY] if fallbacks is None else [entry.get("model") for entry in fallbacks]
+    return [*names, *([_ANY] if thread.models is None else thread.models)]
+
+
+def _no_price(name: str) -> AuthctlError:
+    return AuthctlError(
+        "forbidden",
+        f"a budget applies, and the price of {name} is unknown. Set the tool to use one of "
+        "`authctl models`, or put the price in the config, in dollars for a million tokens, "
+        f'as a line under [models."{name}"]: price = {{ input = N, output = N }}',
+    )
 
 
 def check_endpoint(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> None:
     """Refuse a call that would get round a budget or a list of models."""
-    grant, unmetered = f"the grant {limits.tool}", "this call's cost cannot be known beforehand"
-    if limits.budget is not None and endpoint not in paths.WITHIN_BUDGET:
-        raise AuthctlError("forbidden", f"{grant} has a budget, and {unmetered}", _SEE_GRANTS)
-    if endpoint in paths.UNCHECKED:
-        if limits.models:
-            message = f"{grant} is for some models only, and this call's model cannot be checked"
+    unmetered = "this call's cost cannot be known beforehand"
+    for each in limits.chain:
+        if each.budget is not None and endpoint not in paths.WITHIN_BUDGET:
+            message = f"the grant {each.tool} has a budget, and {unmetered}"
             raise AuthctlError("forbidden", message, _SEE_GRANTS)
-        if profile.budget is not None:
-            message = f"the profile {profile.name} has a budget, and {unmetered}"
-            raise AuthctlError("forbidden", message)
+        if each.models and endpoint in paths.UNCHECKED:
+            message = "is for some models only, and this call's model cannot be checked"
+            raise AuthctlError("forbidden", f"the grant {each.tool} {message}", _SEE_GRANTS)
+    if profile.budget is not None and endpoint in paths.UNCHECKED:
+        raise AuthctlError("forbidden", f"the profile {profile.name} has a budget, and {unmetered}")
 
 
 def is_guarded(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
-    """Whether a body that cannot be read must be refused."""
-    return bool(limits.models) or _is_budgeted(limits, profile, endpoint)
+    """Say whether a body that cannot be read must be refused."""
+    has_list = endpoint in paths.WITH_MODEL and any(each.models for each in limits.chain)
+    return has_list or _is_budgeted(limits, profile, endpoint)
 
 
 def _is_budgeted(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
-    return (limits.budget is not None or profile.budget is not None) and endpoint in paths.ANSWERS
-
-
-def betas(payer: Payer, endpoint: Endpoint) -> tuple[str, ...]:
-    # The API refuses this one with an OAuth token.
-    wanted = payer.profile.context_1m and payer.api_key and endpoint in paths.WITH_MODEL
-    return (CONTEXT_1M_BETA,) if wanted else ()
+    budgets = [profile.budget, *(each.budget for each in limits.chain)]
+    return endpoint in paths.ANSWERS and any(budget is not None for budget in budgets)
 
 
 def _streams_without_usage(body: JsonBody) -> bool:

@@ -3,14 +3,13 @@
 import csv
 import datetime
 import json
-import re
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from authctl.cli import usage_chart
-from authctl.cli.command import Command, UsageError, json_option, number
+from authctl.cli import times, usage_chart
+from authctl.cli.command import Command, UsageError, json_option, number, profile_option
 from authctl.cli.terminal import say
 from authctl.cli.usage_chart import FIELDS, Sums, shown, total
 from authctl.common.amounts import from_now
@@ -22,12 +21,13 @@ _EXAMPLES = """\
 authctl usage                          the last 30 days, by tool
 authctl usage --by day --tool aider
 authctl usage --by profile,project --since 2026-12-01 --csv
+authctl usage --by account --since 7d
 authctl usage --by run --days 1
 authctl usage --by machine
 authctl usage --all --by day,tool,profile,model --csv"""
 
 # As they are stored, which is the quickest order to read.
-_COLUMNS = ("day", "tool", "profile", "model", "project", "run", "machine")
+_COLUMNS = ("day", "tool", "profile", "model", "project", "run", "account", "repo", "machine")
 _DAYS = 30
 _NAMED_MACHINES = 10
 _days = number(int, 1, 999_999, "a number of days, 1 or more")
@@ -39,15 +39,16 @@ def _configure(parser: ArgumentParser) -> None:
         type=_columns,
         action="extend",
         metavar="WHAT",
-        help="tool (the default), profile, model, project, run, machine or day; or several",
+        help="tool (the default), profile, model, project, repo, run, account, machine or day; "
+        "or several",
     )
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--days", type=_days, metavar="N", help=f"how many days (default: {_DAYS})")
-    start.add_argument("--since", type=_day, metavar="DAY", help="the first day, as YYYY-MM-DD")
+    start.add_argument("--since", type=_day, metavar="DAY", help="the first day, or 7d")
     start.add_argument("--all", action="store_true", help="from the first day on")
     parser.add_argument("--until", type=_day, metavar="DAY", help="the last day (default: today)")
     parser.add_argument("--tool", metavar="TOOL", help="only this tool")
-    parser.add_argument("-p", "--profile", metavar="P", help="only this profile")
+    profile_option(parser, "only this profile")
     parser.add_argument("--model", metavar="M", help="only this model or alias")
     about = "add up every machine that has the same [vault]"
     parser.add_argument("--all-machines", action="store_true", help=about)
@@ -63,16 +64,8 @@ def _columns(text: str) -> list[str]:
 
 
 def _day(text: str) -> str:
-    """Only with the year first: 01/02/2026 is two different days."""
-    text = text.strip().lower()
-    if text in ("today", "yesterday"):
-        return text  # the daemon knows which day it is in the books
-    try:
-        if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
-            return str(datetime.date(*map(int, parts.groups())))
-        return str(datetime.datetime.fromisoformat(text.upper()).date())
-    except ValueError:
-        raise ArgumentTypeError("must be a day, such as 2026-12-01 or yesterday") from None
+    near = text.strip().lower()  # the daemon knows which day it is in the books
+    return near if near in ("today", "yesterday") else times.day(text)
 
 
 def _run(args: Namespace) -> int:
@@ -102,9 +95,11 @@ def _run(args: Namespace) -> int:
     if args.csv:
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow([*by, *FIELDS])
-        writer.writerows(
-            [*(_inert(row[name]) for name in by), *shown(row).values()] for row in rows
-        )
+        lookups = 0
+        for row in rows:
+            writer.writerow([*(_inert(row[name]) for name in by), *shown(row).values()])
+            lookups += row["lookups"]
+        usage_chart.say_uncounted(lookups)
     elif args.json:
         kept = list(rows)
         listed = [{name: row[name] or None for name in by} | shown(row) for row in kept]
@@ -134,7 +129,7 @@ def _rows(page: UsagePage, query: UsageQuery) -> Iterator[Sums]:
         yield from (dict(zip(page["columns"], row, strict=True)) for row in page["rows"])
         if not page["next"]:
             return
-        page = call(usage_report, **query, after=page["next"])
+        page = call(usage_report, **query, after=page["next"], cursor=page["cursor"])
 
 
 def _inert(text: str) -> str:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from authctl.common.messages import TypedDict, operation
 
-Event = Literal["reveal", "release", "run", "request", "refusal", "change"]
+Event = Literal["reveal", "release", "run", "request", "refusal", "change", "network"]
 
 
 class LogPage(TypedDict):

@@ -29,6 +29,7 @@ class UsagePage(TypedDict):
     columns: list[str]
     rows: Sequence[Sequence[Any]]
     next: Sequence[str] | None  # the `after` of the following page
+    cursor: int | None  # with it, the following page does not run the query again
     warning: str | None
     machines: list[MachineSeen] | None  # with `all_machines`
 
@@ -50,7 +51,9 @@ class Models(TypedDict):
 
 
 @operation("usage.report")
-def usage_report(*, after: Sequence[str] = (), **query: Unpack[UsageQuery]) -> UsagePage: ...
+def usage_report(
+    *, after: Sequence[str] = (), cursor: int | None = None, **query: Unpack[UsageQuery]
+) -> UsagePage: ...
 
 
 @operation("usage.model")

@@ -4,19 +4,13 @@ import datetime
 from collections.abc import Sequence
 from typing import Unpack
 
-import msgpack
-
-from authctl.common import wire
 from authctl.common.messages import usage as messages
 from authctl.errors import AuthctlError
 from authctld.api import models
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.usage import policy
+from authctld.usage import pages, policy
 from authctld.usage.database import ALL_TIME, Tally, UsageKey
-
-MAX_ROWS = 2500  # in one reply
-_ROOM = wire.MAX_FRAME - 8192
 
 
 def _day(text: str, today: str) -> datetime.date:
@@ -40,9 +34,13 @@ def _span(request: Request, query: messages.UsageQuery) -> tuple[str, str]:
 
 @handles(messages.usage_report)
 async def report(
-    request: Request, *, after: Sequence[str] = (), **query: Unpack[messages.UsageQuery]
+    request: Request,
+    *,
+    after: Sequence[str] = (),
+    cursor: int | None = None,
+    **query: Unpack[messages.UsageQuery],
 ) -> messages.UsagePage:
-    """One page. `next`, unless it is null, is the `after` of the following one."""
+    """Return one page. Its `next` and `cursor` are the `after` and `cursor` of the following."""
     ledger, by = request.parts.traffic.ledger, list(query.get("by", ()))
     since, until = span = _span(request, query)
     if since == ALL_TIME[0] and not query.get("until"):
@@ -52,20 +50,18 @@ async def report(
         only["model"] = request.parts.config.current.aliases.get(only["model"], only["model"])
     if query.get("all_machines"):
         sums = await request.parts.bill.everyone(span, again=bool(after))
-        rows, machines = sums.report(by, only, after, MAX_ROWS), sums.machines
-        days = sums.report(["day"], {}, [until], MAX_ROWS)
+        page = pages.fill(iter(sums.report(by, only, after, pages.MAX_ROWS)))
+        days, machines = sums.report(["day"], {}, [until], pages.MAX_ROWS), sums.machines
     else:
-        rows, machines = await ledger.report(by, span, only, list(after), MAX_ROWS), None
-        days = await ledger.report(["day"], (until, span[1]), {}, None, MAX_ROWS)
-    more = len(rows) == MAX_ROWS
-    while len(msgpack.packb(rows)) > _ROOM:
-        rows, more = rows[: len(rows) * 3 // 4], True
+        page, machines = await request.parts.traffic.pages.page(by, span, only, after, cursor), None
+        days = [] if after else await ledger.report(["day"], (until, span[1]), {}, None, -1)
     return {
         "since": since,
         "until": days[-1][0] if days else until,
         "columns": [*by, *Tally._fields],
-        "rows": rows,
-        "next": rows[-1][: len(by)] if more else None,
+        "rows": page.rows,
+        "next": page.rows[-1][: len(by)] if page.is_full else None,
+        "cursor": page.cursor,
         "warning": str(ledger.problem) if ledger.problem else None,
         "machines": machines,
     }
