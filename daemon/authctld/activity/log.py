@@ -52,6 +52,9 @@ class Entry(NamedTuple):
     tool: str | None = None
     reason: Code | None = None
     keys: tuple[str, ...] = ()
+    host: str | None = None  # with its port, where a sandboxed tool tried to connect
+    account: str | None = None  # that a profile has changed to
+    previous_account: str | None = None
 
 
 class Finished(NamedTuple):
@@ -159,7 +162,7 @@ class ActivityLog:
     async def _write(self) -> None:
         rows, notes = self._take(), {}
         if self._settings is not None:
-            notes["settings"] = json.dumps(self._settings)
+            notes["checksums"] = json.dumps(self._settings)
         if self._lost:
             notes["lost"] = json.dumps([self._lost, self._lost_at])
         # A row whose count has grown moves to the end, where `--follow` finds it.
@@ -192,8 +195,8 @@ class ActivityLog:
                 lost, when = json.loads(notes.get("lost", "[0, 0]"))
                 if time.time() - when < _LOSS_SHOWN_FOR:
                     self._lost, self._lost_at = self._lost + lost, max(self._lost_at, when)
-                if "settings" in notes and self._at_start and self.enabled:
-                    for entry in _changes(json.loads(notes["settings"]), self._at_start):
+                if "checksums" in notes and self._at_start and self.enabled:
+                    for entry in _changes(json.loads(notes["checksums"]), self._at_start):
                         self._queue(_Row(entry, self._started))
             except (ValueError, TypeError, AttributeError):
                 log.warning("%s has notes that cannot be read", self._path)
@@ -268,20 +271,24 @@ def _checksums(config: Config) -> _Settings:
     def plain(value: Any) -> object:
         if isinstance(value, Secret):
             return value.fingerprint()
-        return vars(value) if dataclasses.is_dataclass(value) else str(value)
+        return chosen(value) if dataclasses.is_dataclass(value) else str(value)
 
-    def of(table: Any, *apart: str) -> dict[str, int]:
-        values = {
+    def chosen(table: Any, *apart: str) -> dict[str, Any]:
+        return {
             field.name: value
             for field in dataclasses.fields(table)
             if (value := getattr(table, field.name)) not in (field.default, {})
             and field.name not in apart
         }
+
+    def of(table: Any, *apart: str) -> dict[str, int]:
+        values = chosen(table, *apart)
         values |= values.pop("options", {})
         texts = {key: json.dumps(v, sort_keys=True, default=plain) for key, v in values.items()}
         return {key: zlib.crc32(text.encode()) & 0xFFFFF for key, text in texts.items()}
 
-    profiles = {name: of(p, "name", "depends_on", "unset") for name, p in config.profiles.items()}
+    derived = ("name", "depends_on", "unset", "reveal_is_set")
+    profiles = {name: of(p, *derived) for name, p in config.profiles.items()}
     return {"": of(config, "profiles", "version"), **profiles}
 
 
