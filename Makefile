@@ -5,7 +5,7 @@ UV := $(BIN)/uv --quiet
 # Each is a dependency group in pyproject.toml, with an environment of its own in .peers.
 PEERS := aider llm sdks bench
 
-.PHONY: demo test lint installs fleet raft simulation peers vm fuzz bench lock
+.PHONY: demo test lint installs fleet raft simulation peers vm chaos fuzz bench lock
 
 demo: $(VENV)/.product
 	$(BIN)/authctl demo
@@ -50,6 +50,11 @@ vm: $(VENV)/.dev
 	tests/packages.sh tests/vm/packages.txt
 	for suite in $(SUITES); do tests/vm/install.sh $$suite $(abspath $(BIN))/uv || exit; done
 	$(BIN)/pytest -q -m peer --timeout 1800 tests/vm -k '$(subst $() , or ,$(SUITES))'
+
+# Random operations under pairs of faults, for about half an hour. CI runs one seed.
+SEEDS ?= 150
+chaos: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 tests/chaos --seeds $(SEEDS) --steps 56
 
 # The property tests, with fresh seeds and fifty times the examples.
 fuzz: $(VENV)/.dev
