@@ -26,10 +26,9 @@ if TYPE_CHECKING:
 
 # Longer than the slowest refresh, which waits for Claude Code's locks and then for the network.
 TIMEOUT = 150.0
-_TIMEOUTS = {"login.wait": 900.0}  # the daemon gives up first
 _PROBE_AFTER = 2.0
 _PROBE_TIMEOUT = 5.0
-_REPEATABLE = ("headers", "token", "report", "status")
+_REPEATABLE = ("headers", "token", "report", "status", "grant")
 _RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0)
 _NO_SIGPIPE = getattr(_socket, "MSG_NOSIGNAL", 0)
 # After that a process is not checked again, so that a long `run` outlives an upgrade.
@@ -63,7 +62,7 @@ def send(
     frame = wire.encode({**request, "v": version, "id": 1, "op": op})
     pauses = list(_RETRY_PAUSES)
     while True:
-        reply = _exchange(_open(start), frame, _TIMEOUTS.get(op, timeout))
+        reply = _exchange(_open(start), frame, timeout)
         # With no id, the daemon turned the connection away before it read the request.
         unread = reply and reply.get("id") is None and reply["error"]["code"] == "overloaded"
         if not (pauses and (unread or (reply is None and op in _REPEATABLE))):
@@ -117,7 +116,7 @@ def _wait_for_room(began: float) -> None:
 
 def _open(start: bool) -> _socket.socket:
     path, began = places.socket_path(), time.monotonic()
-    if start and (sock := connect(path)):
+    if (start or is_serving()) and (sock := connect(path)):
         return sock
     from authctl import spawn  # slow to import
 
@@ -125,7 +124,7 @@ def _open(start: bool) -> _socket.socket:
         if sock := connect(path):
             return sock
         # macOS refuses a connection when the queue is full, as if nothing listened.
-        if places.socket_is_elsewhere() or not (spawn.is_busy() and _is_serving()):
+        if places.socket_is_elsewhere() or not (spawn.is_busy() and is_serving()):
             break
         _wait_for_room(began)
     if os.environ.get("AUTHCTL_SOCKET"):
@@ -186,12 +185,12 @@ def _is_starting_or_stopping() -> bool:
     """Then it answers no probe, and may take long over a keyring or a last renewal."""
     from authctl import spawn
 
-    if places.socket_is_elsewhere() or _is_serving():
+    if places.socket_is_elsewhere() or is_serving():
         return False
     return spawn.store_holder() is not None or spawn.is_asleep()
 
 
-def _is_serving() -> bool:
+def is_serving() -> bool:
     """The daemon keeps its state folder locked while it accepts connections."""
     import fcntl
 

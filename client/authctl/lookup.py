@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from authctl.common.messages.lookup import get_headers
+from authctl.common.shell import grant_in
 from authctl.connection import call
 
 TYPE_CHECKING = False
@@ -20,9 +21,10 @@ if TYPE_CHECKING:
 
 def selection(profile: str | None) -> Selection:
     """The request fields from which the daemon picks the profile."""
+    grant = grant_in(os.environ)  # also beside a name, since the outer budget still binds
     if profile := profile or os.environ.get("AUTHCTL_PROFILE"):
-        return {"profile": profile}
-    return {"cwd": working_folder()}
+        return {"profile": profile, "grant": grant}
+    return {"cwd": working_folder(), "grant": grant}
 
 
 def working_folder() -> str | None:
@@ -33,9 +35,9 @@ def working_folder() -> str | None:
         return os.path.realpath(last) if os.path.isabs(last) else None
 
 
-def lookup(profile: str | None, rejected: str | None = None) -> Headers:
+def lookup(profile: str | None) -> Headers:
     """The socket's whole `headers` result."""
-    return call(get_headers, rejected=rejected, **selection(profile))
+    return call(get_headers, **selection(profile))
 
 
 def headers(profile: str | None = None) -> dict[str, str]:
@@ -49,6 +51,11 @@ async def headers_async(profile: str | None = None) -> dict[str, str]:
 
 
 async def in_thread(job: Callable[..., T], *arguments: object) -> T:
-    import anyio.to_thread
+    """Run `job` off the event loop. Not with anyio, which the library alone does not install."""
+    import asyncio
 
-    return await anyio.to_thread.run_sync(job, *arguments, abandon_on_cancel=True)
+    if asyncio._get_running_loop():
+        return await asyncio.to_thread(job, *arguments)
+    import trio
+
+    return await trio.to_thread.run_sync(job, *arguments, abandon_on_cancel=True)

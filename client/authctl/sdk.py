@@ -3,88 +3,64 @@
 from typing import Any
 
 from authctl.common import api
-from authctl.common.messages.lookup import Headers
+from authctl.common.messages.public_grant import Granted
+from authctl.detour import proxy_path, through_proxy
 from authctl.errors import AuthctlError
-from authctl.feedback import Feedback
-from authctl.lookup import in_thread, lookup
+from authctl.lookup import in_thread
+from authctl.process_grant import ProcessGrant
 
 try:
-    from anthropic import APIRequest, APIResponse, AsyncAPIResponse, Middleware, omit
+    from anthropic import APIRequest, Middleware
+    from httpx2 import URL
 except ImportError:
     raise ImportError(
         "authctl.sdk_options needs the Anthropic SDK. Run: pip install 'anthropic>=2.25'"
     ) from None
 
 
-def sdk_options(profile: str | None = None) -> dict[str, Any]:
-    """Keyword arguments for `Anthropic` or `AsyncAnthropic` that keep its credential fresh."""
-    first = _plain(lookup(profile))
+def sdk_options(
+    profile: str | None = None,
+    *,
+    name: str | None = None,
+    budget: float | None = None,
+    stop_at: float | None = None,
+) -> dict[str, Any]:
+    """Keyword arguments for `Anthropic` or `AsyncAnthropic`, which then call through the proxy."""
+    grant = ProcessGrant(profile, {"name": name, "budget": budget, "stop_at": stop_at})
     return {
         # Never sent. Without it the SDK would look for a credential in the environment.
         "api_key": "supplied-by-authctl",
-        "base_url": first["base_url"],
-        "middleware": [_Credentials(profile, first["base_url"])],
+        "base_url": grant.obtain()["api_url"],
+        "middleware": [_ThroughProxy(grant)],
     }
 
 
-def _plain(credential: Headers) -> Headers:
-    if credential.get("needs_proxy"):
-        name = credential["profile"]
-        raise AuthctlError(
-            "needs_proxy",
-            f"{name}: this kind does not speak the plain API, so it needs the proxy",
-            f"authctl run -p {name} -- COMMAND",
-        )
-    return credential
+class _ThroughProxy(Middleware):
+    """Middleware, and not `http_client`, which the program may want to pass itself."""
+
+    def __init__(self, grant: ProcessGrant) -> None:
+        self._grant = grant
+
+    def handle(self, request: APIRequest, call_next: Any) -> Any:
+        granted = self._grant.at_hand(path := _path(request)) or self._grant.obtain(path)
+        with through_proxy(granted):
+            return call_next(_confined(request, granted))
+
+    async def handle_async(self, request: APIRequest, call_next: Any) -> Any:
+        path = _path(request)
+        granted = self._grant.at_hand(path) or await in_thread(self._grant.obtain, path)
+        with through_proxy(granted):
+            return await call_next(_confined(request, granted))
 
 
-class _Credentials(Middleware):
-    """Middleware, because the SDK's `credentials=` can send only OAuth tokens."""
+def _path(request: APIRequest) -> str:
+    return request.url.partition("?")[0]
 
-    def __init__(self, profile: str | None, base_url: str) -> None:
-        self._feedback = Feedback(profile)
-        self._base_url = base_url
 
-    def handle(self, request: APIRequest, call_next: Any) -> APIResponse[Any]:
-        used = lookup(self._feedback.profile)
-        response: APIResponse[Any] = call_next(self._sign(request, used))
-        if self._feedback.is_news(used, response.status_code) and (
-            fresh := self._feedback.tell(used, response.status_code, response.headers)
-        ):
-            response.close()
-            response = call_next(self._sign(request, fresh))
-            if self._feedback.is_news(fresh, response.status_code):
-                self._feedback.tell(fresh, response.status_code, response.headers, False)
-        return response
-
-    async def handle_async(self, request: APIRequest, call_next: Any) -> AsyncAPIResponse[Any]:
-        used = await in_thread(lookup, self._feedback.profile)
-        response: AsyncAPIResponse[Any] = await call_next(self._sign(request, used))
-        tell = self._feedback.tell
-        if self._feedback.is_news(used, response.status_code) and (
-            fresh := await in_thread(tell, used, response.status_code, response.headers)
-        ):
-            await response.close()
-            response = await call_next(self._sign(request, fresh))
-            if self._feedback.is_news(fresh, response.status_code):
-                await in_thread(tell, fresh, response.status_code, response.headers, False)
-        return response
-
-    def _sign(self, request: APIRequest, credential: Headers) -> APIRequest:
-        # Some calls, such as batch results, follow an absolute URL from an earlier reply.
-        target = request.url if "://" in request.url.partition("?")[0] else self._base_url
-        if api.origin(target) != api.origin(_plain(credential)["base_url"]):
-            raise AuthctlError(
-                "wrong_origin",
-                f"{credential['profile']} is not for {api.origin(target)}. "
-                "If the profile has changed, make a new client with sdk_options()",
-            )
-        headers = {name.lower(): value for name, value in request.headers.items()}
-        given = {name: value for name, value in headers.items() if isinstance(value, str)}
-        headers |= dict.fromkeys(api.AUTH_HEADERS, omit)
-        headers |= api.overlay(credential["headers"], given)
-        params = {**request.query_params, **credential["params"]}
-        signed = request.copy(headers=headers, params=params)
-        # httpx would take x-api-key, and a gateway's headers, along to any origin.
-        signed.options.follow_redirects = False
-        return signed
+def _confined(request: APIRequest, granted: Granted) -> APIRequest:
+    """Keep a request from leaving the API, by an absolute URL or by a redirect."""
+    if "://" in _path(request) and not proxy_path(URL(request.url), granted):
+        message = f"{granted['profile']} is not for {api.origin(request.url)}"
+        raise AuthctlError("wrong_origin", message)
+    request.options.follow_redirects = False
+    return request

@@ -1,7 +1,9 @@
 """Start the daemon on demand."""
 
 import fcntl
+import importlib.util
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -40,8 +42,18 @@ _PATIENCE = 120.0
 
 
 def daemon_command() -> list[str]:
-    # -P: no code loads from the caller's folder.
-    return [sys.executable, "-P", "-m", "authctld"]
+    """Return the command that runs the daemon. With the library alone, it is another install's."""
+    if (spec := importlib.util.find_spec("authctld")) and spec.origin:
+        return [sys.executable, "-P", "-m", "authctld"]  # -P: load no code from this folder
+    # An editor or cron may lack pipx's folder in its PATH.
+    path = [*os.get_exec_path(), os.path.expanduser("~/.local/bin")]
+    if program := shutil.which("authctld", path=os.pathsep.join(filter(os.path.isabs, path))):
+        return [program]
+    message = (
+        "the daemon is not running, and only the library is installed here. Install the whole of "
+        "authctl once, from the same repository, and then run `authctl setup`"
+    )
+    raise AuthctlError("not_running", message, "pipx install git+URL")
 
 
 def daemon_environment() -> dict[str, str]:

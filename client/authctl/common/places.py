@@ -14,6 +14,11 @@ def _override() -> str | None:
     return os.path.abspath(os.path.expanduser(folder)) if folder else None
 
 
+def is_standalone() -> bool:
+    """Say whether this daemon serves one `run --standalone`, and must keep to its own folder."""
+    return "AUTHCTL_STANDALONE" in os.environ
+
+
 def config_file() -> str:
     return os.path.join(_override() or os.path.expanduser("~/.config/authctl"), "config.toml")
 
@@ -41,6 +46,11 @@ def own_socket() -> str:
 
 def socket_is_elsewhere() -> bool:
     return socket_path() != own_socket()
+
+
+def daemon_has_run() -> bool:
+    """False where a grant can only have come from outside, as in a sandbox or a container."""
+    return os.path.exists(socket_path() if socket_is_elsewhere() else lock_file())
 
 
 def state_socket(name: str) -> str:

@@ -24,7 +24,7 @@ from authctld.base.peer import Peer, peer_uid
 from authctld.credentials import LookUp
 from authctld.ipc import operations
 from authctld.ipc.encodings import JSON, Encoding, encoding_of
-from authctld.ipc.ops import daemon, lookup  # noqa: F401 (they must outlast an upgrade's new files)
+from authctld.ipc.ops import daemon, lookup, public_grant  # noqa: F401 (these outlast an upgrade)
 from authctld.ipc.request import Parts, Request
 
 # A connection may idle between requests for ever, but not inside a frame or a reply.

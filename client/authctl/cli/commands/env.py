@@ -1,0 +1,97 @@
+"""`env`."""
+
+import json
+import os
+import shlex
+import signal
+from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+
+from authctl.cli.command import Command, json_option, profile_option
+from authctl.cli.terminal import warn
+from authctl.common import places
+from authctl.common.messages.public_grant import ShellGrant, env_grant
+from authctl.common.shell import GRANT, grant_in
+from authctl.connection import call
+from authctl.errors import AuthctlError
+from authctl.lookup import selection
+from authctl.process_grant import grant_url
+from authctl.run import environment
+
+_PATIENCE = 4  # seconds, enough to start the daemon. A new shell waits for us
+
+
+def _options(parser: ArgumentParser) -> None:
+    profile_option(parser)
+    about = "the syntax to print (default: sh, which bash and zsh also read)"
+    parser.add_argument("--shell", choices=("sh", "bash", "zsh", "fish"), help=about)
+    json_option(parser)
+
+
+def _env(args: Namespace) -> int:
+    try:
+        made = _ask(args.profile)
+    except AuthctlError:
+        # The grant of another profile must not go on paying in place of the one that was asked for.
+        if grant_in(os.environ) and GRANT not in os.environ and not args.json:
+            _print(dict.fromkeys(environment.for_grant("", "")), args)
+        raise
+    if made["warning"]:
+        warn(made["warning"])
+    token = made["token"]
+    url = f"http://127.0.0.1:{made['port']}" if made["port"] else grant_url(token)
+    kept = environment.cleaned(os.environ)
+    # A tool would prefer these to the grant. The user's other variables are none of our business.
+    rivals = [
+        name
+        for name, value in os.environ.items()
+        if name.startswith(("ANTHROPIC_", "CLAUDE_CODE_")) and name not in kept and value != token
+    ]
+    variables = {name: kept[name] for name in ("NO_PROXY", "no_proxy")}
+    variables |= environment.for_grant(token, url)
+    _print(dict.fromkeys(filter(str.isidentifier, rivals)) | variables, args)
+    return 0
+
+
+def _ask(profile: str | None) -> ShellGrant:
+    chosen = selection(profile)
+    if (token := chosen.get("grant")) and "profile" not in chosen and not places.daemon_has_run():
+        return {"token": token, "port": None, "warning": None}
+
+    def give_up(*_: object) -> None:
+        raise AuthctlError(
+            "timeout", f"the daemon gave no grant in {_PATIENCE} s", "authctl doctor"
+        )
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(_PATIENCE)
+    try:
+        return call(env_grant, **chosen)
+    finally:
+        signal.alarm(0)
+
+
+def _print(variables: Mapping[str, str | None], args: Namespace) -> None:
+    """Print what sets each variable, or for None, what unsets it."""
+    if args.json:
+        print(json.dumps(variables))
+        return
+    for name, value in variables.items():
+        if args.shell != "fish":
+            print(f"unset {name}" if value is None else f"export {name}={shlex.quote(value)}")
+        elif value is None:
+            print(f"set -e {name}")
+        else:
+            escaped = value.replace("\\", "\\\\").replace("'", "\\'")
+            print(f"set -gx {name} '{escaped}'")
+
+
+COMMANDS = {
+    "env": Command(
+        _env,
+        _options,
+        'eval "$(authctl env)"                in ~/.bashrc or ~/.zshrc\n'
+        'eval "$(authctl env -p acme)"        in a project\'s .envrc\n'
+        "authctl env --shell fish | source    in config.fish",
+    )
+}
