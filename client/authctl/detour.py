@@ -34,7 +34,7 @@ def proxy_path(url: Any, granted: Granted) -> str | None:
     """Return the path and query to ask the proxy for, or None if httpx's `url` is not the API's."""
     text = str(url)
     for base in (granted["api_url"], api.BASE_URL, f"http://{_HOST}"):
-        if text.startswith(start := _spelled_by(type(url), f"{base}/")):
+        if text.startswith(start := _spelled_by(url.__class__, f"{base}/")):
             return text[len(start) - 1 :]
     return None
 

@@ -34,10 +34,10 @@ def test_a_socket_client_can_report_a_fallbacks_401(home, standin, both_stale):
     assert standin.issuer.accepts(served[-1]["headers"]["authorization"].split()[1])
 
 
-def test_the_library_reports_the_401_of_its_retry_too(home, standin, both_stale):
+def test_the_library_gets_past_a_stale_profile_and_a_stale_fallback(home, standin, both_stale):
     with httpx.Client(auth=authctl.Auth("work")) as client:
         statuses = [client.get(f"{standin.url}/v1/models").status_code for _ in range(2)]
-    assert statuses == [401, 200]
+    assert statuses == [200, 200]
 
 
 def test_a_429_for_a_key_that_has_been_replaced_is_ignored(home, standin):

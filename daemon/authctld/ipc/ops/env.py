@@ -7,13 +7,14 @@ tokens are in a note of their own, which also lets a shell start while the store
 import itertools
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Unpack, cast
 
 import trio
 
 from authctl.common import places
 from authctl.common.messages import Selection
 from authctl.common.messages import public_grant as messages
+from authctl.common.messages.grants import NewGrant
 from authctl.errors import AuthctlError
 from authctld.activity.log import Entry
 from authctld.base.notes import Note
@@ -23,6 +24,7 @@ from authctld.ipc.operations import handles
 from authctld.ipc.ops.grant import draft
 from authctld.ipc.request import Request
 
+_TERMS = {"name": "env", "any_path": True}
 _MAX_ENDED = 64  # tokens that old shells may still show us
 _one_at_a_time = trio.Lock()  # a terminal restores all its tabs at once
 
@@ -34,7 +36,7 @@ async def env(request: Request, **selection: Unpack[Selection]) -> messages.Shel
         proxy, known = request.parts.proxy, _read(note)
         if (shown := selection.get("grant")) in known:
             selection["grant"] = shown = None  # an earlier `env` must not decide for this one
-        grant, choice = await draft(request, {**selection, "name": "env", "any_path": True})
+        grant, choice = await draft(request, cast(NewGrant, {**selection, **_TERMS}))
         outer = choice.outer
         if outer and shown and choice.why == "grant" and outer.key == digest(shown.encode()):
             return {"token": shown, "port": None, "warning": None}
