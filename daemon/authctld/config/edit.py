@@ -19,11 +19,24 @@ Changes = Mapping[tuple[str, ...], Any]
 _COMMENTED_HEADER = re.compile(r"(?m)^((?:[ \t]*#.*\n)+)([ \t]*\[.*)")
 
 
+class Renamed(dict[str, Any]):
+    """A new profile's table, which takes the place and the comments of the profile `old`."""
+
+    def __init__(self, table: Mapping[str, Any], old: str) -> None:
+        super().__init__(table)
+        key = re.escape(old)
+        spellings = f"\"{key}\"|'{key}'" + ("" if "." in old else f"|{key}")
+        self.header = re.compile(rf"(?m)^([ \t]*\[ *profiles *\. *)(?:{spellings})(?= *[.\]])")
+
+
 def edited(text: str, changes: Changes) -> str:
     if not text.strip():
         changes = {("version",): schema.VERSION, **changes}
     meant = tomllib.loads(text)
     _apply(meant, changes, lambda parent, value: value)
+    for path, value in changes.items():
+        if isinstance(value, Renamed):
+            text = value.header.sub(rf"\g<1>{tomlkit.key(path[-1]).as_string()}", text)
     # Among dotted keys, tomlkit opens a new [table] where it swallows the lines that follow.
     for style in (_as_table, _inline):
         with contextlib.suppress(tomlkit.exceptions.TOMLKitError, ValueError):

@@ -1,6 +1,7 @@
 """The config file on disk, and its last good content."""
 
 import contextlib
+import functools
 import os
 import re
 import time
@@ -39,6 +40,8 @@ class ConfigFile:
         self.may_restrict = False  # it is broken, and may hold a `reveal` that is not in force
         self.texts = ("", "")  # the one in force, and the one that was read last
         self.events = Events()
+        # An edit parses the same texts several times, and with 500 profiles each time takes 40 ms.
+        self._parse = functools.lru_cache(2)(functools.partial(parse, kinds=kinds))
         self._kinds = kinds
         self._emptied_at: float | None = None
         self._look_again = Bell()
@@ -75,7 +78,7 @@ class ConfigFile:
         self._emptied_at = None
         data = b""
         try:
-            config = parse(decode(data := read_bytes(self.path) or b""), self._kinds)
+            config = self._parse(decode(data := read_bytes(self.path) or b""))
         except AuthctlError as error:
             self.may_restrict = bool(_RESTRICTS.search(data.replace(b"\0", b"")))
             self.texts = self.texts[0], data.replace(b"\0", b"").decode("utf-8-sig", "replace")
@@ -112,7 +115,7 @@ class ConfigFile:
     async def edit(self, changes: "Changes") -> None:
         """Callers take turns, through `Profiles.editing`."""
         self.check_writable(changes)
-        data, _ = self._render(changes)
+        data, _ = await trio.to_thread.run_sync(self._render, changes)  # tomlkit is slow
         try:
             if data is not None:
                 self.path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -140,7 +143,7 @@ class ConfigFile:
         except AuthctlError as error:
             raise self._located(error) from None
         try:
-            config = parse(after, self._kinds)
+            config = self._parse(after)
         except AuthctlError as error:
             message = error.without_line if isinstance(error, BadSetting) else error.message
             raise AuthctlError("bad_input", message) from None
@@ -153,7 +156,7 @@ class ConfigFile:
         try:
             data = read_bytes(self.path) or b""
             text = tidy(decode(data))
-            parse(text, self._kinds)
+            self._parse(text)
         except AuthctlError as error:
             raise self._located(error) from None
         return data, text

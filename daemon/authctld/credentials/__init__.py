@@ -21,6 +21,7 @@ from authctld.credentials import checks, screening
 from authctld.credentials.broker import Broker, Caller, Outcome, Status
 from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
 from authctld.credentials.profiles import Choice, Profiles, edits, gateways, proxy_login, transfer
+from authctld.credentials.profiles.rename import rename
 from authctld.credentials.signing import Mask, Signer, signer_of
 from authctld.credentials.store.store import Section, Store
 
@@ -147,6 +148,7 @@ class Credentials:
     trust = _on_profiles(edits.trust)
     logout = _on_profiles(edits.logout)
     remove = _on_profiles(edits.remove)
+    rename = _on_profiles(rename)
     plan_gateway = _on_profiles(gateways.plan)
     set_gateway = _on_profiles(gateways.set_value)
     unset_gateway = _on_profiles(gateways.unset)

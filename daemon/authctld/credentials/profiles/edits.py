@@ -280,9 +280,15 @@ async def remove(profiles: Profiles, name: str, *, agreed: bool) -> messages.Log
 
 
 async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSecret | None:
+    if name == "env":
+        message = "env reads the daemon's own variables, so start the daemon without them"
+        raise AuthctlError("bad_input", message, "authctl stop")
     if name in BUILT_IN:
-        message = f"{name} is built in, and authctl never touches the credential that it reads"
-        raise AuthctlError("bad_input", message, "authctl use PROFILE")
+        message = (
+            f"{name} is Claude Code's own login, which only `claude auth logout` ends. "
+            "You can stop authctl from using it, and any other subscription"
+        )
+        raise AuthctlError("bad_input", message, "authctl consent withdraw")
     records = profiles.records
     own = (records.secrets, records.gateways, records.exchanged, records.rotations)
     if not any(section.get(name) for section in own):
