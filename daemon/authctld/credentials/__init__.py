@@ -20,7 +20,7 @@ from authctld.config.file import ConfigFile
 from authctld.credentials import checks, screening
 from authctld.credentials.broker import Broker, Caller, Outcome, Status
 from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
-from authctld.credentials.profiles import Choice, Profiles, edits, gateways, proxy_login, transfer
+from authctld.credentials.profiles import Profiles, edits, gateways, proxy_login, transfer
 from authctld.credentials.profiles.rename import rename
 from authctld.credentials.signing import Mask, Signer, signer_of
 from authctld.credentials.store.store import Section, Store
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 __all__ = [
     "CONFIG_KEYS",
     "Caller",
-    "Choice",
     "Credentials",
     "LookUp",
     "Mask",
@@ -90,8 +89,7 @@ class Credentials:
         watcher.watch(store.files, store.check_files)
         self._broker = Broker(profiles, watcher, nursery, news)
         self.report, self.status = self._broker.report, self._broker.status
-        self.default, self.auto = profiles.default, profiles.auto
-        self.select, self.profile = profiles.select, profiles.get
+        self.default, self.auto, self.profile = profiles.default, profiles.auto, profiles.get
         self.fingerprint, self.reveal_level = profiles.fingerprint, profiles.levels.level
 
     @staticmethod

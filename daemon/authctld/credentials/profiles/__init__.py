@@ -1,4 +1,4 @@
-"""The one owner of profiles: their settings, their records, every edit, and which one is used."""
+"""The one owner of profiles: their settings, their records, every edit, and the default."""
 
 import contextlib
 import hashlib
@@ -13,7 +13,6 @@ import trio
 from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
-from authctld.base import folders
 from authctld.base.clock import Clock
 from authctld.base.events import Change
 from authctld.base.log import log
@@ -32,12 +31,6 @@ from authctld.credentials.store.store import Section, Store
 DEFAULT = "default"  # in `choices`: what `use` last chose, in case the config goes missing
 # Settings that say how a credential is used, not which one it is.
 _INCIDENTAL = ("bearer", "client_id", "lifetime", "model_ids", "refresh", "region", "timeout")
-
-
-class Choice(NamedTuple):
-    profile: str
-    why: str  # requested, folder, default or auto
-    folder: str | None = None
 
 
 class Found(NamedTuple):
@@ -101,7 +94,13 @@ class Profiles:
         return self.config.current.profiles
 
     def get(self, name: str) -> Profile:
-        return self.all[self._existing(Choice(name, "requested")).profile]
+        if name in self.all:
+            return self.all[name]
+        if self.config.problem and not self.config.ever_good:
+            raise self.config.problem.with_traceback(None)
+        shown = "of that name" if name.startswith("sk-ant-") else name[:64]
+        message = f"there is no profile {shown}; these exist: {', '.join(self.all)}"
+        raise AuthctlError("unknown_profile", message, "authctl status")
 
     def kind(self, profile: Profile, unstored: StoredSecret | None = None) -> Kind:
         return KINDS[profile.kind](profile, replace(self._context, unstored=unstored))
@@ -190,24 +189,6 @@ class Profiles:
         """Return the default profile's name, or None if it is `auto` and has not chosen."""
         return self.choices.get(AUTO) if (name := self.default()) == AUTO else name
 
-    async def select(self, name: str | None, cwd: str | None, *, remember: bool = True) -> Choice:
-        """Choose the profile that pays. Without `remember`, `auto` is free to choose anew."""
-        if self.config.problem and not self.config.ever_good:
-            raise self.config.problem.with_traceback(None)  # any guess could bill another account
-        config = self.config.current
-        if name:
-            choice = Choice(name, "requested")
-        elif cwd and config.folders and (folder := folders.binding(cwd, config.folders)):
-            choice = Choice(config.folders[folder], "folder", folder)
-        elif config.require_binding:
-            message = "require_binding is set, so name a profile with -p or bind this folder to one"
-            raise AuthctlError("unbound", message, "authctl use PROFILE --here")
-        else:
-            choice = Choice(self.default(), "default")
-        if choice.profile == AUTO:
-            choice = Choice(await self.auto(remember=remember), "auto")
-        return self._existing(choice)
-
     async def auto(self, *, remember: bool = True) -> str:
         """Return the profile that `auto` stands for. Without `remember`, it may choose anew."""
         if (name := self.choices.get(AUTO)) is None:
@@ -274,19 +255,6 @@ class Profiles:
     def _depth(self, name: str) -> int:
         others = self.all[name].depends_on if name in self.all else ()
         return max((1 + self._depth(other) for other in others), default=0)
-
-    def _existing(self, choice: Choice) -> Choice:
-        if choice.profile in self.all:
-            return choice
-        if self.config.problem and not self.config.ever_good:
-            raise self.config.problem.with_traceback(None)
-        shown = "of that name" if choice.profile.startswith("sk-ant-") else choice.profile[:64]
-        role, fix = {
-            "requested": ("", "authctl status"),
-            "folder": (f", to which {choice.folder} is bound", "authctl use PROFILE --here"),
-        }.get(choice.why, (", which is the default", "authctl use PROFILE"))
-        message = f"there is no profile {shown}{role}; these exist: {', '.join(self.all)}"
-        raise AuthctlError("unknown_profile", message, fix)
 
 
 async def find(kind: Kind) -> Found:
