@@ -61,12 +61,21 @@ fuzz: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m hypothesis --hypothesis-profile fuzz --timeout 900
 
 # The product is installed as pipx leaves it: compiled, and with no .pth file to slow Python down.
-bench: $(VENV)/.dev .peers/bench/complete
+bench: $(VENV)/.dev .peers/bench/complete .peers/bench/release/complete
 	tests/packages.sh bench/packages.txt
 	$(PYTHON) -m venv --clear --without-pip .peers/bench/product
 	$(UV) pip install --python .peers/bench/product --compile-bytecode --reinstall-package authctl \
 		-c locks/dev.txt -b locks/dev.txt .
 	PYTHONPATH=tests $(BIN)/python -m bench $(ONLY)
+
+# The last release, installed in the same way, to measure beside.
+RELEASE := 8339886
+.peers/bench/release/complete: .peers/bench/complete
+	$(PYTHON) -m venv --clear --without-pip $(@D)
+	mkdir $(@D)/source && git archive $(RELEASE) | tar -xC $(@D)/source
+	$(UV) pip install --python $(@D) --compile-bytecode -c $(@D)/source/locks/dev.txt \
+		-b locks/dev.txt $(@D)/source
+	touch $@
 
 # Moves every locked version to the newest. `make lock UPGRADE=` only follows pyproject.toml.
 UPGRADE ?= --upgrade

@@ -15,6 +15,8 @@ from harness.isolation import ROOT
 
 INSTALLED = ROOT / ".peers/bench"
 PRODUCT = INSTALLED / "product/bin"
+RELEASE = INSTALLED / "release/bin"  # the last release
+RELEASE_NAME = "0.2.0"
 TOOLS = INSTALLED / "bin"
 LOOPBACK = "127.0.0.1"
 _ROUNDS_SECONDS, _FEWEST_ROUNDS = 2.5, 3  # so that five full runs take minutes
