@@ -137,7 +137,7 @@ def test_a_429_cools_one_model_at_one_speed_and_a_spend_limit_all(standin, tool)
     assert tool.ask(**opus).is_success
     assert sent(standin)[-1].json() == MESSAGE | opus
 
-    standin.script(MESSAGES, Reply(429, {"error": {"type": "rate_limit_error"}}))
+    standin.script(MESSAGES, Reply(429, {"error": {"type": "rate_limit_error"}}, later))
     standin.script("/v1/models", Reply(429, b"", later))
     assert (tool.ask(**opus).status_code, tool.get("/v1/models").status_code) == (429, 429)
     refusal(tool.ask(model="claude-opus-4-5-20251101"), 429, "cooling_down")

@@ -88,7 +88,8 @@ def limits_text(limits: Mapping[str, SubscriptionLimit]) -> str:
 def _about(row: ProfileStatus) -> list[Finding]:
 
     name, state, now, found = row["name"], row["state"], time.time(), []
-    if reason := row["reason"]:
+    warned = [each["message"] for each in row.get("warnings", ())]
+    if (reason := row["reason"]) and (state != "ready" or reason not in warned):
         level: Level = "broken"
         if state == "ready":
             level = "note"
@@ -99,7 +100,8 @@ def _about(row: ProfileStatus) -> list[Finding]:
         found.append(Finding(level, name, reason, row["fix"]))
     for each in row.get("warnings", ()):
         level = "broken" if each["code"] == "budget_spent" else "warning"
-        found.append(Finding(level, name, each["message"], each["fix"]))
+        if state == "ready" or each["message"] != row["reason"]:
+            found.append(Finding(level, name, each["message"], each["fix"]))
     for pool, until in row.get("cooldowns", {}).items():
         message = f"the API is rate limiting {pool} (429). That ends {from_now(until)}"
         found.append(Finding("note", name, message, None))

@@ -1,6 +1,5 @@
 """Whose account a credential bills."""
 
-import codecs
 import contextlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ import msgspec
 
 from authctl.common.health import account_text
 from authctl.common.messages.lookup import AccountStatus
+from authctl.common.text import decode
 from authctl.errors import AuthctlError
 from authctld.base.files import read_bytes
 
@@ -74,7 +74,7 @@ class AccountFile:
     def read(self) -> None:
         """Set `last`, unless the file is half-written. This blocks."""
         with contextlib.suppress(AuthctlError, ValueError, RecursionError):
-            data = (read_bytes(self.path, _LARGEST_FILE) or b"").removeprefix(codecs.BOM_UTF8)
-            document = msgspec.json.decode(data, type=_ClaudeJson) if self.path.exists() else {}
+            data = read_bytes(self.path, _LARGEST_FILE)
+            document = {} if data is None else msgspec.json.decode(decode(data), type=_ClaudeJson)
             keys = ("organizationUuid", "accountUuid", "emailAddress", "organizationName")
             self.last = Account.read(*map((document.get("oauthAccount") or {}).get, keys))

@@ -75,9 +75,7 @@ def after_429(outcome: Outcome, wall: float, steady: float, *, is_cloud: bool) -
     elif wait is None and error.get("type") == "rate_limit_error":
         return None  # a limit would name a time. This is such as a prompt that the plan excludes
     else:
-        is_whole = (
-            wait is None and bool(outcome.body) and not is_cloud
-        )  # a gateway's own limit on the key
+        is_whole = wait is None and not is_cloud  # a gateway's own limit on the key
     return Cooldown(
         None if is_whole and asks_a_model(pool) else pool,
         steady,

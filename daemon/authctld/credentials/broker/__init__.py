@@ -109,8 +109,6 @@ class Broker:
     def report(self, generation: str, outcome: Outcome) -> None:
         """Hear how the API answered. News of a credential that is gone is ignored."""
         if renewer := self._by_tag.get(generation.partition(".")[0]):
-            if isinstance(fields := outcome.headers, list):
-                outcome = outcome._replace(headers={name.lower(): value for name, value in fields})
             renewer.hear(generation, outcome)
 
     async def status(self, *names: str) -> dict[str, Status]:

@@ -152,7 +152,9 @@ class Renewer:
             if old and not new.is_same(old.id):
                 self.switch = old, self._clock().wall
                 entry = Entry("change", self.profile.name, action="account.change")
-                self._profiles.activity.add(entry)
+                self._profiles.activity.add(
+                    entry._replace(account=str(new), previous_account=str(old))
+                )
 
     async def _asked(self) -> None:
         await self.loaded()

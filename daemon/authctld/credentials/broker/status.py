@@ -68,7 +68,8 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         row["login_expires_at"] = int(about.login_ends)
     if renewer.switch and now.wall - renewer.switch[1] < _SWITCH_SHOWN_FOR:
         row["account_change"] = {"previous": str(renewer.switch[0]), "at": int(renewer.switch[1])}
-    if credential and (found := renewer.kind.warnings(credential)):
+    found = renewer.kind.warnings(credential) if credential else []
+    if found := found + ([trouble] if trouble and trouble.code == "not_saved" else []):
         row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in found]
     unsaved = trouble.about(state.name) if trouble and trouble.code == "not_saved" else None
     version = credential and (credential.generation, credential.expiry)

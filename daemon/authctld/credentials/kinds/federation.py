@@ -194,7 +194,7 @@ class Federation(Kind):
         except Failed as failed:
             if note and not failed.unsure:
                 await records.assertions.keep({assertion.name: None})
-            raise failed.retrying() from None
+            raise failed.retrying(self.profile.name) from None
         record = ExchangedToken(
             of=self._settings(),
             origins=self.describe().origins,

@@ -218,7 +218,8 @@ class Kind:
             return self.context.unstored
         name, kind, about = self.profile.name, self.profile.kind, self.describe()
         if (record := self.context.records.secrets.get(name)) is None:
-            raise AuthctlError("missing", "no secret is stored", about.fix)
+            fix = f"authctl join {name}" if self.profile.shared else about.fix
+            raise AuthctlError("missing", "no secret is stored", fix)
         if record["kind"] != kind:
             message = f"the stored secret is of kind {record['kind']}, but the config says {kind}"
             raise AuthctlError("missing", message, about.fix)

@@ -9,7 +9,6 @@ from authctld.credentials.kinds.records import RotationNote
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.tokens import Failed, Refused, Tokens
 
-_CONDITIONAL_PAUSE = 30.0
 _DOUBTS = {
     "killed": "the daemon was killed during an earlier refresh, before it could save the new token",
     "lost": "the reply to an earlier refresh was lost, and the new token with it",
@@ -58,17 +57,10 @@ class Rotation:
         try:
             return await self._endpoint.refresh(self._tokens)
         except Refused as refused:
-            if not refused.may_pass:
-                raise self._refused(await self._write(doubt, str(refused))) from None
-            await self._write(doubt)
-            message = (
-                f"the issuer refuses to renew it from this place or at this time ({refused}). "
-                f"If that lasts, log in again with `{self._fix}`"
-            )
-            raise AuthctlError("retrying", message, self._again, _CONDITIONAL_PAUSE) from None
+            raise self._refused(await self._write(doubt, str(refused))) from None
         except Failed as failed:
             await self._write(doubt or ("lost" if failed.unsure else None))
-            raise failed.retrying() from None
+            raise failed.retrying(self._name) from None
 
     def _refused(self, note: RotationNote) -> AuthctlError:
         message = f"the server refused the refresh token ({note['refused']})"

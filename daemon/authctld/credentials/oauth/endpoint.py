@@ -13,12 +13,13 @@ from authctl.common import api
 from authctld.base.clock import Clock, system_clock
 from authctld.base.network import Network, Reply, Unreachable
 from authctld.base.secret import Secret
-from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_fields
+from authctld.credentials.oauth.tokens import Failed, Refused, Tokens, read_reply, reply_fields
 
 # A late reply may hold the only new token, so it is awaited for longer than gateways wait. This is
 # less than clients wait for an edit (150 s), and than other machines respect a lease (300 s).
 _PATIENCE = 120.0
 _REVOKE_TIMEOUT = 10.0
+_PAUSE = 30.0  # after a refusal that may pass
 _CLIENT_REFUSED = ("invalid_client", "unauthorized_client", "invalid_request")
 JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 # By provider and grant, where it is not a plain form: whether it is JSON, and its beta header.
@@ -28,6 +29,8 @@ _DIALECTS: dict[tuple[str | None, str | None], tuple[bool, str | None]] = {
     ("console", "refresh_token"): (True, api.OAUTH_BETA),
     (None, JWT_BEARER): (True, f"{api.OAUTH_BETA},oidc-federation-2026-04-01"),
 }
+
+Release = Callable[[Any], Any]  # the gate: it logs what leaves, and makes its secrets text
 
 # By address and client id: the way of sending the client's secret that last worked.
 _accepted_way: dict[tuple[str, str], int] = {}
@@ -42,7 +45,7 @@ class Endpoint:
     provider: str | None
     network: Network
     clock: Clock
-    release: Callable[[Any], Any]  # the gate: it logs what leaves, and makes its secrets text
+    release: Release
     client_secret: Secret | None = None  # some issuers give one even to a desktop client
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # for a gateway
     params: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -66,7 +69,14 @@ class Endpoint:
 
     async def refresh(self, old: Tokens) -> Tokens:
         assert old.refresh is not None
-        return await self.grant({"grant_type": "refresh_token", "refresh_token": old.refresh}, old)
+        fields: dict[str, str | Secret] = {"grant_type": "refresh_token"}
+        try:
+            return await self.grant(fields | {"refresh_token": old.refresh}, old)
+        except Refused as refused:
+            if not refused.may_pass:
+                raise
+            reason = f"the issuer refuses it here or now ({refused}). If that lasts, log in again"
+            raise Failed(reason, unsure=False, answered=True, retry_after=_PAUSE) from None
 
     async def grant(self, fields: Mapping[str, str | Secret], old: Tokens | None = None) -> Tokens:
         asked = self.clock()
@@ -107,9 +117,7 @@ class Endpoint:
         return refusals[0]
 
 
-async def revoke(
-    record: Mapping[str, Any], network: Network, release: Callable[[Any], Any]
-) -> bool:
+async def revoke(record: Mapping[str, Any], network: Network, release: Release) -> bool:
     """RFC 7009, at the address that the stored login came with. True if the issuer confirms it."""
     kind = "refresh_token" if record["refresh_token"] else "access_token"
     url, client_id = record["revocation"]["url"], record["revocation"]["client_id"]

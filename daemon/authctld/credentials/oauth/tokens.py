@@ -65,13 +65,17 @@ class Refused(Exception):
 class Failed(Exception):
     """No verdict. `unsure` says that the server may have spent what we sent."""
 
-    def __init__(self, reason: str, *, unsure: bool, retry_after: float | None = None) -> None:
+    def __init__(
+        self, reason: str, *, unsure: bool, answered: bool = False, retry_after: float | None = None
+    ) -> None:
         super().__init__(reason)
-        self.unsure = unsure
+        self.unsure, self.answered = unsure, answered
         self.retry_after = retry_after
 
-    def retrying(self) -> AuthctlError:
-        return AuthctlError("retrying", str(self), "authctl doctor", self.retry_after)
+    def retrying(self, profile: str | None = None) -> AuthctlError:
+        # If the server has answered, the network is fine and `doctor` would find nothing.
+        fix = f"authctl refresh -p {profile}" if profile and self.answered else "authctl doctor"
+        return AuthctlError("retrying", str(self), fix, self.retry_after)
 
 
 def read_reply(reply: Reply, asked: Moment, old: Tokens | None = None) -> Tokens:
@@ -115,6 +119,7 @@ def failure(reply: Reply) -> Refused | Failed:
         f"the token endpoint answered {reply.status}{detail}",
         # A gateway may give up on a server that goes on to rotate.
         unsure=reply.status < 300 or reply.status in (500, 502, 504),
+        answered=True,
         retry_after=api.retry_after(reply.headers),
     )
 

@@ -26,6 +26,7 @@ async def _show(
     config = request.parts.config.current
     choice = await request.choice(profile, cwd, grant)
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected)
+    request.parts.traffic.looked_up(shown.profile, request.peer.process.program or "")
     named = profile or (None if config.folders else config.default_profile)
     if (
         named == shown.profile

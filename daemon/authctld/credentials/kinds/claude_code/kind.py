@@ -66,8 +66,8 @@ class ClaudeCode(Kind):
 
     async def renew(self, renewal: Renewal) -> Credential:
         login = self._login
-        if login.unsaved:
-            raise AuthctlError("retrying", login.unsaved.message, login.unsaved.fix)
+        if obstacle := login.unsaved or self._stranded():
+            raise AuthctlError("retrying", obstacle.message, obstacle.fix)
         if self._mode() != "direct":
             return self._from(await self._delegate(renewal))
         tokens = await login.rotate(
@@ -99,19 +99,14 @@ class ClaudeCode(Kind):
     def watched(self) -> list[Path]:
         paths = [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
         if self._login.tokens:
-            paths += [self._account.path, *(places_of_claude() if self._is_stranded() else ())]
+            paths += [self._account.path, *(places_of_claude() if self._stranded() else ())]
         return paths
 
     def warnings(self, credential: Credential) -> list[AuthctlError]:
         found, about, expiry = super().warnings(credential), credential.about, credential.expiry
         is_due = expiry and expiry.remaining(self.context.clock()) <= _DELEGATE_MARGIN
-        if self._is_stranded():
-            message = "nothing can renew it. Put `claude` on the daemon's PATH"
-            direct = " refresh=direct" if "refresh" in self.profile.options else ""
-            fix = f"authctl set {self.profile.name} client_id=ID{direct}"
-            if self._login.in_keychain:
-                return [*found, AuthctlError("not_renewable", message)]
-            found.append(AuthctlError("not_renewable", f"{message}, or set a client_id", fix))
+        if stranded := self._stranded():
+            found.append(stranded)
         elif is_due and about.others_renew and not about.renews:
             message = "its token is about to expire, and only Claude Code may renew it"
             found.append(AuthctlError("not_renewable", message, about.fix))
@@ -133,15 +128,23 @@ class ClaudeCode(Kind):
             return "delegate" if find_claude() else "follow"
         return str(mode)
 
-    def _is_stranded(self) -> bool:
-        """Whether it is meant to be renewed, and neither we nor a `claude` can."""
-        is_meant = self.profile.options.get("refresh") != "follow"
-        return is_meant and self._mode() != "direct" and not find_claude()
+    def _stranded(self) -> AuthctlError | None:
+        """Return a problem if the login is meant to be renewed, and nothing here can."""
+        mode = self.profile.options.get("refresh")
+        if mode == "follow" or self._mode() == "direct" or find_claude():
+            return None
+        message = "nothing can renew it. Put `claude` on the daemon's PATH"
+        if self._login.in_keychain:
+            return AuthctlError("not_renewable", message)
+        fix = f"authctl set {self.profile.name} client_id=ID" + " refresh=direct" * bool(mode)
+        return AuthctlError("not_renewable", f"{message}, or set a client_id", fix)
 
     def _from(self, tokens: Tokens) -> Credential:
         renews = self._mode() != "follow" and tokens.refresh is not None
         # With a refresh token, starting Claude Code renews it: no new login is needed.
-        fix = "claude" if tokens.refresh and not renews else FIX
+        fix = FIX
+        if tokens.refresh and not renews:
+            fix = ((stranded := self._stranded()) and stranded.fix) or "claude"
         about = self.describe()._replace(
             renews=renews,
             others_renew=tokens.refresh is not None,
