@@ -15,7 +15,7 @@ class AuthctlError(Exception):
     ) -> None:
         super().__init__(code, message, fix, retry_after)
         self.code: Code = code
-        self.message = message
+        self.message = self.cause = message  # `cause` leaves out what `about` puts in front
         self.fix = fix
         self.retry_after = retry_after
 
@@ -27,4 +27,6 @@ class AuthctlError(Exception):
 
     def about(self, subject: str) -> AuthctlError:
         """A copy that says what it concerns, such as a profile or a file."""
-        return AuthctlError(self.code, f"{subject}: {self.message}", self.fix, self.retry_after)
+        error = AuthctlError(self.code, f"{subject}: {self.message}", self.fix, self.retry_after)
+        error.cause = self.message
+        return error
