@@ -137,7 +137,7 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
                 and parts.proxy.grants.payers.is_plain(peer)
                 and parts.credentials.show_again(*last[1], peer)
             ):
-                parts.traffic.looked_up(last[1][0], peer.process.program or "unknown")
+                parts.traffic.looked_up(last[1][0], peer.process.program or "")
                 await _send(sock, last[0])
                 continue
             buffer += data
