@@ -55,8 +55,12 @@ def print_token(profile: str | None) -> int:
 def _run_without_parser(words: list[str]) -> int | None:
     """The usual spellings. None leaves the rest to argparse, which is slow to load."""
     profile = None
-    if len(words) == 3 and words[1] == "-p" and words[2][:1].isalnum():
-        words, profile = words[:1], words[2]
+    if len(words) >= 3 and words[-2] == "-p" and words[-1][:1].isalnum():
+        words, profile = words[:-2], words[-1]
+    if words == ["status", "--short"]:
+        from authctl.cli.short_status import print_short
+
+        return print_short(profile)
     if words == ["headers"]:
         return print_headers(profile, as_json=False)
     return print_token(profile) if words == ["token"] else None

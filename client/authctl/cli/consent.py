@@ -18,6 +18,13 @@ Agreeing here is not Anthropic's permission, and the API may refuse the token.
 API keys carry no such limit."""
 
 
+def ask_for_consent(agreed: bool) -> None:
+    """Show Anthropic's terms, and raise unless the user agrees or has `agreed` with --yes."""
+    say(f"{TERMS}\n")
+    if not agreed:
+        require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+
+
 def call_with_consent(
     op: "Operation[P, R]", agreed: bool, /, *_: "P.args", **fields: "P.kwargs"
 ) -> "R":
@@ -26,9 +33,8 @@ def call_with_consent(
         return send(op, fields)
     except AuthctlError as error:
         if error.code == "needs_consent":
-            say(f"{error.message}.\n\n{TERMS}\n")
-            if not agreed:
-                require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+            say(f"{error.message}.\n")
+            ask_for_consent(agreed)
         elif error.code != "needs_confirmation":
             raise
         elif not agreed:

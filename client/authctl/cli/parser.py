@@ -25,6 +25,7 @@ _BY_TASK = {
     },
     "Use it from tools": {
         "run": ("run", "run a tool behind the proxy, so that it sees no secret"),
+        "env": ("env", "print a grant's variables, so that a shell's tools need no wrapper"),
         "shim": ("shim", "make a plain command, such as claude, go through run"),
         "grant": ("grant", "manage grants: tokens that let a tool use a profile through the proxy"),
         "ask": ("ask", "send one prompt and stream the answer"),
@@ -41,9 +42,12 @@ _BY_TASK = {
         "doctor": ("doctor", "look for problems, and say how to fix each"),
     },
     "Change a profile": {
+        "set": ("changing", "set or remove keys of a profile, such as budget or client_id"),
+        "rename": ("changing", "give a profile another name"),
         "refresh": ("profiles", "renew a profile's token now"),
         "gateway": ("profiles", "store a secret header or parameter for a gateway"),
         "trust": ("profiles", "approve a changed address, or allow a secret to be shown again"),
+        "consent": ("changing", "give or withdraw your agreement to use Claude subscriptions"),
         "logout": ("profiles", "forget a profile's secret, and revoke it where possible"),
         "remove": ("profiles", "log out of a profile and delete it"),
     },
@@ -150,7 +154,7 @@ def run(words: list[str]) -> int:
     _Parser.wants_json = getattr(args, "json", False)
     try:
         return command.run(args)
-    except UsageError as error:
+    except (UsageError, argparse.ArgumentTypeError) as error:
         parser.error(str(error))
     except (AuthctlError, OSError) as error:
         if _Parser.wants_json and not isinstance(error, BrokenPipeError):

@@ -110,6 +110,8 @@ def _show(lines: str, as_json: bool) -> int:
 def _in_words(row: dict[str, Any]) -> str:
     words = [row.get("action"), row.get("reason") and f"({row['reason']})"]
     words += [", ".join(row.get("keys", ())), row.get("host")]
+    if "previous_account" in row:
+        words.append(f"from {row['previous_account']} to {row['account']}")
     if row["event"] == "request":
         tokens = sum(row[f"{part}_tokens"] for part in ("input", "cache_read", "cache_write"))
         cost = "cost unknown" if row["cost"] is None else f"${row['cost']:.4f}"

@@ -2,6 +2,7 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from typing import Literal
 
 from authctl.cli import payer
@@ -9,6 +10,8 @@ from authctl.cli.command import Command, profile_argument, profile_option, yes_o
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import read_secret, say
 from authctl.common.amounts import from_now
+from authctl.common.messages.grants import grant_list
+from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import (
     LoggedOut,
     gateway_plan,
@@ -24,6 +27,8 @@ from authctl.common.messages.profiles import (
 from authctl.connection import call
 from authctl.lookup import selection
 
+_NAMED_TOOLS = 10
+
 
 def _use_options(parser: ArgumentParser) -> None:
     profile_argument(parser, "the profile, or auto")
@@ -35,7 +40,9 @@ def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> Non
     used = call_with_consent(profile_use, agreed, name=name, folder=folder)
     if name == "auto" and folder and not used["changed"]:
         say("This folder has no binding of its own, so nothing was removed.")
-    moved = os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR") or os.environ.get("CLAUDE_CONFIG_DIR")
+    moved = os.environ.get("CLAUDE_CONFIG_DIR")
+    if (storage := os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR")) is not None:
+        moved = storage or "~/.claude"  # to Claude Code, empty means its usual folder
     if name == "claude-code" and moved:
         # Pinned, so that it does not depend on who starts the daemon next.
         key = ["profiles", name, "config_dir"]
@@ -43,11 +50,31 @@ def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> Non
 
 
 def _use(args: Namespace) -> int:
-    choose(args.name, folder=os.getcwd() if args.here else None, agreed=args.yes)
+    folder = os.getcwd() if args.here else None
+    choose(args.name, folder=folder, agreed=args.yes)
     if not args.here:  # a binding or a variable may hide that
         say(f"The default profile is now {args.name}.")
     payer.announce(None if args.name == "auto" else args.name)
+    _name_unmoved_tools(folder)
     return 0
+
+
+def _name_unmoved_tools(folder: str | None) -> None:
+    """A grant stays with its profile, so say which live tools go on billing another."""
+    page = call(grant_list)
+    if not (page["grants"] and (selected := call(get_status, cwd=folder)["selected"])):
+        return
+    staying = [
+        grant
+        for grant in page["grants"]
+        if grant["profile"] != selected["profile"] and not (grant["inside"] or grant["reason"])
+        if not folder or Path(grant["cwd"] or "/").is_relative_to(folder)
+    ]
+    for grant in staying[:_NAMED_TOOLS]:
+        move = f"authctl grant set {grant['id']} -p {selected['profile']}"
+        say(f"{grant['name']} still bills {grant['profile']}. To move it, run: {move}")
+    if staying[_NAMED_TOOLS:] or page["next"]:
+        say("No other live tool was moved either. To see them all, run: authctl ps")
 
 
 def _refresh(args: Namespace) -> int:

@@ -92,6 +92,18 @@ def profile_logout(*, name: str, yes: bool = False) -> LoggedOut: ...
 def profile_remove(*, name: str, yes: bool = False) -> LoggedOut: ...
 
 
+class Changed(TypedDict):
+    waiting: list[str]  # what is not in force until the user approves it
+
+
+@operation("profile.set")
+def profile_set(*, name: str, settings: dict[str, Any]) -> Changed: ...
+
+
+@operation("profile.rename")
+def profile_rename(*, name: str, to: str) -> Empty: ...
+
+
 @operation("profile.configure")
 def profile_configure(*, changes: list[list[Any]]) -> Empty: ...
 

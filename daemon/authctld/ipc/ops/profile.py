@@ -90,6 +90,26 @@ async def remove(request: Request, *, name: str, yes: bool = False) -> messages.
     return await request.credentials.remove(name, agreed=yes)
 
 
+@handles(messages.profile_set, "change")
+async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> messages.Changed:
+    """`settings` are as for `add`, and nil removes a key."""
+    credentials = request.credentials
+    credentials.profile(name)
+    await credentials.configure(
+        {("profiles", name, *k.split(".", 1)): v for k, v in settings.items()}
+    )
+    return {"waiting": [str(p) for p in credentials.problems() if p.code == "needs_approval"]}
+
+
+@handles(messages.profile_rename, "change")
+async def rename(request: Request, *, name: str, to: str) -> Empty:
+    async def move_users() -> None:
+        await request.parts.proxy.grants.move_all(name, to)
+
+    await request.credentials.rename(name, to, move_users)
+    return {}
+
+
 @handles(messages.profile_configure, "change")
 async def configure(request: Request, *, changes: list[list[Any]]) -> Empty:
     """`changes` is a list of [path, value], where a path is a list of keys and nil deletes."""
