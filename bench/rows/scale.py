@@ -50,6 +50,24 @@ def tenfold(lab):
             yield Figure(work, duration(seconds), beside, seconds, " s", 1, rounds=ours)
 
 
+def listing(lab):
+    """`authctl ps` with 2,000 standing grants, beside 20"""
+    standin, counts = lab.standin(), (lab.size(2000, 200), 20)
+    daemons = [Daemon(lab) for _ in counts]
+    for daemon, count in zip(daemons, counts, strict=True):
+        daemon.add_key("work", standin.port)
+        for number in range(count):
+            daemon.grant(f"tool-{number}", "work", budget=5)
+
+    def ps(daemon, count):
+        seconds, table = timed(daemon, "authctl", "ps")
+        assert table.count(" tool-") == count
+        return seconds
+
+    many, few = lab.in_turn(*map(partial(partial, ps), daemons, counts), rounds=5)
+    yield ratio(f"`authctl ps`, {counts[0]:,} grants", many, "20 grants", few, duration, 3)
+
+
 def _filled(lab, standin, profiles, days):
     if profiles not in _HOMES:
         _HOMES[profiles] = _fill(lab, standin, profiles, days)
@@ -81,4 +99,4 @@ def _add_usage(file, tools, days):
         database.add(file, dict.fromkeys(keys, _TALLY))
 
 
-ROWS = {"scale": tenfold}
+ROWS = {"scale": tenfold, "ps": listing}

@@ -252,7 +252,7 @@ def test_status_under_run_names_the_profile_that_the_shell_bills(home, standin):
     assert "Active profile: a (billed by this shell's grant)" in home.run("status", **here).stdout
     assert json.loads(home.run("status", "--json", **here).stdout)["selected"]["profile"] == "a"
     assert "Active profile: b (named by -p)" in home.run("status", "-p", "b", **here).stdout
-    assert "still bill a" in home.run("use", "b", **here).stderr
+    assert "Active profile: a (billed by" in home.run("use", "b", **here).stderr
     home.call("grant.revoke", name=run.id)
     assert "a grant that does not work" in home.run("status", **here).stdout
 

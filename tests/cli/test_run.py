@@ -11,6 +11,7 @@ from pathlib import Path
 import httpx
 import pytest
 
+from authctl.errors import AuthctlError
 from authctl.run import environment, overrides
 from authctl.standin import Reply
 from authctl.standin.messages import REPLY_TEXT
@@ -67,11 +68,9 @@ def test_curl_gets_an_answer_and_no_secret(home, standin):
     listed = home.call("grant.list")
     assert (listed["grants"], listed["port"]) == ([], None)
 
-    home.write(".claude/settings.json", '\ufeff{"env": {"ANTHROPIC_BASE_URL": "https://a.test"}}')
     named = home.run("run", "--name", "claude", "--", "env")
     assert "ANTHROPIC_AUTH_TOKEN=authctl-grant-" in named.stdout
     assert "ANTHROPIC_API_KEY" not in named.stdout
-    assert named.stderr.count("settings.json sets ANTHROPIC_BASE_URL") == 1
 
 
 def test_a_hang_up_and_a_broken_stream_pass_through_the_port_of_run(home, standin):
@@ -207,21 +206,6 @@ print("awake", flush=True)
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        ("claude -p hi", True),
-        ("/opt/bin/claude", True),
-        ("npx @anthropic-ai/claude-code@latest", True),
-        ("timeout 60 claude", True),
-        ("aider --model claude", False),
-        ("node agent.js", False),
-    ],
-)
-def test_which_commands_are_claude_code(command, expected):
-    assert environment.is_claude_code(command.split()) == expected
-
-
-@pytest.mark.parametrize(
     ("content", "found"),
     [
         (f'\ufeffexport ANTHROPIC_API_KEY = "{KEY}"\r\n'.encode(), ["ANTHROPIC_API_KEY"]),
@@ -235,15 +219,95 @@ def test_keys_in_a_dotenv_file(tmp_path, monkeypatch, content, found):
     monkeypatch.chdir(tmp_path)
     Path(".env").write_bytes(content)
     os.mkfifo(".env.local")
-    assert [warning.split()[2] for warning in overrides.in_dotenv()] == [f"{n}," for n in found]
+    warnings = []
+    overrides.check_dotenv(["tool"], str(tmp_path), False, warnings.append)
+    assert [warning.split()[2] for warning in warnings] == [f"{name}," for name in found]
 
 
-@pytest.mark.parametrize("text", ["", "[]", "{}", '{"env": 1}', '{"env": {"EDITOR": "vi"}}'])
-def test_claude_code_settings_that_need_no_warning(tmp_path, monkeypatch, text):
-    monkeypatch.chdir(tmp_path)
-    Path(".claude").mkdir()
-    Path(".claude/settings.json").write_text(text)
-    assert not list(overrides.in_claude_settings())
+@pytest.mark.parametrize(
+    ("place", "line"),
+    [
+        ("a/b/.env", "ANTHROPIC_BASE_URL=https://other.test"),
+        (".env", "export ANTHROPIC_API_BASE='https://other.test'"),
+        ("a/.env.local", "CLAUDE_CODE_USE_BEDROCK=1"),
+        ("a/b/src/.env", "OPENAI_BASE_URL=https://other.test"),
+    ],
+)
+def test_a_dotenv_file_that_leads_around_the_proxy_is_refused(home, place, line, monkeypatch):
+    monkeypatch.chdir(folder := home.write("a/b/src/agent.py", "").parents[1])
+    path = home.write(place, line)
+    with pytest.raises(AuthctlError, match=f"{path} sets .*--ignore-dotenv"):
+        overrides.check_dotenv(["python", "src/agent.py"], str(folder), True, print)
+
+
+def test_run_refuses_such_a_file_unless_the_tool_does_not_load_it(home, standin):
+    home.add_key(standin)
+    home.program("claude", "#!/bin/sh\necho started\n")
+    home.write(".env", "ANTHROPIC_BASE_URL=https://other.test\n")
+    refused = home.run("run", "--", "echo", "started", code=1)
+    assert (refused.stdout, f"{home.path}/.env sets" in refused.stderr) == ("", True)
+    assert home.run("run", "--ignore-dotenv", "--", "echo", "started").stdout == "started\n"
+    assert home.run("run", "--", "claude").stdout == "started\n"
+
+
+def test_no_secret_that_authctl_holds_is_left_under_any_name(home, standin):
+    key = home.add_key(standin, "gateway")
+    home.call(
+        "profile.add",
+        name="plain",
+        kind="api_key",
+        secret=standin.add_key("fake-no-prefix/1+2"),
+        settings={"base_url": standin.url},
+    )
+    home.call(
+        "profile.add",
+        name="short",
+        kind="api_key",
+        secret=standin.add_key("fake-s1234"),
+        settings={"base_url": standin.url},
+    )
+    home.run(
+        "gateway", "set", "gateway", "--header", "cf-access", input="fake-gateway-secret-header"
+    )
+    aws = {"AccessKeyId": "AKIAfake-0123456789", "SecretAccessKey": "fake-aws-secret-0123456789"}
+    home.call(
+        "profile.add",
+        name="aws",
+        kind="bedrock",
+        secret=json.dumps(aws),
+        settings={"region": "us-east-1", "base_url": standin.url},
+    )
+    login = home.add_login(standin)
+    shell = {
+        "AWS_SECRET_ACCESS_KEY": aws["SecretAccessKey"],
+        "GATEWAY": "fake-no-prefix/1+2",
+        "IN_A_URL": "https://a.test/?k=fake-no-prefix%2F1%2B2&b",
+        "IN_JSON": json.dumps({"a": ["x" * 100_000, "fake-gateway-secret-header"]}),
+        "IN_A_HEADER": f"x-api-key: {key}",
+        "NOT_UTF8": f"\udcff{login['refresh_token']}",
+        "SHORT": "token=fake-s1234;",
+        "VAULT_TOKEN": "fake-vault-token-0123",
+        "VAULT_COPY": "X-Vault-Token: fake-vault-token-0123",
+    }
+    harmless = {f"LARGE_{n}": "y" * 100_000 for n in range(3)} | {"REGION": "us-east-1"}
+    headers = {"ANTHROPIC_CUSTOM_HEADERS": "cf-access: fake-gateway-secret-header\nx-team: ours"}
+    done = home.run("run", "-p", "gateway", "--", "env", env=shell | harmless | headers)
+    seen = dict(line.split("=", 1) for line in done.stdout.splitlines())
+    assert harmless.items() <= seen.items() and seen["ANTHROPIC_CUSTOM_HEADERS"] == "x-team: ours"
+    assert f"{', '.join(sorted(shell))}. To pass one on: --env AWS_SECRET" in done.stderr
+    words = (
+        "run",
+        "--env",
+        "VAULT_TOKEN",
+        "--env",
+        "GATEWAY",
+        "--",
+        "printenv",
+        "VAULT_TOKEN",
+        "GATEWAY",
+    )
+    passed = home.run(*words, env=shell, secrets=True).stdout.split()
+    assert passed == [shell["VAULT_TOKEN"], shell["GATEWAY"]]
 
 
 def test_runs_of_one_name_share_a_days_budget_and_no_other(home, standin):
@@ -276,15 +340,6 @@ def test_it_warns_of_a_broken_config_and_explains_shell_syntax(home, standin):
 def test_loopback_skips_a_proxy_that_the_tool_learns_of_later(shell, expected):
     cleaned = environment.cleaned(shell)
     assert cleaned["no_proxy"] == cleaned["NO_PROXY"] == expected
-
-
-@pytest.mark.parametrize("name", ["CLAUDE_CODE_USE_GATEWAY", "NO_PROXY", "ANTHROPIC_API_KEY"])
-def test_claude_code_settings_that_lead_around_the_proxy(tmp_path, monkeypatch, name):
-    monkeypatch.chdir(tmp_path)
-    Path(".claude").mkdir()
-    Path(".claude/settings.local.json").write_text(json.dumps({"env": {name: 1}}))
-    [warning] = overrides.in_claude_settings()
-    assert f"sets {name}," in warning
 
 
 def test_openai_variables_replace_the_users_own_on_request(home, standin):

@@ -31,7 +31,7 @@ def test_a_plain_command_goes_through_run_once(home, standin, shimmed):
     home.add_key(standin)
     assert [finding.level for finding in tools.shim_order()] == ["ok"]
     token, words = plain(home, "claude", "-p", "a  b", "--").split(" ", 1)
-    assert (token.startswith("authctl-grant-"), words) == (True, "-p a  b --\n")
+    assert (token.startswith("authctl-grant-"), words.split(" ", 2)[2]) == (True, "-p a  b --\n")
     # Even if a login shell puts the shims back, the inner call stays on the outer grant.
     inner = f'echo "$ANTHROPIC_AUTH_TOKEN"; PATH={shims.folder()}/:$PATH claude'
     first, second = home.run("run", "--name", "claude", "--", "sh", "-c", inner).stdout.split()
@@ -107,3 +107,51 @@ def test_the_script_that_ps_shows(home, monkeypatch, command, script):
 
     monkeypatch.chdir(home.write("a/agent.py", "").parent.parent)
     assert names.script(command.split()) == script
+
+
+def test_a_shim_outlives_the_python_that_wrote_it(home, standin, shimmed, monkeypatch):
+    home.add_key(standin)
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.executable", f"{home.path}/Cellar/python/3.12.1/bin/python")
+        shims.add("claude")
+    assert plain(home, "claude").startswith("authctl-grant-")
+    assert [finding.level for finding in tools.shim_order()] == ["ok"]
+
+
+def test_commands_that_call_no_model_need_no_login(home, shimmed):
+    for words in ("auth login", "--version", "mcp list", "plugin install x"):
+        assert plain(home, "claude", *words.split()) == f"none {words}\n"
+    assert subprocess.run(["claude", "mcp", "serve"], capture_output=True).returncode == 1
+    home.write_config("[tools.claude]\nsandbx = true\n")
+    assert plain(home, "claude", "auth", "login") == "none auth login\n"
+
+
+def test_a_sandboxed_tool_is_sandboxed_inside_another_run_too(home, standin):
+    home.add_key(standin)
+    folder = home.write("project/.env", "secret\n").parent
+    home.program("agent", "#!/bin/sh\necho ran $(cat .env)\n")
+    home.run("shim", "add", "agent")
+    home.configure("tools", "agent", "sandbox", True)
+    # By its bare name, by its shim's path, and after a login shell has made a PATH of its own.
+    fresh = f"{shims.folder()}:{home.path}/bin:/usr/bin:/bin"
+    script = f"agent; {shims.folder()}/agent; PATH={fresh} agent; AUTHCTL_NO_SHIM=1 agent"
+    lines = home.run("run", "--", "sh", "-c", script, cwd=folder).stdout.splitlines()
+    assert ["secret" in line for line in lines] == [False, False, False, True]
+    assert home.run("run", "--no-sandbox", "--", "agent", cwd=folder).stdout == "ran secret\n"
+    home.configure("tools", "agent", "sandbox", False)
+    assert home.run("run", "--", "sh", "-c", "agent", cwd=folder).stdout == "ran secret\n"
+
+
+def test_a_bound_folder_says_that_plain_claude_bills_its_own_login(home, standin, monkeypatch):
+    home.add_key(standin)
+    home.add_key(standin, "acme")
+    home.program("claude", REAL)
+    said = "plain `claude` bills its own login here, not acme"
+    assert said in home.run("use", "acme", "--here").stderr
+    for command in ("status", "doctor"):
+        shown = home.run(command, code=None).stdout
+        assert said in shown and "authctl shim add claude" in shown
+    home.run("shim", "add", "claude")
+    assert shims.path_command() in home.run("status").stdout
+    monkeypatch.setenv("PATH", f"{shims.folder()}:{os.environ['PATH']}")
+    assert said not in home.run("status").stdout

@@ -1,24 +1,14 @@
 """Say which profile is active, and why."""
 
-import contextlib
-import os
-
 from authctl.cli.terminal import say
-from authctl.common.messages.grants import GrantInfo, grant_find
 from authctl.common.messages.lookup import get_status
 from authctl.common.reasons import why
-from authctl.common.shell import CREDENTIAL_VARIABLES, GRANT_PREFIX
-from authctl.connection import call, call_if_running
+from authctl.connection import call
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
+from authctl.run.bypasses import around_the_choice, grant_of_this_shell
 
-
-def grant_of_this_shell(*, start: bool = True) -> GrantInfo | None:
-    """Return the grant in this shell's variables. It bills one profile, whatever the folder."""
-    values = (os.environ.get(name, "").strip() for name in CREDENTIAL_VARIABLES)
-    if (token := next((each for each in values if each.startswith(GRANT_PREFIX)), None)) is None:
-        return None
-    return (call if start else call_if_running)(grant_find, token=token[:256])
+__all__ = ["announce", "grant_of_this_shell"]
 
 
 def announce(changed: str | None = None) -> None:
@@ -51,8 +41,7 @@ def announce(changed: str | None = None) -> None:
         if each["name"] in (active, changed) and each["state"] != "ready":
             fix = f" Run: {each['fix']}" if each["fix"] else ""
             say(f"{each['name']} is not ready: {each['reason']}.{fix}")
-    with contextlib.suppress(AuthctlError):
-        if (grant := grant_of_this_shell()) and grant["profile"] != active:
-            say(f"Tools in this shell still bill {grant['profile']}, through the shell's grant.")
+    for bypass in around_the_choice(selected):
+        say(f"But {bypass['message']}. Run: {bypass['fix']}")
     if changed and changed != active:
         say(f"To use {changed} for one command, pass -p {changed}.")

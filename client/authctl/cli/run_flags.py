@@ -51,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
     for flag, value, kind, about in (
         ("--allow", "PATH", str, "also let it change this file or folder, or use this socket"),
         ("--allow-read", "PATH", str, "also let it read this file or folder"),
-        ("--env", "NAME", _variable, "also pass it this variable"),
+        ("--env", "NAME", _variable, "pass it this variable, which it would not get"),
         ("--allow-host", "HOST[:PORT]", str, "let it reach only these hosts, such as @pypi"),
         ("--allow-port", "N", _port, "let it reach this port of the host's loopback address"),
         ("--publish", "N", _port, "show this port of the sandbox on the host's loopback address"),
@@ -64,7 +64,9 @@ def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     """Fill in what the command line left open, from the config's defaults for this tool."""
     args.no_network = None if args.network is None else not args.network
     needs_sandbox = [
-        key for key in ("no_network", *_IMPLY_SANDBOX, *ADDED_TO) if getattr(args, key)
+        key
+        for key in ("no_network", *_IMPLY_SANDBOX, *ADDED_TO)
+        if getattr(args, key) and key != "env"
     ]
     _imply_sandbox(args)
     args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
@@ -88,9 +90,9 @@ def sandbox(args: Namespace, command: Sequence[str], name: str, config: ToolSett
     """Plan the sandbox. What can be refused is refused here, before anything is made."""
     from authctl.sandbox.session import Options, Session
 
-    given = {key: value for key in Options._fields if (value := getattr(args, key, None))}
-    options = Options(**given | {"command": command, "name": name})
-    return Session(options, config, warn)
+    flags = vars(args) | {"command": command, "name": name}
+    given = {key: flags[key] for key in Options._fields if flags.get(key)}
+    return Session(Options(**given), config, warn)
 
 
 def remember(args: Namespace, tool: str) -> None:

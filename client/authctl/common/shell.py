@@ -8,8 +8,8 @@ if TYPE_CHECKING:
 
 # Every grant starts with this, so that one is never taken for a real credential.
 GRANT_PREFIX = "authctl-grant-"
-# `run` repeats the grant and its address here, where no tool's `.env` replaces them.
-GRANT, GRANT_URL = "AUTHCTL_GRANT", "AUTHCTL_GRANT_URL"
+# `run` repeats the grant, its address and its profile here, where no `.env` replaces them.
+GRANT, GRANT_URL, GRANT_PROFILE = "AUTHCTL_GRANT", "AUTHCTL_GRANT_URL", "AUTHCTL_GRANT_PROFILE"
 # In the order in which they count.
 CREDENTIAL_VARIABLES = (
     "ANTHROPIC_API_KEY",
@@ -17,11 +17,6 @@ CREDENTIAL_VARIABLES = (
     "ANTHROPIC_OAUTH_TOKEN",
     "API_KEY",
 )
-
-
-class KeyVariable:
-    def __init__(self, variable: str, base_url: str | None) -> None:
-        self.variable, self.base_url = variable, base_url
 
 
 def grant_in(environment: Mapping[str, str]) -> str | None:
@@ -52,9 +47,3 @@ def base_url(environment: Mapping[str, str]) -> str | None:
     """Beside a grant it is our own proxy's, and so is ignored."""
     url = environment.get("ANTHROPIC_BASE_URL", "").strip()
     return url if url and not holds_grant(environment) else None
-
-
-def credential_in(environment: Mapping[str, str]) -> KeyVariable | None:
-    """The credential that counts, and its base URL. What points back at our proxy is ignored."""
-    variables = credential_variables(environment)
-    return KeyVariable(variables[0], base_url(environment)) if variables else None

@@ -1,18 +1,25 @@
 """Shims: scripts, first on the PATH, that send a plain command through `authctl run`."""
 
+import contextlib
 import os
+import re
 import shlex
 import shutil
 import sys
+from collections.abc import Collection
 
 from authctl.common import files, places
 
-SKIP = "AUTHCTL_NO_SHIM"  # while it is set, a shim runs the real program
+# While it is set, a shim runs the real program. `run` sets it to IN_A_RUN, which still leaves a
+# tool that has a guard to `run`.
+SKIP, IN_A_RUN = "AUTHCTL_NO_SHIM", "run"
 _SCRIPT = """\
 #!/bin/sh
 # Written by `authctl shim add {tool}`.
-if [ -z "${skip}" ]; then
-  {home}exec {python} -P -m authctl run -- {tool} "$@"
+if [ -z "${skip}" ] || {{ [ "${skip}" = {in_a_run} ] && [ -e {guard} ]; }}; then
+  [ -x {python} ] && {home}exec {python} -P -m authctl run -- {tool} "$@"
+  # An upgrade has moved that Python.
+  {home}exec authctl run -- {tool} "$@"
 fi
 # Take this shim's folder off the PATH, under any of its names, and run the real program.
 rest=$PATH: PATH=
@@ -29,28 +36,73 @@ def folder() -> str:
 
 
 def path_without_shims() -> str:
-    ours = os.path.realpath(folder())
-    return os.pathsep.join(each for each in os.get_exec_path() if os.path.realpath(each) != ours)
+    ours = (os.path.realpath(folder()), os.path.realpath(_guards()))
+    return os.pathsep.join(
+        each for each in os.get_exec_path() if os.path.realpath(each) not in ours
+    )
 
 
 def bypass() -> None:
-    """For this process and all that it starts, even if a shell puts the shims back on the PATH."""
+    """Skip the shims in this process and all that it starts, even if a shell puts them back."""
     os.environ[SKIP] = "1"
     if "PATH" in os.environ:
         os.environ["PATH"] = path_without_shims()
 
 
+def guard(confined: Collection[str]) -> dict[str, str]:
+    """Return the variables that send these tools through `run` even from inside another run.
+
+    A guard is a shim in a folder of its own, which is on the PATH only there.
+    """
+    for tool in set(_listing(_guards())) - set(confined):
+        with contextlib.suppress(OSError):
+            os.unlink(os.path.join(_guards(), tool))
+    for tool in confined:
+        _write(_guards(), tool)
+        if tool in tools():
+            _write(folder(), tool)  # it may be from before there were guards
+    path = {"PATH": os.pathsep.join((_guards(), *os.get_exec_path()))} if confined else {}
+    return {SKIP: IN_A_RUN, **path}
+
+
 def add(tool: str) -> None:
-    places.ensure_private(places.state_dir())
-    places.ensure_private(folder())
-    home = f"AUTHCTL_HOME={shlex.quote(places.state_dir())} " * bool(os.environ.get("AUTHCTL_HOME"))
-    script = _SCRIPT.format(tool=tool, skip=SKIP, home=home, python=shlex.quote(sys.executable))
-    files.write(os.path.join(folder(), tool), os.fsencode(script), 0o700)
+    _write(folder(), tool)
+
+
+def _guards() -> str:
+    return os.path.join(places.state_dir(), "guards")
+
+
+def _write(place: str, tool: str) -> None:
+    script = _SCRIPT.format(
+        tool=tool,
+        skip=SKIP,
+        in_a_run=IN_A_RUN,
+        guard=shlex.quote(os.path.join(_guards(), tool)),
+        home=f"AUTHCTL_HOME={shlex.quote(places.state_dir())} " * bool(os.getenv("AUTHCTL_HOME")),
+        python=shlex.quote(sys.executable),
+    )
+    if files.read(path := os.path.join(place, tool)) != script:
+        places.ensure_private(places.state_dir())
+        places.ensure_private(place)
+        files.write(path, os.fsencode(script), 0o700)
+
+
+def _listing(place: str) -> list[str]:
+    names = os.listdir(place) if os.path.isdir(place) else []
+    return sorted(name for name in names if not name.startswith("."))
 
 
 def tools() -> list[str]:
-    names = os.listdir(folder()) if os.path.isdir(folder()) else []
-    return sorted(name for name in names if not name.startswith("."))
+    return _listing(folder())
+
+
+def finds_authctl(tool: str) -> bool:
+    """Say whether a shim's Python is still there, or else an authctl on the PATH."""
+    python = re.search(r"exec (.+) -P -m authctl run", script := files.read(f"{folder()}/{tool}"))
+    if python and os.path.exists("".join(shlex.split(python[1]))):
+        return True
+    return "exec authctl run" in script and bool(shutil.which("authctl"))
 
 
 def real_program(tool: str) -> str | None:
@@ -59,7 +111,7 @@ def real_program(tool: str) -> str | None:
 
 def is_active(tool: str) -> bool:
     """Whether this shell's PATH finds the shim first."""
-    first = shutil.which(tool)
+    first = shutil.which(tool) if tool in tools() else None
     return first is not None and os.path.samefile(first, os.path.join(folder(), tool))
 
 

@@ -2,11 +2,10 @@
 
 import os
 import re
-import shlex
 import shutil
 from collections.abc import Iterator
 
-from authctl.common import files, shims
+from authctl.common import shims
 from authctl.doctor.finding import Finding
 from authctl.errors import AuthctlError
 from authctl.run.settings import config_text
@@ -27,8 +26,7 @@ def sandbox() -> Iterator[Finding]:
 
 def shim_order() -> Iterator[Finding]:
     for tool in shims.tools():
-        runs = re.search(r"exec (.+) -P -m authctl run", files.read(f"{shims.folder()}/{tool}"))
-        if not runs or not os.path.exists("".join(shlex.split(runs[1]))):
+        if not shims.finds_authctl(tool):
             message = f"the shim for {tool} points to an authctl that is no longer installed"
             yield Finding("FAIL", message, f"authctl shim add {tool}")
         elif not shims.real_program(tool):

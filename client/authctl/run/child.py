@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import resource
+import shutil
 import signal
 import socket
 import subprocess
@@ -68,8 +69,14 @@ class Unconfined:
             prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
+        # By our own PATH, since the tool's may lead to a shim and back here.
+        program = shutil.which(command[0]) or shutil.which(command[0], os.F_OK)
+        if not program and "/" not in command[0]:
+            raise FileNotFoundError
         # It keeps the descriptors that the shell gave us, as in `tool <(cmd)`. Ours close on exec.
-        self._tool = subprocess.Popen(command, env=environment, close_fds=False, preexec_fn=prepare)
+        self._tool = subprocess.Popen(
+            command, executable=program, env=environment, close_fds=False, preexec_fn=prepare
+        )
         self._tool.returncode = 0  # we wait for it, not Popen
         return self._tool.pid
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shlex
+import sys
 from pathlib import Path
 
 from authctl.common import files
@@ -12,8 +13,19 @@ from authctl.run import relay
 _INSIDE = "/run/authctl"
 
 
+def host() -> str:
+    """Return the host in a container's base URL.
+
+    On a Mac, containers run in a virtual machine, and a mounted folder carries no socket. But that
+    machine has a name for the Mac's loopback address.
+    """
+    return "host.docker.internal" if sys.platform == "darwin" else "127.0.0.1"
+
+
 def prepare(socket_path: str, port: int) -> dict[str, str]:
-    """Put the relay beside the socket, and say how to use both."""
+    """Put the relay beside the socket, and say how to use both. A Mac needs neither."""
+    if host() != "127.0.0.1":
+        return {}
     folder = os.path.dirname(socket_path)
     with contextlib.suppress(AuthctlError):  # the token must still be shown, and socat still works
         files.write(f"{folder}/relay.py", Path(relay.__file__).read_bytes(), 0o600)
@@ -29,8 +41,12 @@ def prepare(socket_path: str, port: int) -> dict[str, str]:
 
 
 def instructions(needs: dict[str, str]) -> str:
+    if not needs:
+        return (
+            "\nSave those lines as grant.env, then:\n\n  docker run --env-file grant.env IMAGE TOOL"
+        )
     return f"""
-Save those three lines as grant.env, then:
+Save those lines as grant.env, then:
 
   docker run --env-file grant.env --user {needs["user"]} \\
     --volume {shlex.quote(needs["volume"])} \\

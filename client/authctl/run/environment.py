@@ -1,10 +1,18 @@
 """The variables of a tool behind the proxy. Pure functions."""
 
-import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 
 from authctl.common.shell import CREDENTIAL_VARIABLES, GRANT_PREFIX
 
+HEADERS = "ANTHROPIC_CUSTOM_HEADERS"
+# What Claude Code is told about its grant. See claude_code.py.
+FIRST_PARTY = "_CLAUDE_CODE_ASSUME_FIRST_PARTY_BASE_URL"
+MANAGED_BY_HOST = "CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"
+PLAN = "CLAUDE_CODE_SUBSCRIPTION_TYPE"
+# These describe another choice of profile: the user's in this shell, or an outer run's.
+_STALE = ("AUTHCTL_PROFILE", FIRST_PARTY, PLAN)
+VAULT_TOKENS = ("VAULT_TOKEN", "BAO_TOKEN")  # with one, a tool could read the shared secrets
 # Each holds a secret for the API, or sends a tool around the proxy.
 _REMOVED = frozenset(
     (
@@ -32,15 +40,13 @@ WRAPPERS = ("npx", "bunx", "pnpx", "node", "env", "nice", "nohup", "time", "time
 _LOOPBACK = ("127.0.0.1", "localhost")
 _SECRET_HEADERS = ("authorization", "x-api-key", "api-key")
 _SECRETS = ("_KEY", "_TOKEN")
+_ANY_KEY = re.compile(rf"""^[\s"']*sk-ant-|sk-ant-[\w-]{{16}}|{GRANT_PREFIX}""")
 _SHORTEST_SECRET = 16  # a placeholder such as "none" may well be part of another variable
 
 
-def for_grant(
-    token: str, base_url: str, *, claude_code: bool = False, openai: bool = False
-) -> dict[str, str]:
-    # Claude Code asks before it uses a new ANTHROPIC_API_KEY, and each grant is new.
+def for_grant(token: str, base_url: str, *, openai: bool = False) -> dict[str, str]:
     variables = {
-        "ANTHROPIC_AUTH_TOKEN" if claude_code else "ANTHROPIC_API_KEY": token,
+        "ANTHROPIC_API_KEY": token,
         "ANTHROPIC_BASE_URL": base_url,
         "ANTHROPIC_API_BASE": base_url,
     }
@@ -48,13 +54,6 @@ def for_grant(
         variables["OPENAI_API_KEY"] = token
         variables |= dict.fromkeys(("OPENAI_BASE_URL", "OPENAI_API_BASE"), f"{base_url}/v1")
     return variables
-
-
-def is_claude_code(command: Sequence[str]) -> bool:
-    names = [os.path.basename(word) for word in command]
-    if names[0] in WRAPPERS:
-        return "claude" in names or any("@anthropic-ai/claude-code" in word for word in command)
-    return names[0] in ("claude", "claude.exe", "claude-code")
 
 
 def is_routing_switch(name: str) -> bool:
@@ -69,17 +68,18 @@ def bypasses_grant(name: str, value: str) -> bool:
 
 
 def is_credential(name: str, value: str) -> bool:
-    """A key for the API, under its usual name or any other. An outer `run`'s grant is one too."""
-    return name in _REMOVED or value.strip(" \t\r\n\"'").startswith(("sk-ant-", GRANT_PREFIX))
+    """Say whether this holds a key for the API, under any name. An outer grant counts as one."""
+    return name in _REMOVED or bool(_ANY_KEY.search(value))
 
 
 def cleaned(environment: Mapping[str, str]) -> dict[str, str]:
-    """Without real credentials, and with loopback kept away from a company's proxy."""
-    secrets = {environment.get(name, "").strip() for name in _REMOVED if name.endswith(_SECRETS)}
+    """Return it without real credentials, and with loopback kept away from a company's proxy."""
+    holders = [name for name in (*_REMOVED, *VAULT_TOKENS) if name.endswith(_SECRETS)]
+    secrets = {environment.get(name, "").strip() for name in holders}
     secrets = {secret for secret in secrets if len(secret) >= _SHORTEST_SECRET}
     kept = dict(environment)
-    if headers := kept.get("ANTHROPIC_CUSTOM_HEADERS"):
-        kept["ANTHROPIC_CUSTOM_HEADERS"] = "\n".join(
+    if headers := kept.get(HEADERS):
+        kept[HEADERS] = "\n".join(
             line
             for line in headers.splitlines()
             if line.partition(":")[0].strip().lower() not in _SECRET_HEADERS
@@ -87,12 +87,25 @@ def cleaned(environment: Mapping[str, str]) -> dict[str, str]:
     kept = {
         name: value
         for name, value in kept.items()
-        if not is_credential(name, value)
-        and not is_routing_switch(name)
+        if not (is_replaced(name) or name in VAULT_TOKENS or is_credential(name, value))
         and not any(secret in value for secret in secrets)
     }
-    # Even with no proxy here: a tool's own settings may name one, which would be sent the grant.
+    return kept | without_proxy(kept)
+
+
+def is_replaced(name: str) -> bool:
+    """Say whether the grant takes this variable's place, so that no tool misses it."""
+    return name in _REMOVED or name in _STALE or is_routing_switch(name)
+
+
+def without_proxy(environment: Mapping[str, str], *more: str) -> dict[str, str]:
+    """Return both spellings of NO_PROXY, with loopback and the lists in `more` added.
+
+    That is needed even with no proxy here. A tool's own settings may name one.
+    """
+    result = {}
     for name, twin in (("no_proxy", "NO_PROXY"), ("NO_PROXY", "no_proxy")):
-        listed = (kept.get(name) or environment.get(twin) or "").replace(",", " ").split()
-        kept[name] = "*" if listed == ["*"] else ",".join(dict.fromkeys((*listed, *_LOOPBACK)))
-    return kept
+        lists = (environment.get(name) or environment.get(twin) or "", *more)
+        listed = " ".join(lists).replace(",", " ").split()
+        result[name] = "*" if listed == ["*"] else ",".join(dict.fromkeys((*listed, *_LOOPBACK)))
+    return result

@@ -1,18 +1,19 @@
-"""Find the variables and files that a tool may use in place of its profile or its grant."""
+"""Find the variables and `.env` files that a tool may use in place of its profile or its grant."""
 
 import io
-import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from authctl.common.files import read_text
 from authctl.common.messages import Problem
 from authctl.common.shell import credential_variables
-from authctl.run.environment import bypasses_grant
+from authctl.errors import AuthctlError
+from authctl.run.environment import is_routing_switch
 
 DOTENV = (".env", ".env.local")
-_ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE")
-_OPENAI = ("OPENAI_API_KEY", "OPENAI_BASE_URL", "OPENAI_API_BASE")
+_ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE", "ANTHROPIC_UNIX_SOCKET")
+_OPENAI_ADDRESSES = ("OPENAI_BASE_URL", "OPENAI_API_BASE")
 
 
 def in_shell(active: str | None) -> list[Problem]:
@@ -26,42 +27,67 @@ def in_shell(active: str | None) -> list[Problem]:
     return [Problem(code="shadowed", message=message, fix=f"unset {' '.join(names)}")]
 
 
-def in_dotenv(*paths: str, openai: bool = False) -> Iterator[str]:
-    """Yield warnings about these files, or by default about those that tools load here."""
-    for path in paths or DOTENV:
+def in_dotenv(path: str) -> list[str]:
+    """Describe what in this file a tool may load in place of its grant."""
+    values = _variables(read_text(path))
+    return [*_keys(path, values, False), *_routes(path, values, False)]
+
+
+def check_dotenv(
+    command: Sequence[str], folder: str | None, openai: bool, warn: Callable[[str], None]
+) -> None:
+    """Refuse if a `.env` that the tool may load would lead it around the proxy.
+
+    A key alone gets a warning. It would be sent to the proxy, which refuses it, so nobody pays.
+    """
+    scripts = [word for word in command[:3] if os.path.isfile(word) and not os.path.isabs(word)]
+    starts = [Path(folder), *(Path(folder, word).parent for word in scripts)] if folder else []
+    for path in dict.fromkeys(_nearest(starts)):
         values = _variables(read_text(path))
-        if names := credential_variables(values):
-            yield (
-                f"{path} sets {' and '.join(names)}, which a tool may load in place of its grant. "
-                f"Store the key with `authctl import {path}`, then delete that line."
-            )
-        routes = (*_ADDRESSES, *_OPENAI * openai)
-        if names := [name for name in routes if values.get(name)]:
-            yield (
-                f"{path} sets {' and '.join(names)}, so a tool that loads it may go around the "
-                "proxy and its limits. Delete that line."
-            )
+        for problem in _routes(path, values, openai):
+            message = f"{problem} If the tool does not load that file, pass --ignore-dotenv"
+            raise AuthctlError("shadowed", message)
+        for warning in _keys(path, values, openai):
+            warn(warning)
 
 
-def in_claude_settings() -> Iterator[str]:
-    folder = os.environ.get("CLAUDE_CONFIG_DIR") or os.path.expanduser("~/.claude")
-    paths = (f"{folder}/settings.json", ".claude/settings.json", ".claude/settings.local.json")
-    found = map(os.path.abspath, filter(os.path.isfile, paths))  # this folder may be deleted
-    for path in dict.fromkeys(found):
-        try:
-            variables = json.loads(read_text(path))["env"].items()
-            names = sorted(n for n, value in variables if value and bypasses_grant(n, str(value)))
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            continue
-        if names:
-            yield (
-                f"{path} sets {' and '.join(names)}, so Claude Code may go around the proxy and "
-                'its limits. Delete that from the file\'s "env".'
-            )
+def _nearest(starts: Iterable[Path]) -> Iterator[str]:
+    """Yield the files that dotenv libraries find: the first of each name, going up."""
+    for start in starts:
+        for name in DOTENV:
+            paths = (os.path.normpath(place / name) for place in (start, *start.parents))
+            if found := next(filter(os.path.isfile, paths), None):
+                yield found
+
+
+def _keys(path: str, values: dict[str, str], openai: bool) -> Iterator[str]:
+    names = credential_variables(values)
+    if openai and values.get("OPENAI_API_KEY"):
+        names.append("OPENAI_API_KEY")
+    if names:
+        yield (
+            f"{path} sets {' and '.join(names)}, which a tool may load in place of its grant. "
+            f"Store the key with `authctl import {path}`, then delete that line."
+        )
+
+
+def _routes(path: str, values: dict[str, str], openai: bool) -> Iterator[str]:
+    addresses = (*_ADDRESSES, *_OPENAI_ADDRESSES * openai)
+    names = [
+        name
+        for name, value in values.items()
+        if value.lower() not in ("", "0", "false")
+        and (name in addresses or is_routing_switch(name))
+    ]
+    if names:
+        yield (
+            f"{path} sets {' and '.join(names)}, so a tool that loads it would go around the "
+            "proxy, and another account could pay. Delete that line."
+        )
 
 
 def _variables(text: str) -> dict[str, str]:
-    if not any(part in text for part in ("ANTHROPIC_", "API_KEY", "OPENAI_")):
+    if not any(part in text for part in ("ANTHROPIC_", "API_KEY", "OPENAI_", "CLAUDE_CODE_")):
         return {}
     from dotenv.parser import parse_stream  # slow to load, and seldom needed
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from authctl.common.shell import GRANT_PREFIX
+from authctl.errors import AuthctlError
+from authctld.accounts.account import Account
 from authctld.base.files import too_new
 from authctld.base.log import log
 from authctld.credentials import Signer
@@ -19,12 +21,13 @@ _CLOCK_SLACK = 86400  # covers a hardware clock that was set to local time
 
 
 @dataclass
-class Failovers:
-    """Which fallbacks have paid for a grant since the daemon started."""
+class Billing:
+    """Who has paid for a grant since the daemon started."""
 
-    now: str | None = None
-    ever: set[str] = field(default_factory=set)
-    lease: str | None = None  # a file to touch when `now` changes, which `run` watches
+    stand_in: str | None = None  # the fallback that paid for the last call
+    stand_ins: set[str] = field(default_factory=set)
+    first_account: str | None = None
+    lease: str | None = None  # a file to touch when `stand_in` changes, which `run` watches
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Grant:
     any_path: bool = False
     standing: bool = True  # or it ends with a process
     hosts: tuple[str, ...] | None = None  # what its sandbox may reach; None if it has none
-    account: str | None = None  # the id of the account that a run began on
+    account: str | None = None  # the id of the one account that it may bill; "" for the first
     outer: str | None = None  # the key of the run or grant that it was made in
     inherits: bool = False  # its profile is the outer one's, and moves with that
     encloses: bool = True  # it decides who pays for a program that has its token
@@ -48,7 +51,7 @@ class Grant:
     pid: int | None = None
     # Not stored. `key` is the hash of its token.
     key: str = field(default="", compare=False)
-    failovers: Failovers = field(default_factory=Failovers, compare=False)
+    billing: Billing = field(default_factory=Billing, compare=False)
 
     @property
     def id(self) -> str:
@@ -77,20 +80,35 @@ class Grant:
             terms=terms,
             profile=payer.profile,
             account=payer.account,
-            failovers=payer.failovers,
+            billing=payer.billing,
         )
 
     def paid_by(self, signer: Signer) -> None:
         """Note who is about to pay for a request. Raise if that is not the run's own account."""
-        failovers, stand_in = self.failovers, None
+        billing, stand_in = self.billing, None
         if signer.profile != self.profile:
-            failovers.ever.add(stand_in := signer.profile)
-        if stand_in != failovers.now:
-            failovers.now = stand_in
+            billing.stand_ins.add(stand_in := signer.profile)
+        elif problem := self.wrong_account(signer.account):
+            raise problem
+        if stand_in != billing.stand_in:
+            billing.stand_in = stand_in
             log.info("%s is now billed to %s", self.terms.tool, signer.profile)
-            if failovers.lease:
+            if billing.lease:
                 with contextlib.suppress(OSError):
-                    os.utime(failovers.lease)
+                    os.utime(billing.lease)
+
+    def wrong_account(self, now: Account | None) -> AuthctlError | None:
+        """Return the refusal if its profile's account is no longer the one that it began on."""
+        if self.account is None or now is None:
+            return None
+        self.billing.first_account = self.account or self.billing.first_account or now.id
+        if now.is_same(self.billing.first_account):
+            return None
+        message = (
+            f"{self.profile} is now logged in as {now}, and {self.terms.tool} began on another "
+            "account. Log in as before, or let the new account pay"
+        )
+        return AuthctlError("forbidden", message, f"authctl grant set {self.id} -p {self.profile}")
 
     def command(self) -> str:
         """Return the command that makes another grant like it, with the same limits."""
@@ -114,7 +132,7 @@ class Grant:
 
     def to_record(self) -> dict[str, Any]:
         terms = _stored(self.terms, "outer")  # `within` fills that in for each request
-        return {"version": VERSION, **_stored(self, "key", "failovers"), "terms": terms}
+        return {"version": VERSION, **_stored(self, "key", "billing"), "terms": terms}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], key: str = "") -> "Grant":

@@ -1,7 +1,7 @@
 """All grants: the standing ones in the store, and the leases."""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -89,6 +89,14 @@ class Grants:
     def all(self) -> dict[str, Grant]:
         """Return them by key. While the store is locked, these are only the leases."""
         return self._standing | {key: self._resolved(g) for key, g in self.leases.live().items()}
+
+    def after(self, last: str, name: str | None = None) -> Iterator[Grant]:
+        """Yield the grants whose key follows `last`, in order. `name` narrows them down."""
+        keys = self.matching(name) if name is not None else (*self._standing, *self.leases.files())
+        for key in sorted(key for key in keys if key > last):
+            with contextlib.suppress(OSError, AuthctlError):
+                if grant := self._find(key):
+                    yield grant
 
     def any_standing(self) -> bool | None:
         """Say whether a grant needs the fixed port. None if only the locked store could tell."""

@@ -82,10 +82,14 @@ class Leases:
         lock = struct.unpack(_FLOCK, answer)
         return None if lock[_TYPE] == fcntl.F_UNLCK else max(int(lock[_PID]), 0)
 
+    def files(self) -> list[str]:
+        """Return the key of each lease that has a file, alive or not."""
+        return os.listdir(self._folder) if os.path.isdir(self._folder) else []
+
     def live(self) -> dict[str, Grant]:
         """Return the leases by hash, and delete the files that dead processes have left."""
         found, unlocked, now = {}, dict[str, float](), time.monotonic()
-        for key in os.listdir(self._folder) if os.path.isdir(self._folder) else ():
+        for key in self.files():
             with contextlib.suppress(OSError, AuthctlError):
                 if grant := self.find(key):
                     found[key] = grant
@@ -137,7 +141,7 @@ class Leases:
         self._remember(grant)
 
     def _remember(self, grant: Grant) -> None:
-        grant.failovers.lease = self._path(grant.key)
+        grant.billing.lease = self._path(grant.key)
         self._known[grant.key] = grant
 
     def _path(self, key: str) -> str:

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from authctl.cli.command import Command, UsageError, json_option, profile_option, yes_option
@@ -12,6 +12,7 @@ from authctl.cli.commands.service import hold_proxy_port
 from authctl.cli.limits import add_limits, limits
 from authctl.cli.table import Cell, View, note, show, table, watch
 from authctl.cli.terminal import interactive, require_yes, say, warn
+from authctl.common import health
 from authctl.common.amounts import dollars, from_now
 from authctl.common.messages.grants import (
     GrantInfo,
@@ -23,6 +24,7 @@ from authctl.common.messages.grants import (
     grant_revoke,
     grant_set,
 )
+from authctl.common.text import printable
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
@@ -35,6 +37,7 @@ authctl grant list
 authctl grant set 3f9a1c07 --budget 10
 authctl grant set 3f9a1c07 -p personal
 authctl grant revoke editor"""
+_MOST_STYLED = 100  # lines
 _UNLISTED = "standing grants cannot be listed"
 
 # What `--unset` takes, and the request field of each.
@@ -62,13 +65,39 @@ def _fetch(name: str | None = None, *, start: bool = True) -> GrantPage:
 
 def _report(as_json: bool, draw: Callable[[list[GrantRow]], None]) -> int:
     listing = _fetch()
+    locked = listing["locked"] and AuthctlError("locked", *listing["locked"]).about(_UNLISTED)
     if as_json:
-        show(json.dumps({"grants": listing["grants"], "port": listing["port"]}, indent=2))
-    elif listing["grants"] or not listing["locked"]:
+        result: dict[str, Any] = {"grants": listing["grants"], "port": listing["port"]}
+        if locked:
+            result["error"] = {"code": locked.code, "message": locked.message, "fix": locked.fix}
+            say(f"authctl: {locked}")
+        show(json.dumps(result, indent=2))
+        return 1 if locked else 0
+    if listing["grants"] or not locked:
         draw(listing["grants"])
-    if listing["locked"]:
-        raise AuthctlError("locked", *listing["locked"]).about(_UNLISTED)
+    if locked:
+        raise locked
     return 0
+
+
+def _table(
+    heads: Sequence[str],
+    rows: Sequence[Sequence[Cell]],
+    notes: Sequence[tuple[str, str | None]],
+    right: Sequence[str],
+    shorten: Sequence[str] = (),
+) -> View:
+    """Return a table with notes below it. A long one is plain text, since rich takes 3 ms a row."""
+    if len(rows) + len(notes) <= _MOST_STYLED:
+        below = [note(*each) for each in notes]
+        return [table(heads, rows, right, shorten), *[""][: len(below)], *below]
+    cells = [heads, *([printable(c if isinstance(c, str) else c[0]) for c in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    fields = (f"{{:{'>' if h in right else '<'}{w}}}" for h, w in zip(heads, widths, strict=True))
+    layout = "  ".join(fields)
+    lines = [layout.format(*row).rstrip() for row in cells] + [""][: len(notes)]
+    lines += [printable(f"{words}. Run: {fix}" if fix else f"{words}.") for words, fix in notes]
+    return "\n".join(lines)
 
 
 def _configure(parser: ArgumentParser) -> None:
@@ -100,7 +129,7 @@ def _configure(parser: ArgumentParser) -> None:
 def _create(args: Namespace) -> int:
     made = call(grant_create, name=args.name, **selection(args.profile), **limits(args))
     token, port, grant = made["token"], made["port"], made["grant"]
-    url = f"http://127.0.0.1:{port}"
+    url = f"http://{container.host() if args.container else '127.0.0.1'}:{port}"
     result: dict[str, Any] = {**grant, "token": token, "base_url": url, "socket": made["socket"]}
     variables = environment.for_grant(token, url, openai=args.openai)
     if args.openai:
@@ -123,7 +152,7 @@ def _list(grants: list[GrantRow]) -> None:
         say("There are no grants. Run: authctl grant create TOOL")
         return
     heads = ("ID", "TOOL", "PROFILE", "SPENT", "BUDGET", "ENDS", "LIMITS")
-    show([table(heads, list(map(_list_row, grants)), right=("SPENT",))])
+    show(_table(heads, list(map(_list_row, grants)), (), right=("SPENT",)))
     for grant in grants:
         if grant["reason"]:
             say(note(f"{grant['id']}: {grant['reason']}", grant["fix"]).plain)
@@ -245,7 +274,9 @@ def _ps(args: Namespace) -> int:
         if args.json:
             return json.dumps({"grants": now["grants"], "port": now["port"]})
         locked = [note(f"{_UNLISTED}: {why[0]}", why[1])] if (why := now["locked"]) else []
-        return [*(_ps_view(now["grants"]) if now["grants"] or not locked else ()), *locked]
+        shown = _ps_view(now["grants"])
+        lines = [shown] if isinstance(shown, str) else shown
+        return [*(lines if now["grants"] or not locked else ()), *locked]
 
     _fetch()  # starts the daemon, once
     return watch(_fetch_if_running(), _fetch_if_running, view)
@@ -262,13 +293,22 @@ def _fetch_if_running() -> GrantPage | AuthctlError:
 def _ps_view(grants: list[GrantRow]) -> View:
     if not grants:
         return ["Nothing is running, and there are no standing grants."]
-    notes = [note(f"{g['id']}: {words}", fix) for g in grants for words, fix in _ps_notes(g)]
+    payers = {grant["stand_in"] or grant["profile"]: grant for grant in grants}
+    notes = [(f"{name}: {words}", None) for name, g in payers.items() for words in _about_payer(g)]
+    notes_on_grants = [(f"{g['id']}: {words}", fix) for g in grants for words, fix in _ps_notes(g)]
     heads = ("ID", "TOOL", "PROFILE", "PROJECT", "PID", "CALLS", "SPENT", "$/HOUR", "LEFT")
     # Runs first, the oldest at the top, so that a new one moves no other run's row.
     grants = sorted(grants, key=lambda g: (g["standing"], g["created_at"], g["id"]))
     rows = list(map(_ps_row, grants))
-    shown = table(heads, rows, right=heads[4:], shorten=heads[1:4] if sys.stdout.isatty() else ())
-    return [shown, *[""][: len(notes)], *notes]
+    shorten = heads[1:4] if sys.stdout.isatty() else ()
+    return _table(heads, rows, [*notes, *notes_on_grants], heads[4:], shorten)
+
+
+def _about_payer(grant: GrantRow) -> Iterator[str]:
+    if grant["account"]:
+        yield health.account_text(grant["account"])
+    if grant["subscription_limits"]:
+        yield health.limits_text(grant["subscription_limits"])
 
 
 def _ps_row(grant: GrantRow) -> list[Cell]:
@@ -283,7 +323,7 @@ def _ps_row(grant: GrantRow) -> list[Cell]:
     return [
         (grant["id"], "red" if grant["reason"] else ""),
         _tool(grant),
-        grant["profile"],
+        (grant["stand_in"], "yellow") if grant["stand_in"] else grant["profile"],
         os.path.basename(grant["project"] or "") or grant["project"] or "-",
         str(grant["pid"] or "-"),
         calls,
@@ -294,6 +334,12 @@ def _ps_row(grant: GrantRow) -> list[Cell]:
 
 
 def _ps_notes(grant: GrantRow) -> Iterator[tuple[str, str | None]]:
+    if grant["stand_in"]:
+        yield f"{grant['profile']} cannot be used, so its fallback {grant['stand_in']} pays", None
+    if grant["inside"]:
+        yield f"runs inside {grant['inside']}, and counts there too", None
+    if grant["stop_at"]:
+        yield f"stops at {grant['stop_at']:g}% of a subscription's limit", None
     for why, count in grant["waiting"].items():
         yield f"{count} waiting: {why}", None
     if grant["unpriced"]:

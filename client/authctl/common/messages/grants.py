@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
     from typing import NotRequired, Unpack
 
+    from authctl.common.messages.lookup import AccountStatus, SubscriptionLimit
+
 
 class Limits(TypedDict):
     budget: NotRequired[float | None]
@@ -51,6 +53,7 @@ class GrantInfo(TypedDict):
     stop_at: float | None
     inside: str | None  # the id of the run or grant whose budget it also spends
     stand_in: str | None  # the fallback that paid for its last call
+    stand_ins: list[str]  # all that have, since the daemon started
     pid: int | None
     cwd: str | None
     project: str | None
@@ -58,6 +61,8 @@ class GrantInfo(TypedDict):
 
 
 class GrantRow(GrantInfo):
+    account: AccountStatus | None  # that pays now
+    subscription_limits: dict[str, SubscriptionLimit] | None  # of that account
     spent: float | None  # calls in flight included; None if it is unknown
     left: float | None  # of the budget
     per_hour: float
@@ -79,6 +84,14 @@ class ProxySocket(TypedDict):
     socket: str
 
 
+class Upstream(TypedDict):
+    """What is behind a grant, as far as Claude Code needs to know."""
+
+    is_the_api: bool  # Anthropic's own, for each fallback too
+    subscription: bool
+    plan: str | None
+
+
 class Leased(ProxySocket):
     id: str  # in full; users see its first 8 characters
     token: str
@@ -86,6 +99,8 @@ class Leased(ProxySocket):
     why: str  # as in `status`
     bound_folder: str | None
     variables: dict[str, str]
+    upstream: Upstream
+    confined: list[str]  # the tools that the config sandboxes, in any project
     lock: str  # the grant lasts while a process holds the lock on this file
     warning: str | None
     fallback: str | None  # the profile that is billed in its place for now
@@ -111,6 +126,10 @@ class Cost(TypedDict):
     total: float | None  # None if it is unknown
     unpriced: int  # calls that are not in the total
     estimated: int  # calls that are in it at an estimate
+
+
+class Screened(TypedDict):
+    keys: list[str]
 
 
 class Killed(TypedDict):
@@ -150,6 +169,11 @@ def grant_create(**grant: Unpack[NewGrant]) -> Created: ...
 
 @operation("grant.lease")
 def grant_lease(**grant: Unpack[NewRun]) -> Leased: ...
+
+
+@operation("grant.screen")
+def grant_screen(*, texts: dict[str, str]) -> Screened:
+    """Say which of the texts hold a secret of the daemon's."""
 
 
 @operation("grant.started")

@@ -10,13 +10,15 @@ from typing import Any, TypeVar, Unpack, cast
 
 import trio
 
+from authctl.common import api, wire
 from authctl.common.messages import Empty
 from authctl.common.messages import grants as messages
 from authctl.errors import AuthctlError
 from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
+from authctld.config.schema import Config
 from authctld.credentials import Caller, Signer
-from authctld.grants.grant import Failovers, Grant
+from authctld.grants.grant import Billing, Grant
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
@@ -26,6 +28,7 @@ from authctld.usage.policy import GrantLimits
 T = TypeVar("T")
 _MAX_MODELS = 64
 _MAX_PATH = 4096
+_ROW_BYTES = 2048  # more than a listed grant takes, apart from its paths and models
 _MAX_DEPTH = 16  # of runs inside runs
 
 
@@ -85,9 +88,7 @@ def _now(request: Request) -> float:
 
 async def draft(request: Request, asked: messages.NewGrant) -> tuple[Grant, Choice]:
     """Return a standing grant that is not saved yet, for the profile that the payer rule picks."""
-    selection = asked.get("profile"), asked.get("cwd"), asked.get("grant")
-    choice = await request.parts.proxy.grants.payers.choose(request.peer, *selection)
-    request.subjects = [(choice.profile, None, None)]
+    choice = await request.choice(asked.get("profile"), asked.get("cwd"), asked.get("grant"))
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
     now = _now(request)
     return _limited(Grant(terms, choice.profile, now), asked, now), choice
@@ -110,7 +111,8 @@ def _describe(grant: Grant) -> messages.GrantInfo:
         "any_path": grant.any_path,
         "stop_at": terms.stop_at,
         "inside": terms.outer.short_id if terms.outer else None,
-        "stand_in": grant.failovers.now,
+        "stand_in": grant.billing.stand_in,
+        "stand_ins": sorted(grant.billing.stand_ins),
         "pid": grant.pid,
         "cwd": grant.cwd,
         "project": terms.project or None,
@@ -140,20 +142,34 @@ async def _over_budget(request: Request, grant: Grant) -> AuthctlError | None:
     return None
 
 
-async def _row(request: Request, grant: Grant) -> messages.GrantRow:
-    activity = await request.parts.traffic.activity(grant.terms)
-    problem = request.parts.proxy.grants.problem(grant) or await _over_budget(request, grant)
-    return {
-        **_describe(grant),
-        "spent": None if activity.spent is None else activity.spent + activity.streaming,
-        "left": activity.left,
-        "per_hour": activity.per_hour,
-        "unpriced": activity.unpriced,
-        "in_flight": activity.in_flight,
-        "waiting": Counter(activity.waiting),
-        "reason": problem.message if problem else None,
-        "fix": problem.fix if problem else None,
-    }
+async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.GrantRow]:
+    profiles = request.parts.config.current.profiles
+    payers = {name for grant in grants for name in (grant.profile, grant.billing.stand_in)}
+    statuses = await request.credentials.status(*filter(payers.__contains__, profiles))
+    activities = [await request.parts.traffic.activity(grant.terms) for grant in grants]
+    rows = []
+    for grant, activity in zip(grants, activities, strict=True):
+        own, payer = map(statuses.get, (grant.profile, grant.billing.stand_in or grant.profile))
+        problem = (
+            request.parts.proxy.grants.problem(grant)
+            or grant.wrong_account(own.account if own else None)
+            or await _over_budget(request, grant)
+        )
+        row: messages.GrantRow = {
+            **_describe(grant),
+            "account": payer.row.get("account") if payer else None,
+            "subscription_limits": payer.row.get("subscription_limits") if payer else None,
+            "spent": None if activity.spent is None else activity.spent + activity.streaming,
+            "left": activity.left,
+            "per_hour": activity.per_hour,
+            "unpriced": activity.unpriced,
+            "in_flight": activity.in_flight,
+            "waiting": Counter(activity.waiting) if activity.waiting else {},
+            "reason": problem.message if problem else None,
+            "fix": problem.fix if problem else None,
+        }
+        rows.append(row)
+    return rows
 
 
 @handles(messages.grant_create, "change")
@@ -216,6 +232,30 @@ async def _signer(request: Request, profile: str) -> Signer | None:
     return signer
 
 
+async def _account_to_keep(request: Request, profile: str) -> str | None:
+    """Return a run's `account`. Only Claude Code's login can change hands without authctl."""
+    status = (await request.credentials.status(profile))[profile]
+    if status.row["kind"] != "claude_code":
+        return None
+    return status.account.id if status.account else ""
+
+
+async def _upstream(request: Request, profile: str) -> messages.Upstream:
+    status = (await request.credentials.status(profile))[profile]
+    others = await request.credentials.status(*status.fallbacks) if status.fallbacks else {}
+    return {
+        "is_the_api": all(s.about.base_url == api.BASE_URL for s in (status, *others.values())),
+        "subscription": status.about.subscription,
+        "plan": status.row.get("account", {}).get("plan"),
+    }
+
+
+def _confined(config: Config) -> list[str]:
+    keys = ("sandbox", "clone", "fresh_home", "allow_host")
+    tables = (pair for tools in (config.tools, *config.projects.values()) for pair in tools.items())
+    return sorted({tool for tool, table in tables if any(map(table.get, keys))})
+
+
 def _depth(terms: GrantLimits) -> int:
     return 1 + _depth(terms.outer) if terms.outer else 1
 
@@ -239,6 +279,7 @@ async def new_lease(
         grant = replace(grant, owner=(caller.pid, caller.started))
     signer = await _signer(request, grant.profile)
     fallback = signer.profile if signer and signer.profile != grant.profile else None
+    grant = replace(grant, account=await _account_to_keep(request, grant.profile))
     variables = credentials.tool_variables(grant.profile)
     refusal = await _over_budget(request, grant.within(choice.outer) if choice.outer else grant)
     token, lock = proxy.grants.lease(grant, caller)
@@ -252,11 +293,18 @@ async def new_lease(
         "why": choice.why,
         "bound_folder": choice.folder,
         "variables": variables,
+        "upstream": await _upstream(request, grant.profile),
+        "confined": _confined(request.parts.config.current),
         "lock": lock,
         "warning": f"the config's last edit is not in force: {broken}" if broken else None,
         "fallback": fallback,
         "over_budget": str(refusal) if refusal else None,
     }
+
+
+@handles(messages.grant_screen)
+async def screen(request: Request, *, texts: dict[str, str]) -> messages.Screened:
+    return {"keys": await request.credentials.holding_secrets(texts)}
 
 
 @handles(messages.grant_started)
@@ -290,19 +338,19 @@ async def list_grants(
 ) -> messages.GrantPage:
     """A frame cannot hold a thousand grants. `next` is the `after` of the following page."""
     parts = request.parts
-    grants = parts.proxy.grants.all() if name is None else parts.proxy.grants.matching(name)
-    ahead = sorted(item for item in grants.items() if item[0] > after)
-    page: list[messages.GrantRow] = []
-    room = 128 * 1024
-    for key, grant in ahead:
-        page.append(await _row(request, grant))
-        after = key
-        if (room := room - len(repr(page[-1]).encode())) < 0:
+    page: list[Grant] = []
+    room, following = wire.MAX_FRAME, None
+    for grant in parts.proxy.grants.after(after, name):
+        texts = (grant.cwd or "", grant.terms.project, *grant.terms.models * 2)
+        room -= _ROW_BYTES + len("".join(texts).encode(errors="replace"))
+        if room < 0 and page:
+            following = page[-1].key
             break
+        page.append(grant)
     locked = parts.credentials.store.problem
     return {
-        "grants": page,
-        "next": after if len(page) < len(ahead) else None,
+        "grants": await _rows(request, page),
+        "next": following,
         "locked": (locked.message, locked.fix) if locked else None,
         **_ports(request),
     }
@@ -329,12 +377,17 @@ async def set_limits(
     grants, now = request.parts.proxy.grants, _now(request)
     moved: dict[str, Any] = {}
     if profile:
-        choice = await grants.payers.choose(request.peer, profile, None)
-        await _signer(request, choice.profile)
-        moved = {"profile": choice.profile, "inherits": False, "failovers": Failovers()}
-    grant = await grants.change(
-        name, lambda old: replace(_limited(old, limits, now), **moved), bool(moved)
-    )
+        profile = (await grants.payers.choose(request.peer, profile, None)).profile
+        await _signer(request, profile)
+        account = (
+            None if grants.only(name)[1].standing else await _account_to_keep(request, profile)
+        )
+        moved = {"profile": profile, "account": account, "inherits": False, "billing": Billing()}
+
+    def edit(old: Grant) -> Grant:
+        return replace(_limited(old, limits, now), **moved)
+
+    grant = await grants.change(name, edit, moves=bool(moved))
     for each in (grant, *grants.inside(grant.key)):
         request.parts.traffic.change(each.terms)
     return _describe(grant)

@@ -1,0 +1,149 @@
+"""Hand a grant to Claude Code so that it behaves as with the credential itself.
+
+docs/claude-code.md gives the reason for each variable, and tests/peers/test_claude_unnoticed.py
+checks them against the real program.
+"""
+
+import glob
+import itertools
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from authctl.common.files import read_text
+from authctl.common.messages.grants import Upstream
+from authctl.errors import AuthctlError
+from authctl.run import environment
+
+_NAMES = ("claude", "claude.exe", "claude-code")
+_PACKAGE = "@anthropic-ai/claude-code"
+_WRAPPERS_OWN = re.compile(r"-.*|\w+=.*|[\d.]+[smhd]?|[A-Z_]+", re.DOTALL)
+# These look after the login or the installation, and run none of a project's code.
+_ABOUT_ITSELF = (
+    *("auth", "setup-token", "install", "update", "upgrade"),
+    *("--version", "-v", "--help", "-h"),
+)
+_NO_MODEL = (
+    *("mcp", "plugin", "plugins", "doctor", "config", "import", "purge", "accept-program"),
+    *("logs", "rm", "stop", "kill"),
+)
+_MANAGED = ("/etc/claude-code", "/Library/Application Support/ClaudeCode")
+_BEARER, _SUBSCRIPTION = "ANTHROPIC_AUTH_TOKEN", "CLAUDE_CODE_OAUTH_TOKEN"
+_HELPER = "apiKeyHelper"
+_PROVIDERS = ("BEDROCK", "VERTEX", "FOUNDRY", "MANTLE", "GATEWAY", "ANTHROPIC_AWS")
+_BLANKED = (
+    *("ANTHROPIC_API_KEY", _BEARER, _SUBSCRIPTION, "ANTHROPIC_UNIX_SOCKET", "ANTHROPIC_PROFILE"),
+    *(f"CLAUDE_CODE_USE_{name}" for name in (*_PROVIDERS, "ANTHROPIC_GOOGLE_CLOUD")),
+)
+
+Routes = dict[str, dict[str, str]]  # by settings file, what in it leads around a grant
+
+
+def arguments(command: Sequence[str]) -> list[str] | None:
+    """Return the words that a command gives Claude Code, or None if it runs something else."""
+    for index, word in enumerate(command):
+        name, rest = os.path.basename(word), list(command[index + 1 :])
+        if name in _NAMES or _PACKAGE in word:
+            return rest[1:] if _PACKAGE in word and rest[:1] == ["claude"] else rest
+        if name not in environment.WRAPPERS and not (index and _WRAPPERS_OWN.fullmatch(word)):
+            break
+    return None
+
+
+def is_about_itself(words: Sequence[str]) -> bool:
+    return bool(words) and words[0] in _ABOUT_ITSELF
+
+
+def calls_no_model(words: Sequence[str]) -> bool:
+    is_local = bool(words) and words[0] in _NO_MODEL and not {"serve", "eval"} & {*words[1:2]}
+    return is_local or is_about_itself(words)
+
+
+def routes(words: Sequence[str] | None, folder: str | None) -> Routes:
+    """Read the settings that could override a grant. Refuse if an administrator's do."""
+    for top in _MANAGED if words is not None else ():
+        for path in (
+            f"{top}/managed-settings.json",
+            *glob.glob(f"{top}/managed-settings.d/*.json"),
+        ):
+            if names := _routes_in(read_text(path)):
+                message = (
+                    f"{path} sets {' and '.join(names)}, so Claude Code would not use its grant. "
+                    "That file is your administrator's, and authctl does not override it"
+                )
+                raise AuthctlError("shadowed", message, "AUTHCTL_NO_SHIM=1 claude")
+    own = os.environ.get("CLAUDE_CONFIG_DIR") or os.path.expanduser("~/.claude")
+    places = (Path(folder), *Path(folder).parents) if folder else ()
+    paths = [f"{place}/.claude/settings{kind}.json" for place in places for kind in ("", ".local")]
+    texts = {path: read_text(path) for path in (f"{own}/settings.json", *paths)}
+    for given in _own_settings(words or ()):
+        texts["--settings"] = given if given.lstrip().startswith("{") else read_text(given)
+    return {path: found for path, text in texts.items() if (found := _routes_in(text))}
+
+
+def for_any_tool(upstream: Upstream, found: Routes) -> dict[str, str]:
+    """Return the variables for a tool that may start Claude Code, as the Agent SDK does."""
+    variables = {}
+    if upstream["is_the_api"]:
+        # At any other address it drops betas and the shared cache. The proxy must read each body.
+        variables[environment.FIRST_PARTY] = "1"
+        variables |= {f"CLAUDE_CODE_{kind}_REQUEST_BODIES": "0" for kind in ("GZIP", "ZSTD")}
+    if found:
+        variables[environment.MANAGED_BY_HOST] = "1"
+    return variables
+
+
+def prepare(
+    command: Sequence[str],
+    variables: Mapping[str, str],
+    token: str,
+    upstream: Upstream,
+    found: Routes,
+) -> tuple[list[str], dict[str, str]]:
+    """Return the command and the variables of Claude Code, given those of any other tool."""
+    words, ours = arguments(command), dict(variables)
+    can_pin = words is not None and not _own_settings(words)
+    names = {name for settings in found.values() for name in settings}
+    # `--bare` reads no subscription's token, and neither does a Claude Code that has a helper.
+    ignores_token = "--bare" in (words or ()) or (_HELPER in names and not can_pin)
+    # It would ask before it uses a new ANTHROPIC_API_KEY, and each grant is new.
+    carrier = _SUBSCRIPTION if upstream["subscription"] and not ignores_token else _BEARER
+    ours[carrier] = ours.pop("ANTHROPIC_API_KEY")
+    if carrier == _SUBSCRIPTION:
+        if upstream["plan"]:
+            ours[environment.PLAN] = upstream["plan"]  # which decides its default model
+        # It hides that token from what it starts. A second Claude Code shows the grant this way.
+        headers = (ours.get(environment.HEADERS), f"x-api-key: {token}")
+        ours[environment.HEADERS] = "\n".join(filter(None, headers))
+    if words is None or not can_pin:
+        return list(command), ours
+    # `--settings` beats the files, also one that changes later. Other users can read a command
+    # line, so the grant stays out of it, and a file that replaces the grant needs the blunter way.
+    if carrier not in names:
+        ours.pop(environment.MANAGED_BY_HOST, None)
+    pinned = dict.fromkeys(sorted({*_BLANKED, *names} - {carrier, _HELPER}), "")
+    pinned["ANTHROPIC_BASE_URL"] = ours["ANTHROPIC_BASE_URL"]
+    direct = [
+        value for each in found.values() for n, value in each.items() if n.lower() == "no_proxy"
+    ]
+    pinned |= environment.without_proxy(ours, *direct)
+    settings = json.dumps({_HELPER: "", "env": pinned}, separators=(",", ":"))
+    return [*command[: len(command) - len(words)], "--settings", settings, *words], ours
+
+
+def _own_settings(words: Sequence[str]) -> list[str]:
+    """Return the values of the user's own `--settings`, of which Claude Code takes the last."""
+    split = [part for word in words for part in re.split(r"(?<=^--settings)=", word)]
+    return [after for word, after in itertools.pairwise(split) if word == "--settings"]
+
+
+def _routes_in(text: str) -> dict[str, str]:
+    try:
+        settings = json.loads(text)
+        found = {_HELPER: ""} if settings.get(_HELPER) else {}
+        pairs = ((name, str(value)) for name, value in (settings.get("env") or {}).items())
+        return found | {n: value for n, value in pairs if environment.bypasses_grant(n, value)}
+    except (ValueError, AttributeError, RecursionError):  # Claude Code ignores it too
+        return {}
