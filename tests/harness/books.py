@@ -26,7 +26,9 @@ class Books:
         (folder / "config.toml").write_text(f'{top}\n[profiles.work]\nkind = "api_key"\n{profile}')
         self.config = ConfigFile(folder / "config.toml", CONFIG_KEYS)
         assert self.config.problem is None
-        self.traffic = Admission(self.config, lambda: Moment(NOON + trio.current_time(), 0), folder)
+        self.admission = Admission(
+            self.config, lambda: Moment(NOON + trio.current_time(), 0), folder
+        )
         self.admitted, self.refused = [], []
 
     async def admit(
@@ -34,7 +36,7 @@ class Books:
     ):
         payer = Payer(self.config.current.profiles[profile], **payer)
         data = JsonBody(json.dumps(body or request()).encode())
-        attempt = await self.traffic.admit(limits, payer, method, path, data)
+        attempt = await self.admission.admit(limits, payer, method, path, data)
         self.admitted.append((limits.tool, round(trio.current_time(), 3)))
         return attempt
 
@@ -58,10 +60,10 @@ class Books:
                 await trio.sleep(1e-6)
 
     async def spent(self, limits):
-        return (await self.traffic.activity(limits)).spent
+        return (await self.admission.activity(limits)).spent
 
     async def report(self, by):
-        rows = await self.traffic.ledger.report([by], ("2026-01-01", "2027-01-01"), {}, None, 99)
+        rows = await self.admission.ledger.report([by], ("2026-01-01", "2027-01-01"), {}, None, 99)
         return {row[0]: Tally(*row[1:]) for row in rows}
 
     async def total(self):

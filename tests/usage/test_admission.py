@@ -213,25 +213,25 @@ async def test_a_damaged_database_stops_budgets_only_and_loses_no_new_usage(
     file.write_bytes(b"junk" * 100)
     await books.call(grant("free"))
     await books.call(grant(budget=1))
-    await books.traffic.save()
+    await books.admission.save()
     assert [error.code for error in books.refused] == ["forbidden"]
-    assert books.traffic.problems()[0].fix == f"mv {file} {file}.damaged"
+    assert books.admission.problems()[0].fix == f"mv {file} {file}.damaged"
     assert file.read_bytes() == b"junk" * 100
     file.unlink()
     assert (await books.total())[:4] == (2, 1, 10, 1000)
-    assert books.traffic.problems() == []
+    assert books.admission.problems() == []
 
 
 async def test_a_mended_database_is_noticed_with_no_traffic(tmp_path, autojump_clock, nursery):
     books, file = Books(tmp_path), tmp_path / "usage.db"
-    nursery.start_soon(books.traffic.run)
+    nursery.start_soon(books.admission.run)
     file.write_bytes(b"junk" * 100)
-    assert (await books.traffic.activity(grant())).spent is None
+    assert (await books.admission.activity(grant())).spent is None
     await trio.sleep(25)
-    assert books.traffic.problems()
+    assert books.admission.problems()
     file.unlink()
     await trio.sleep(25)
-    assert not books.traffic.problems()
+    assert not books.admission.problems()
 
 
 async def test_a_message_in_a_clouds_own_api_is_metered(tmp_path, autojump_clock):

@@ -41,7 +41,7 @@ async def test_a_profiles_budget_covers_all_its_tools_and_what_came_before_it(
 
 async def test_other_machines_spending_counts_against_a_profiles_budget(tmp_path, autojump_clock):
     books = Books(tmp_path, profile='budget = 1\nbudget_per = "month"')
-    books.traffic.budgets.elsewhere = lambda *asked: {("work", "2026-01"): 0.999}[asked]
+    books.admission.budgets.elsewhere = lambda *asked: {("work", "2026-01"): 0.999}[asked]
     await books.crowd(grant(), grant())
     assert (len(books.admitted), books.refused[0].code) == (1, "budget_spent")
 
@@ -62,21 +62,21 @@ async def test_new_limits_apply_to_calls_that_wait_and_keep_what_was_spent(
     for _ in range(3):
         nursery.start_soon(lambda: books.call(old, seconds=50))
     await trio.sleep(1)
-    activity = await books.traffic.activity(old)
+    activity = await books.admission.activity(old)
     assert activity.in_flight == 1
     assert activity.waiting == ("requests in flight may use up the budget of a",) * 2
-    books.traffic.change(grant(budget=0.012))
+    books.admission.change(grant(budget=0.012))
     await trio.sleep(60)
     assert books.times == [0, 1, 1]
 
-    books.traffic.change(daily := grant(budget=0.012, period="day"))
+    books.admission.change(daily := grant(budget=0.012, period="day"))
     await books.call(old)  # as a request that was read before the change would bring
     assert books.refused[0].fix == "authctl grant set id-a --budget 1"
-    books.traffic.change(grant(models=("other",)))
+    books.admission.change(grant(models=("other",)))
     await books.call(old)
     assert books.refused[1].code == "forbidden"
     await trio.sleep(DAY)
-    assert (await books.traffic.activity(daily))[:3] == (0, 0, pytest.approx(3 * COST))
+    assert (await books.admission.activity(daily))[:3] == (0, 0, pytest.approx(3 * COST))
 
 
 async def test_each_warning_comes_once_and_again_after_a_raise(tmp_path, autojump_clock):
@@ -84,10 +84,10 @@ async def test_each_warning_comes_once_and_again_after_a_raise(tmp_path, autojum
 
     async def spend(limits, calls):
         books = Books(tmp_path, profile="budget = 0.09")  # a new daemon each time
-        books.traffic.on_budget += [lambda event: 1 / 0, heard.append]
+        books.admission.on_budget += [lambda event: 1 / 0, heard.append]
         for _ in range(calls):
             await books.call(limits)
-        await books.traffic.save()
+        await books.admission.save()
 
     for budget, calls in (0.05, 9), (0.05, 5), (0.08, 4), (1, 9):
         await spend(grant(budget=budget), calls)
@@ -103,22 +103,22 @@ async def test_each_warning_comes_once_and_again_after_a_raise(tmp_path, autojum
 
 async def test_activity_shows_streams_in_flight_and_the_recent_rate(tmp_path, autojump_clock):
     books, limits, finished = Books(tmp_path), grant(budget=1), []
-    books.traffic.on_finished.append(finished.append)
+    books.admission.on_finished.append(finished.append)
     attempt = await books.admit(limits, request(stream=True))
     send(attempt)
     answer(attempt, 200, SSE, "req_1")
     stream = events("abc" * 400, input=10_000)
     attempt.feed(b"".join(stream[:3]))
     await trio.sleep(120)
-    now = await books.traffic.activity(limits)
+    now = await books.admission.activity(limits)
     assert now[:6] == pytest.approx((0, 0.012, 0, 0.988, 0.012 * 30, 1))
     attempt.feed(b"".join(stream[3:]))
     attempt.settle(whole=True)
-    assert (await books.traffic.activity(limits))[:6] == pytest.approx(
+    assert (await books.admission.activity(limits))[:6] == pytest.approx(
         (0.015, 0, 0.015, 0.985, 0.015 * 30, 0)
     )
     await trio.sleep(301)
-    assert (await books.traffic.activity(limits)).per_hour == 0
+    assert (await books.admission.activity(limits)).per_hour == 0
     await books.call(limits, request("unknown"))
     assert [(f.model, f.status, f.cost, f.request_id, f.refusal) for f in finished] == [
         (HAIKU, 200, 0.015, "req_1", None),
@@ -192,7 +192,7 @@ async def test_the_rate_pool_is_the_model_and_its_speed(tmp_path):
     books = Books(tmp_path, f'[aliases]\nsmall = "{HAIKU}-20251001"')
     bodies = [b'{"model": "small"}', b'{"model": "claude-opus-5", "speed": "fast"}', b"?", b"{}"]
     work = books.config.current.profiles["work"]
-    pools = [await books.traffic.rate_pool(work, JsonBody(body)) for body in bodies]
+    pools = [await books.admission.rate_pool(work, JsonBody(body)) for body in bodies]
     assert pools == [HAIKU, "claude-opus-5 (fast)", None, None]
 
 
@@ -201,10 +201,10 @@ async def test_a_call_in_flight_at_a_crash_is_charged_once_in_budget_and_usage(t
     ended, cut = await books.admit(limits), await books.admit(limits)
     for attempt in ended, cut:
         send(attempt)
-    await books.traffic.save()
+    await books.admission.save()
     answer(ended, 400, JSON)
     ended.settle(whole=True)
-    await books.traffic.save()
+    await books.admission.save()
     for _ in range(2):
         books = Books(tmp_path)
         spent, total = await books.spent(limits), await books.total()
@@ -214,23 +214,23 @@ async def test_a_call_in_flight_at_a_crash_is_charged_once_in_budget_and_usage(t
 async def test_a_reader_blocks_no_save(tmp_path):
     books = Books(tmp_path)
     await books.call(grant())
-    await books.traffic.save()
+    await books.admission.save()
     with contextlib.closing(sqlite3.connect(tmp_path / "usage.db")) as reader:
         reader.execute("BEGIN")
         reader.execute("SELECT * FROM usage").fetchone()
         await books.call(grant())
-        assert await books.traffic.save() is None
+        assert await books.admission.save() is None
     assert (await Books(tmp_path).total()).requests == 2
 
 
 async def test_spending_that_cannot_be_saved_is_reported_and_kept(tmp_path):
     books = Books(tmp_path)
     (tmp_path / "usage.db").mkdir()
-    assert await books.traffic.save() is None  # there is nothing to lose yet
+    assert await books.admission.save() is None  # there is nothing to lose yet
     await books.call(grant())
-    assert "usage and spending cannot be saved" in (await books.traffic.save()).message
+    assert "usage and spending cannot be saved" in (await books.admission.save()).message
     (tmp_path / "usage.db").rmdir()
-    assert await books.traffic.save() is None
+    assert await books.admission.save() is None
     assert (await Books(tmp_path).total()).cost == COST
 
 
@@ -238,13 +238,13 @@ async def test_spending_that_cannot_be_saved_is_reported_and_kept(tmp_path):
 async def test_an_empty_or_damaged_file_is_a_problem_and_no_fresh_budget(tmp_path, content):
     (tmp_path / "usage.db").write_bytes(content)
     books = Books(tmp_path)
-    await books.traffic.save()  # as the daemon does when it starts
-    assert books.traffic.problems()[0].fix.startswith("mv ")
+    await books.admission.save()  # as the daemon does when it starts
+    assert books.admission.problems()[0].fix.startswith("mv ")
     await books.call(grant(budget=1))
     assert books.refused[0].code == "forbidden"
-    activity = await books.traffic.activity(grant(budget=1))
+    activity = await books.admission.activity(grant(budget=1))
     assert activity.spent is activity.total is activity.left is None
-    assert await books.traffic.save()
+    assert await books.admission.save()
     assert (tmp_path / "usage.db").read_bytes() == content
 
 

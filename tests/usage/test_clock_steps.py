@@ -10,7 +10,7 @@ import trio
 from authctld.base.clock import Calendar, Moment
 from authctld.grants import leases
 from authctld.grants.grant import Grant
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 from harness.books import COST, DAY, NOON, Books, grant
 from harness.proxied import Granted
 
@@ -63,8 +63,8 @@ async def test_a_brief_step_starts_no_new_period(
     def clock():
         return Moment(NOON + trio.current_time() + ahead[0], trio.current_time())
 
-    books.traffic = Traffic(books.config, clock, tmp_path)
-    nursery.start_soon(books.traffic.run)
+    books.admission = Admission(books.config, clock, tmp_path)
+    nursery.start_soon(books.admission.run)
     await books.call(limits)
     await trio.sleep(3600)
     ahead[0] = step

@@ -38,7 +38,7 @@ class World:
         """One daemon's life. After a crash, whatever it still writes goes nowhere."""
         self.books = books = Books(self.folder, profile=f"budget = {PROFILE_BUDGET}")
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(books.traffic.run)
+            nursery.start_soon(books.admission.run)
             for limits in GRANTS * 3:
                 nursery.start_soon(self.tool, limits, random.Random(self.random.random()))
             await trio.sleep(seconds)
@@ -96,7 +96,7 @@ class World:
             whole = fate != "hang-up"
             return whole
         finally:
-            self.books.traffic.on_finished[:] = [(finished := []).append]
+            self.books.admission.on_finished[:] = [(finished := []).append]
             attempt.settle(whole=whole)
             # For each call, or one call's safe estimate could hide another's shortfall.
             assert finished[0].cost >= served - TINY
@@ -129,7 +129,7 @@ async def test_the_books_cover_what_was_served_and_no_budget_is_overrun_by_a_who
         if limits.budget:
             assert served < limits.budget + world.most_expensive(limits.tool)
     profile = books.config.current.profiles["work"]
-    assert await books.traffic.profile_spent(profile) == pytest.approx((await books.total()).cost)
+    assert await books.admission.profile_spent(profile) == pytest.approx((await books.total()).cost)
     assert bill.dollars() < PROFILE_BUDGET + world.most_expensive()
     assert world.seen.keys() >= {"pdf timeout", "search hang-up", "dropped", "budget_spent"}
 
