@@ -25,7 +25,7 @@ from authctld.process.alerts import Alerts
 from authctld.process.service_manager import Heartbeat
 from authctld.process.startup import Lock
 from authctld.proxy.service import Proxy
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
@@ -72,23 +72,23 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
             async with trio.open_nursery() as nursery:
                 news = Bell()
                 credentials = Credentials(config, store, activity, watcher, nursery, news.ring)
-                traffic = Traffic(config, credentials.clock, Path(places.state_dir()))
-                proxy = Proxy(credentials, traffic, activity, nursery, inherited=ports)
+                admission = Admission(config, credentials.clock, Path(places.state_dir()))
+                proxy = Proxy(credentials, admission, activity, nursery, inherited=ports)
                 parts = Parts(
                     config,
                     credentials,
-                    traffic,
+                    admission,
                     activity,
                     proxy,
                     nursery,
                     control.path,
                     stopping.set,
                 )
-                traffic.on_finished.append(activity.request_ended)
+                admission.on_finished.append(activity.request_ended)
                 nursery.start_soon(activity.run)
                 config.events.subscribe(lambda _: _share_if_needed(parts))
                 _share_if_needed(parts)
-                nursery.start_soon(traffic.run)
+                nursery.start_soon(admission.run)
                 nursery.start_soon(proxy.run)
                 nursery.start_soon(stop_on_signal, proxy)
                 nursery.start_soon(stay_reachable, proxy)
@@ -97,7 +97,7 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
                 nursery.start_soon(watcher.run)
                 nursery.start_soon(server.serve, control.sock, parts, watcher.check)
                 alerts = Alerts(credentials, news, Path(places.state_dir()))
-                alerts.follow_budgets(traffic, nursery)
+                alerts.follow_budgets(admission, nursery)
                 nursery.start_soon(alerts.run)
                 nursery.start_soon(heartbeat.run)
                 log.info("authctld %s started, pid %d", __version__, os.getpid())
