@@ -37,7 +37,7 @@ def findings(status: Status) -> list[Finding]:
     general = {problem["message"] for problem in status["problems"]}
     for row in status["profiles"]:
         if row is active or not is_unused(row):
-            found += [each for each in _about(row) if each.message not in general]
+            found += [each for each in about(row) if each.message not in general]
     for problem in status["problems"]:
         level: Level = "note" if problem["code"] in _HARMLESS else "warning"
         found.append(Finding(level, None, problem["message"], problem["fix"]))
@@ -85,8 +85,8 @@ def limits_text(limits: Mapping[str, SubscriptionLimit]) -> str:
     return f"{', '.join(parts)}, as of {from_now(min(w['seen_at'] for w in limits.values()))}"
 
 
-def _about(row: ProfileStatus) -> list[Finding]:
-
+def about(row: ProfileStatus) -> list[Finding]:
+    """Return all that needs attention in one profile."""
     name, state, now, found = row["name"], row["state"], time.time(), []
     warned = [each["message"] for each in row.get("warnings", ())]
     if (reason := row["reason"]) and (state != "ready" or reason not in warned):

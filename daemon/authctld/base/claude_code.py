@@ -9,6 +9,7 @@ from pathlib import Path
 
 import trio
 
+from authctl.common.claude_code import USUAL_DIR, claude_login_dir
 from authctl.errors import AuthctlError
 from authctld.base import programs
 from authctld.base.network import Network
@@ -27,14 +28,14 @@ def config_dir(configured: str | None) -> str | None:
 
     The spelling counts, down to a trailing slash: it names the Keychain item.
     """
-    # Set and empty, the first means the usual folder, whatever the second says.
-    typed = os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR", os.environ.get("CLAUDE_CONFIG_DIR"))
-    is_as_typed = not configured or folder_of(configured) == folder_of(typed)
-    return (typed or None) if is_as_typed else configured
+    told = claude_login_dir()
+    if configured and folder_of(configured) != folder_of(told):
+        return None if folder_of(configured) == folder_of(None) else configured
+    return None if told == USUAL_DIR else told
 
 
 def folder_of(config_dir: str | None) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(config_dir or "~/.claude")))
+    return Path(os.path.abspath(os.path.expanduser(config_dir or USUAL_DIR)))
 
 
 def places_of_claude() -> list[Path]:
