@@ -16,7 +16,7 @@ from authctld.config.file import ConfigFile
 from authctld.credentials import Credentials, LookUp
 from authctld.grants.payer import Choice
 from authctld.proxy.service import Proxy
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 
 if TYPE_CHECKING:
     from authctld.usage.bill import Bill
@@ -28,7 +28,7 @@ Subject = tuple[str | None, str | None, str | None]  # a profile, and a grant's 
 class Parts:
     config: ConfigFile
     credentials: Credentials
-    traffic: Traffic
+    traffic: Admission
     log: ActivityLog
     proxy: Proxy
     nursery: trio.Nursery
