@@ -22,7 +22,7 @@ from authctld.proxy.body import Allowance
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream
 from authctld.proxy.exchange import Exchange, Shared
 from authctld.proxy.upstream import Pool
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 
 # Any user of the machine can connect. Until a connection shows a grant, it gets little.
 STRANGER_TIMEOUT = 30.0
@@ -65,7 +65,7 @@ class Server:
     def __init__(
         self,
         credentials: Credentials,
-        traffic: Traffic,
+        admission: Admission,
         activity: ActivityLog,
         grants: Grants,
         nursery: trio.Nursery,
@@ -74,7 +74,7 @@ class Server:
         self.others = 0  # descriptors that runs' listeners take
         self._room = guards.open_file_limit() - _OTHER_FILES - _SPARE
         self.pool = Pool(credentials.config, self._room // 2)
-        self._shared = Shared(credentials, traffic, self.pool, Allowance())
+        self._shared = Shared(credentials, admission, self.pool, Allowance())
         self._grants, self._nursery = grants, nursery
         self._connections: dict[int, Downstream] = {}  # by descriptor
         # Since when, oldest first: those that have shown no grant, and the others between calls.

@@ -22,7 +22,7 @@ from authctld.credentials import Credentials
 from authctld.grants.grants import Grants
 from authctld.proxy.port import FixedPort, left_over
 from authctld.proxy.server import Server
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 
 _LISTEN_AGAIN = 2.0
 
@@ -31,7 +31,7 @@ class Proxy:
     def __init__(
         self,
         credentials: Credentials,
-        traffic: Traffic,
+        admission: Admission,
         activity: ActivityLog,
         nursery: trio.Nursery,
         inherited: list[socket.socket],
@@ -49,7 +49,7 @@ class Proxy:
         self.port = FixedPort(credentials.config, folder)
         self.grants = Grants(credentials, folder, self._bell.ring)
         self.grants.port_was_taken = self.port.was_taken
-        self.server = Server(credentials, traffic, activity, self.grants, nursery)
+        self.server = Server(credentials, admission, activity, self.grants, nursery)
 
     async def run(self) -> None:
         self._nursery.start_soon(self.server.run)
