@@ -18,8 +18,9 @@ from harness.home import Home
 class Daemon:
     """It is started on demand by `authctl`, as a user's is."""
 
-    def __init__(self, lab, open_files=None, copy_of=None):
-        self._home = home = Home(lab.folder())
+    def __init__(self, lab, open_files=None, copy_of=None, product=PRODUCT):
+        self.program = product / "authctl"
+        self.home = home = Home(lab.folder())
         self.env = os.environ | {"HOME": str(home.path)}
         self.state = home.state
         self.socket = self.state / "authctld.sock"
@@ -31,7 +32,7 @@ class Daemon:
         lab.callback(home.close)
         if open_files:
             script = f'ulimit -n {open_files} && "$0" status --json'
-            output_of("sh", "-c", script, PRODUCT / "authctl", env=self.env)
+            output_of("sh", "-c", script, self.program, env=self.env)
         self.start()
 
     @property
@@ -42,7 +43,7 @@ class Daemon:
         self.authctl("status", "--json")
 
     def stop(self):
-        self._home.stop_daemon()
+        self.home.stop_daemon()
 
     def restart(self):
         """So that it holds nothing that only setting it up needed."""
@@ -53,11 +54,11 @@ class Daemon:
         """Stop it, and return a copy of its home that lasts until the benchmark ends."""
         self.stop()
         return shutil.copytree(
-            self._home.path, tempfile.mkdtemp(dir=Path.home()), dirs_exist_ok=True
+            self.home.path, tempfile.mkdtemp(dir=Path.home()), dirs_exist_ok=True
         )
 
     def authctl(self, *words):
-        return output_of(PRODUCT / "authctl", *words, env=self.env)
+        return output_of(self.program, *words, env=self.env)
 
     def call(self, op, **fields):
         with dial(self.socket) as sock:
@@ -100,7 +101,7 @@ class Daemon:
         script = 'echo "${ANTHROPIC_BASE_URL##*:} $ANTHROPIC_API_KEY"; exec cat'
         words = ["run", "-p", profile, "--name", tool, *flags, "--", "sh", "-c", script]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        process = self._home.spawn(PRODUCT / "authctl", *words, env=self.env, **pipes)
+        process = self.home.spawn(self.program, *words, env=self.env, **pipes)
         port, token = process.stdout.readline().split()
         return Endpoint(int(port), token)
 
