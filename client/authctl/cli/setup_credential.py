@@ -14,7 +14,12 @@ from authctl.cli.terminal import ask, confirm, pick, read_secret, say
 from authctl.common.messages.lookup import Status, get_status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import base_url
-from authctl.common.variables import DEFAULT_NAME, Candidate
+from authctl.common.variables import (
+    DEFAULT_NAME,
+    SETUP_TOKEN_PREFIX,
+    Candidate,
+    check_is_credential,
+)
 from authctl.connection import call
 from authctl.discover import ant, sources
 from authctl.errors import AuthctlError
@@ -110,7 +115,9 @@ def _paste(kind: str, what: str) -> str:
     if url:
         meant = confirm(f"Is it for {shown(url)}, which ANTHROPIC_BASE_URL names?", default=True)
         settings["base_url"] = url if meant else None
-    return _store(Candidate("the paste", kind, read_secret(what), settings))
+    check_is_credential(secret := read_secret(what), kind)
+    kind = "setup_token" if SETUP_TOKEN_PREFIX in secret else kind
+    return _store(Candidate("the paste", kind, secret, settings))
 
 
 def _store(found: Candidate) -> str:

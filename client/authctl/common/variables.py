@@ -96,12 +96,16 @@ def lasting_secret(text: str) -> str:
             "or let authctl ask your password manager: see `authctl add --help`"
         )
         raise AuthctlError("bad_input", message)
-    secret = clean_secret(text)
-    if secret.startswith(GRANT_PREFIX):
+    check_is_credential(text, "api_key")
+    return clean_secret(text)
+
+
+def check_is_credential(pasted: str, kind: str) -> None:
+    """Refuse what is often mistaken for a key."""
+    if GRANT_PREFIX in pasted:
         raise AuthctlError("bad_input", "it is a grant for authctl's proxy, not a credential")
-    if secret.startswith(_REFRESH_TOKEN_PREFIX):
+    if kind in KEY_KINDS and _REFRESH_TOKEN_PREFIX in pasted and "{" not in pasted:
         raise AuthctlError("bad_input", "it is a refresh token, which needs its whole JSON bundle")
-    return secret
 
 
 def federation_ids(variables: Mapping[str, str]) -> dict[str, str | None]:

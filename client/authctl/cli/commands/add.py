@@ -11,7 +11,7 @@ from authctl.cli.terminal import read_secret, say
 from authctl.common import wire
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.messages.profiles import profile_add, profile_plan
-from authctl.common.shell import GRANT_PREFIX
+from authctl.common.variables import SETUP_TOKEN_PREFIX, check_is_credential
 from authctl.connection import call
 from authctl.errors import AuthctlError
 
@@ -42,7 +42,7 @@ def _options(parser: ArgumentParser) -> None:
         help="the kind of credential (default: an API key); an unknown one lists them all",
     )
     parser.add_argument(
-        "--set", metavar="KEY=VALUE", action="append", type=_setting, help="any key of the profile"
+        "--set", metavar="KEY=VALUE", action="append", type=setting, help="any key of the profile"
     )
     parser.add_argument(
         "--with-key",
@@ -52,8 +52,8 @@ def _options(parser: ArgumentParser) -> None:
     secret_options(parser)
 
 
-def _setting(word: str) -> tuple[str, Any]:
-    """A list, a flag or a number is written as in TOML. Anything else is text."""
+def setting(word: str) -> tuple[str, Any]:
+    """Read KEY=VALUE. A list, a flag or a number is written as in TOML; the rest is text."""
     key, equals, text = word.partition("=")
     if not equals or key in ("key", "kind"):
         raise ArgumentTypeError("must be KEY=VALUE, for a key other than `key` and `kind`")
@@ -78,8 +78,6 @@ def add_profile(
     agreed: bool = False,
 ) -> ProfileStatus:
     """Store a profile and say how that went. Returns its entry in `status`."""
-    if secret and GRANT_PREFIX in secret:
-        raise AuthctlError("bad_input", "that is a grant for authctl's proxy, not a credential")
     result = call_with_consent(
         profile_add,
         agreed,
@@ -124,6 +122,13 @@ def _add(args: Namespace) -> int:
     elif plan["holds_one"] and settings.get("stored_secret") is not False:
         say(f"{args.name} holds a key. To drop it for the sign-in, pass --set stored_secret=false")
         secret = read_secret(f"New {prompt}")
+    if secret is not None:
+        check_is_credential(secret, kind)
+    if kind == "api_key" and SETUP_TOKEN_PREFIX in (secret or "") and "bearer" not in settings:
+        if args.kind:
+            say("That looks like a setup token. If the API refuses it, pass --kind setup_token.")
+        else:
+            kind = "setup_token"
     profile = add_profile(
         args.name,
         kind,
