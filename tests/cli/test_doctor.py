@@ -188,7 +188,7 @@ def test_logins_the_config_and_the_key_holder(home, standin):
         "allow_subscription = true\n"
         f'[profiles.claude-code]\nrefresh = "follow"\nbase_url = "{standin.url}"\n'
     )
-    login = home.write(".claude/.credentials.json", json.dumps(document(standin.issue(3 * 86400))))
+    login = home.write(".claude/.credentials.json", json.dumps(document(standin.issue(200))))
     login.chmod(0o600)
     home.add_login(standin, "dead")
     standin.script("/v1/oauth/token", Reply(400, {"error": "invalid_grant"}))
@@ -201,7 +201,7 @@ def test_logins_the_config_and_the_key_holder(home, standin):
     by_name = {message.split(":")[0]: (level, message, fix) for level, message, fix in rows}
     assert by_name["claude-code"] == (
         "warn",
-        "claude-code: it expires in 3 days, and cannot be renewed from here",
+        "claude-code: its token is about to expire, and only Claude Code may renew it",
         "claude",
     )
     assert by_name["dead"][::2] == ("FAIL", "authctl add dead --replace")

@@ -5,14 +5,13 @@ import os
 import shlex
 import stat
 import sys
-import time
 from collections.abc import Iterator
 from socket import AF_UNIX
 from socket import socket as Socket
 from typing import TYPE_CHECKING
 
 from authctl import service
-from authctl.common import places
+from authctl.common import health, places
 from authctl.common.amounts import from_now
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import ProfileStatus, Status, get_status
@@ -29,7 +28,6 @@ if TYPE_CHECKING:
     from authctl.common.messages import Operation, P, R
 
 _PATIENCE = 20.0
-_SOON = 7 * 86400
 _SERVING = ("ready", "retrying", "cooling_down")
 _UNUSED = ("missing", "not_enabled")
 
@@ -177,20 +175,20 @@ def profiles(status: Status) -> Iterator[Finding]:
         active = selected is not None and selected["profile"] == name
         unused = name in ("env", "claude-code") and state in _UNUSED and not active
         if not unused and state != "locked":
-            yield _profile(profile, settings["fixes"].get(name))
+            yield from _profile(profile)
 
 
-def _profile(profile: ProfileStatus, renewal: str | None) -> Finding:
-    name, state, end = profile["name"], profile["state"], profile["expires_at"]
-    if state != "ready" or profile["fix"]:
-        fix = _fix(profile["fix"], f"authctl status --probe -p {name}")
-        return Finding("warn" if state in _SERVING else "FAIL", f"{name}: {profile['reason']}", fix)
-    if end and not profile["renews"] and end - time.time() < _SOON:
-        message = f"{name}: it expires {from_now(end)}, and cannot be renewed from here"
-        return Finding("warn", message, renewal)
-    verified = profile["verified_at"]
-    words = f"accepted by the API {from_now(verified)}" if verified else "not checked with the API"
-    return Finding("ok", f"{name}: ready, {words}")
+def _profile(profile: ProfileStatus) -> Iterator[Finding]:
+    """Say what `status` says, with advice that does not lead back to it."""
+    name, verified = profile["name"], profile["verified_at"]
+    found = [each for each in health.about(profile) if each.level != "note" or each.fix]
+    for each in found:
+        instead = f"authctl refresh -p {name}" if profile["renews"] else read_log()
+        message, fix = f"{name}: {each.message}", _fix(each.fix, instead)
+        yield Finding("warn" if profile["state"] in _SERVING else "FAIL", message, fix)
+    if not found:
+        words = f"accepted by the API {from_now(verified)}" if verified else None
+        yield Finding("ok", f"{name}: ready, {words or 'not checked with the API'}")
 
 
 def _fix(offered: str | None, instead: str) -> str:

@@ -12,8 +12,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from authctl.common import files, places
+from authctl.common.claude_code import claude_login_dir
 from authctl.common.messages.lookup import Status
 from authctl.doctor.finding import Finding, edit_config, read_log
+from authctl.run.bypasses import bypasses
 from authctl.run.overrides import DOTENV, in_dotenv, in_shell
 
 _LOW_SPACE = 16 * 1024 * 1024
@@ -26,7 +28,7 @@ _OURS = re.compile(rb"authctl\.cli|-m authctl|/authctl")  # the script, or a wra
 
 def permissions() -> Iterator[Finding]:
     state, config = Path(places.state_dir()), Path(places.config_file())
-    claude = Path(os.environ.get("CLAUDE_CONFIG_DIR") or Path.home() / ".claude")
+    claude = Path(os.path.expanduser(claude_login_dir() or "~/.claude"))
     private = [state, *(path for name in _PRIVATE for path in sorted(state.glob(name)))]
     # Whoever can write the config can have a `command` profile run anything.
     barred = dict.fromkeys((config.parent, config), 0o022)
@@ -109,7 +111,7 @@ def command() -> Iterator[Finding]:
 
 def variables(status: Status | None) -> Iterator[Finding]:
     selected = status["selected"]["profile"] if status and status["selected"] else None
-    problems = in_shell(selected or "a profile")
+    problems = bypasses(status["selected"]) if status and selected else in_shell("a profile")
     found = [Finding("warn", problem["message"], problem["fix"]) for problem in problems]
     for path in DOTENV:
         found += (
@@ -121,7 +123,7 @@ def variables(status: Status | None) -> Iterator[Finding]:
 
 
 def _claude_folder(status: Status) -> Iterator[Finding]:
-    if not (ours := os.environ.get("CLAUDE_CONFIG_DIR")):
+    if not (ours := claude_login_dir()):
         return
     followed = [each["config_dir"] for each in status["profiles"] if "config_dir" in each]
     if os.path.realpath(os.path.expanduser(ours)) not in map(os.path.realpath, followed):

@@ -10,6 +10,7 @@ from authctl.cli.command import Command, profile_argument, profile_option, yes_o
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import read_secret, say
 from authctl.common.amounts import from_now
+from authctl.common.claude_code import claude_login_dir
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import (
@@ -40,9 +41,7 @@ def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> Non
     used = call_with_consent(profile_use, agreed, name=name, folder=folder)
     if name == "auto" and folder and not used["changed"]:
         say("This folder has no binding of its own, so nothing was removed.")
-    moved = os.environ.get("CLAUDE_CONFIG_DIR")
-    if (storage := os.environ.get("CLAUDE_SECURESTORAGE_CONFIG_DIR")) is not None:
-        moved = storage or "~/.claude"  # to Claude Code, empty means its usual folder
+    moved = claude_login_dir()
     if name == "claude-code" and moved:
         # Pinned, so that it does not depend on who starts the daemon next.
         key = ["profiles", name, "config_dir"]

@@ -180,7 +180,6 @@ def gateway_unset(
 
 class Settings(TypedDict):
     network: dict[str, str]
-    fixes: dict[str, str]  # by profile, the command that gives it a new secret
     folders: dict[str, str]  # the profile of each bound folder
 
 

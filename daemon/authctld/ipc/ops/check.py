@@ -24,10 +24,8 @@ async def settings(request: Request) -> messages.Settings:
         "no_proxy": network.no_proxy,
         "ca_file": network.ca_file,
     }
-    statuses = await request.credentials.status()
     return {
         "network": {key: value for key, value in values.items() if value},
-        "fixes": {name: each.about.fix for name, each in statuses.items()},
         "folders": dict(request.parts.config.current.folders),
     }
 
