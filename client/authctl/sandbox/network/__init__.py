@@ -160,7 +160,7 @@ def _check(hosts: Sequence[str], ports: Sequence[int], published: Sequence[int])
                 if re.fullmatch(r"localhost|127(\.\d+){3}", first):
                     raise ValueError(f"is this machine. Use --allow-port {port or 'N'}")
         except ValueError as error:
-            shown = re.sub(r"(?s)//.*@", "//", entry)[:100]  # a URL may hold a password
+            shown = re.sub(r"(?s)^.+@", "...@", entry)[:100]  # a URL may hold a password
             raise AuthctlError("sandbox", f"--allow-host {shown!r} {error}") from None
     for flag, numbers in (("--allow-port", ports), ("--publish", published)):
         if len(numbers) > _MAX_PORTS or not all(0 < number < 65536 for number in numbers):

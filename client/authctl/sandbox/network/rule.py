@@ -23,7 +23,7 @@ def scope(address: Address, source: Address | None = None) -> Scope:
     """Classify an address. `source` is the one from which this machine would connect to it."""
     if isinstance(address, IPv6Address):
         if inner := address.ipv4_mapped or address.sixtofour:
-            return scope(inner, source)
+            return scope(inner, getattr(source, "ipv4_mapped", None))
         if address in _NAT64:
             return scope(IPv4Address(address.packed[-4:]))
     if address.is_loopback or address.is_unspecified:
@@ -59,11 +59,13 @@ class Rule(NamedTuple):
         is_named = self.hosts.names(host, port) or any(each.covers(host, port) for each in self.own)
         return where is Scope.PUBLIC or is_named or bool(listed)
 
-    def flag(self, host: str, port: int | None, address: Address | None = None) -> str:
-        """Return the flag that would let a refused connection pass."""
+    def flag(self, host: str, port: int | None, address: Address | None = None) -> str | None:
+        """Return the flag that would let a refused connection pass, if any would."""
         address = address or as_address(host)
         where = scope(address) if address else None
         if where is Scope.LOOPBACK:
             return f"--allow-port {port}"
         host = str(address) if where is Scope.LINK_LOCAL else host
+        if ":" in host:
+            return None
         return f"--allow-host {host}:{port}" if port else f"--allow-host {host}"
