@@ -16,7 +16,7 @@ from bench.rows.requests import BUDGET, POLICY
 from bench.rows.streams import dripping_api
 from bench.web import SMALL
 
-_PEAK_MB, _STALL = 350, 0.25
+_PEAK_MB, _STALL = 200, 0.25
 
 
 def large_bodies(lab):
