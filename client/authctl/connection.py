@@ -130,7 +130,7 @@ def _open(start: bool) -> _socket.socket:
     if os.environ.get("AUTHCTL_SOCKET"):
         message = f"no daemon listens on {path}, which AUTHCTL_SOCKET names. Unset it, or start one"
         raise AuthctlError("not_running", message, "authctld")
-    if not start:
+    if not start or places.is_standalone():  # a job's daemon must not come back after the job
         raise AuthctlError("not_running", "the daemon is not running", "authctl status")
     return spawn.start_daemon(lambda: connect(path))
 

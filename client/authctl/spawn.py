@@ -1,5 +1,6 @@
 """Start the daemon on demand."""
 
+import contextlib
 import fcntl
 import importlib.util
 import os
@@ -160,6 +161,20 @@ def _start(connect: Callable[[], T | None], deadline: float) -> T | None:
         if process.returncode in (None, EXIT_ALREADY_RUNNING):
             return None
         complaints.seek(0)
-        lines = complaints.read().decode(errors="replace").strip().splitlines()
-    reason = lines[-1].removeprefix("authctld: ") if lines else f"exit code {process.returncode}"
-    raise AuthctlError("not_running", f"the daemon did not start: {reason}")
+        said = complaints.read().decode(errors="replace")
+    raise did_not_start(said or f"exit code {process.returncode}")
+
+
+def did_not_start(stderr: str) -> AuthctlError:
+    reason = stderr.strip().rpartition("\n")[2].removeprefix("authctld: ") or "it was killed"
+    return AuthctlError("not_running", f"the daemon did not start: {reason}")
+
+
+def remove_folder(folder: str) -> None:
+    """Remove a standalone daemon's folder, where a sandboxed tool may have left read-only ones."""
+    for above, names, _ in os.walk(folder):
+        for path in (os.path.join(above, name) for name in names):
+            with contextlib.suppress(OSError):
+                if not os.path.islink(path):
+                    os.chmod(path, 0o700)
+    shutil.rmtree(folder, ignore_errors=True)

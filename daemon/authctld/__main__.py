@@ -8,7 +8,7 @@ import sys
 from authctl import __version__
 from authctl.common import places, shims
 from authctl.errors import AuthctlError
-from authctl.spawn import EXIT_ALREADY_RUNNING
+from authctl.spawn import EXIT_ALREADY_RUNNING, remove_folder
 from authctld.base.handover import handover
 from authctld.base.listener import SocketFile, socket_file
 from authctld.base.log import log_crash, open_log
@@ -22,6 +22,15 @@ You seldom need to: clients start it, and `authctl service install` keeps it run
 def main() -> int:
     if sys.argv[1:]:
         _parse_arguments()
+    code = _run()
+    if places.is_standalone() and code != EXIT_ALREADY_RUNNING:
+        sys.stdin.buffer.read()  # until its `run` has ended, which may still need the folder
+        remove_folder(places.state_dir())
+        os._exit(code)  # at once, since the job waits
+    return code
+
+
+def _run() -> int:
     # Both are inherited from whichever client started us, and from its thread.
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)

@@ -16,7 +16,7 @@ def _override() -> str | None:
 
 def is_standalone() -> bool:
     """Say whether this daemon serves one `run --standalone`, and must keep to its own folder."""
-    return "AUTHCTL_STANDALONE" in os.environ
+    return os.environ.get("AUTHCTL_STANDALONE") == state_dir()
 
 
 def config_file() -> str:

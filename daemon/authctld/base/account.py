@@ -1,7 +1,7 @@
 """Which of the account's services this process may use.
 
 The keyring and systemd's host key belong to the account, and so to the account's home. Under any
-other HOME (a test, a demo, a sandbox) they are left alone.
+other HOME (a test, a demo, a sandbox), and by a standalone job, they are left alone.
 """
 
 import os
@@ -11,16 +11,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+from authctl.common.places import is_standalone
+
 
 def at_home() -> bool:
     try:
-        return os.path.samefile(os.path.expanduser("~"), pwd.getpwuid(os.geteuid()).pw_dir)
+        own = pwd.getpwuid(os.geteuid()).pw_dir
+        return os.path.samefile(os.path.expanduser("~"), own) and not is_standalone()
     except (KeyError, OSError):
         return False
 
 
 def session_buses() -> list[str]:
-    return buses(os.environ, Path(f"/run/user/{os.geteuid()}"), at_home())
+    runtime = Path(f"/run/user/{os.geteuid()}")
+    return [] if is_standalone() else buses(os.environ, runtime, at_home())
 
 
 def buses(environment: Mapping[str, str], account_runtime: Path, home: bool) -> list[str]:

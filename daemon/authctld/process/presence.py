@@ -2,8 +2,11 @@
 
 import math
 import os
+import signal
 from collections.abc import Callable
 from pathlib import Path
+
+import trio
 
 from authctl.common import places
 from authctl.errors import AuthctlError
@@ -20,6 +23,10 @@ async def keep(
     control: SocketFile, locks: list[Lock], proxy_socket: Callable[[], str], watcher: Watcher
 ) -> None:
     """Return when the daemon should stop. `proxy_socket` listens again if its file is gone."""
+    if places.is_standalone():
+        await trio.lowlevel.wait_readable(0)  # its `run` has ended
+        signal.raise_signal(signal.SIGTERM)  # so that it saves and publishes as in any stop
+        await trio.sleep_forever()
     changed, failed = Bell(), False
     paths = [control.path, *(lock.path for lock in locks)]
     watcher.watch(map(Path, paths), changed.ring)

@@ -56,7 +56,7 @@ def claim(*, supervised: bool) -> Iterator[list[Lock]]:
     deadline = time.monotonic() + (_SERVICE_WAIT if supervised else _BRIEF_WAIT)
     locks = [Lock("lock", places.lock_file())]
     with contextlib.ExitStack() as stack:
-        if spare := _spare_lock():
+        if spare := not places.is_standalone() and _spare_lock():
             _wait_for(spare, deadline)
             locks.append(spare)
             stack.callback(Path(spare.path).unlink, missing_ok=True)
