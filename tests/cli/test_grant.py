@@ -1,21 +1,27 @@
 import contextlib
 import json
 import math
+import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
-from argparse import ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.cli import limits, times
+from authctl.cli.commands.grant import COMMANDS
 from authctl.errors import AuthctlError
+from authctl.run import container
 from authctl.standin import Reply
 from authctld.grants.grant import Grant
 from authctld.usage.policy import GrantLimits
-from harness.home import wait_for
+from harness.home import AUTHCTL, wait_for
 from harness.proxied import MESSAGES, Granted, read_to_end, read_until, refusal
 
 
@@ -189,3 +195,62 @@ def test_any_span_or_amount_is_finite_or_refused(text):
     for parse in (times.ahead, limits.dollars):
         with contextlib.suppress(ArgumentTypeError):
             assert 0 <= parse(text) < math.inf
+
+
+def test_the_container_recipe_can_be_run_twice(home, standin):
+    home.add_key(standin)
+    create = f"{AUTHCTL} grant create box --container --budget 5 --expires 8h > grant.env"
+    tokens = []
+    for _ in range(2):
+        assert home.spawn("sh", "-c", create).wait() == 0
+        lines = (home.path / "grant.env").read_text().splitlines()
+        tokens.append(dict(line.split("=") for line in lines)["ANTHROPIC_API_KEY"])
+    home.stop_daemon()
+    other = Granted(home, "other")
+    assert all(other.ask({"x-api-key": token}).is_success for token in tokens)
+    (row,) = home.call("grant.list", name="box")["grants"]
+    assert row["spent"] == pytest.approx(standin.bill.dollars())
+    said = home.run("grant", "create", "box", code=1).stderr
+    assert "`authctl grant create box -p work --budget 5 --expires 8h` for another" in said
+    home.run("grant", "revoke", "box")
+    for token in tokens:
+        refusal(other.ask({"x-api-key": token}), 401, "bad_grant")
+
+
+def test_on_a_mac_a_container_is_sent_to_the_hosts_name_and_needs_no_socket(
+    home, standin, monkeypatch, capfd
+):
+    home.add_key(standin)
+    monkeypatch.setattr(container, "sys", SimpleNamespace(platform="darwin"))
+    command, parser = COMMANDS["grant"], ArgumentParser()
+    command.configure(parser)
+    command.run(parser.parse_args(["create", "box", "--container"]))
+    printed, said = capfd.readouterr()
+    made = dict(line.split("=") for line in printed.splitlines())
+    assert "docker run --env-file grant.env IMAGE" in said and "--volume" not in said
+    host = made["ANTHROPIC_BASE_URL"].removeprefix("http://")
+    assert host.startswith("host.docker.internal:")
+    as_docker_sends_it = {"host": host, "x-api-key": made["ANTHROPIC_API_KEY"]}
+    assert Granted(home).ask(as_docker_sends_it).is_success
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a mount namespace")
+def test_revoking_works_on_a_full_disk_and_outlasts_a_kill(home, standin):
+    script = f"""
+        mkdir -p $STATE; mount -t tmpfs -o size=2m,mode=700 none $STATE
+        trap 'authctl grant revoke kept; authctl stop' EXIT
+        echo {standin.add_key()} | authctl add work --base-url {standin.url} >&2
+        eval "$(authctl grant create kept)"; kept=$ANTHROPIC_API_KEY
+        eval "$(authctl grant create tool)"; tool=$ANTHROPIC_API_KEY
+        ask() {{ curl -so /dev/null -w '%{{http_code}} ' -H "x-api-key: $1" \\
+            $ANTHROPIC_BASE_URL/v1/models; }}
+        ask $tool
+        ! cat /dev/zero > $STATE/filler
+        authctl grant revoke tool; ask $tool
+        kill -9 $(cat $STATE/authctld.lock); flock $STATE/authctld.lock rm $STATE/filler
+        authctl ps >&2; ask $tool; ask $kept
+    """
+    as_user = ["--map-current-user", "--keep-caps"] if os.geteuid() else []
+    words = ("unshare", "--mount", *as_user, "sh", "-ec", script)
+    job = home.spawn(*words, env={"STATE": str(home.state)}, stdout=subprocess.PIPE, text=True)
+    assert job.communicate(timeout=120)[0] == "200 401 401 200 "

@@ -17,32 +17,7 @@ from harness import pty
 from harness.completion import offered
 from harness.home import AUTHCTL, wait_for
 from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, read_to_end, read_until, refusal
-
-IDLE = """
-import json, os, sys
-print(json.dumps({"pid": os.getpid(), **os.environ}), flush=True)
-sys.stdin.read()
-"""
-
-
-class Run:
-    """A tool that only waits. The test makes its calls for it."""
-
-    def __init__(self, home, *flags, cwd=None, script="agent.py", code=IDLE):
-        command = (AUTHCTL, "run", *flags, "--", "python3", home.write(script, code))
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self.process = home.spawn(*command, cwd=cwd or home.path, **pipes)
-        self.env = json.loads(self.process.stdout.readline())
-        self.pid = self.env.pop("pid")
-        self.id = wait_for(lambda: [g["id"] for g in grants(home) if g["pid"] == self.pid])[0]
-
-    def ask(self):
-        url, key = self.env["ANTHROPIC_BASE_URL"] + MESSAGES, self.env["ANTHROPIC_API_KEY"]
-        return httpx.post(url, json=MESSAGE, headers={"x-api-key": key}, verify=False, timeout=60)
-
-
-def grants(home, **fields):
-    return home.call("grant.list", **fields)["grants"]
+from harness.runs import Run, grants
 
 
 def is_gone(pid):
@@ -285,7 +260,8 @@ def test_no_hint_moves_a_bill(home, standin):
 def test_grant_create_prints_openai_variables_only_when_asked(home, standin):
     home.add_key(standin)
     assert "OPENAI" not in home.run("grant", "create", "plain").stdout
-    made = dict(v.split("=") for v in home.run("grant", "create", "x", "--openai").stdout.split())
+    printed = home.run("grant", "create", "x", "--openai").stdout.replace("export ", "")
+    made = dict(line.split("=") for line in printed.split())
     headers = {"authorization": f"Bearer {made['OPENAI_API_KEY']}"}
     reply = httpx.post(f"{made['OPENAI_BASE_URL']}/chat/completions", json=MESSAGE, headers=headers)
     assert reply.json()["choices"]

@@ -11,12 +11,13 @@ from collections.abc import Collection
 from authctl.common import files, places
 
 # While it is set, a shim runs the real program. `run` sets it to IN_A_RUN, which still leaves a
-# tool that has a guard to `run`.
+# tool to `run` if it has a guard, or if a profile is named for it.
 SKIP, IN_A_RUN = "AUTHCTL_NO_SHIM", "run"
 _SCRIPT = """\
 #!/bin/sh
 # Written by `authctl shim add {tool}`.
-if [ -z "${skip}" ] || {{ [ "${skip}" = {in_a_run} ] && [ -e {guard} ]; }}; then
+if [ -z "${skip}" ] ||
+  {{ [ "${skip}" = {in_a_run} ] && {{ [ -e {guard} ] || [ -n "$AUTHCTL_PROFILE" ]; }}; }}; then
   [ -x {python} ] && {home}exec {python} -P -m authctl run -- {tool} "$@"
   # An upgrade has moved that Python.
   {home}exec authctl run -- {tool} "$@"

@@ -18,6 +18,7 @@ from authctld.grants.payers import Payers
 from authctld.grants.revocations import Revocations
 
 _SHORTEST_ID = 4
+_MOST_TOKENS = 100  # of one grant, beside its first
 # Before the hash of a standing grant whose token another program may have seen. No token matches
 # that key, and the record stays so that the user can be told how to make the grant again.
 _EXPOSED = "exposed:"
@@ -30,6 +31,7 @@ class Grants:
         self._stored, self._clock = credentials.section("grants"), credentials.clock
         self._changed = changed
         self._standing: dict[str, Grant] = {}
+        self._first_keys: dict[str, str] = {}  # by later key
         self._exposed: set[str] = set()  # by id
         self.port_was_taken = False  # then all standing grants are exposed, until `save` marks them
         self.leases = Leases(folder / "leases")
@@ -47,7 +49,7 @@ class Grants:
 
     def working(self, key: str) -> Grant:
         """Return the grant with this key as it applies now, or raise why it does not work."""
-        if (grant := self._find(key) or self._standing.get(_EXPOSED + key)) is None:
+        if (grant := self.find(key) or self._standing.get(_EXPOSED + key)) is None:
             if record := self._stored.get(key):  # raises if the store is locked
                 Grant.from_record(record)  # raises why it was not loaded
             message = "this grant is unknown: it was revoked, or its `authctl run` has ended"
@@ -56,12 +58,12 @@ class Grants:
             raise problem
         return grant
 
-    def _find(self, key: str) -> Grant | None:
-        grant = self._standing.get(key) or self.leases.find(key)
+    def find(self, key: str) -> Grant | None:
+        grant = self._standing.get(self._first_keys.get(key, key)) or self.leases.find(key)
         return grant and self._resolved(grant)
 
     def _resolved(self, grant: Grant) -> Grant:
-        outer = self._find(grant.outer) if grant.outer else None
+        outer = self.find(grant.outer) if grant.outer else None
         return grant.within(outer) if outer else grant
 
     def problem(self, grant: Grant) -> AuthctlError | None:
@@ -69,7 +71,7 @@ class Grants:
             why = "has expired"
         elif self._is_exposed(grant):
             why = f"was {_WHY_EXPOSED}"
-        elif grant.outer and not ((outer := self._find(grant.outer)) and not self.problem(outer)):
+        elif grant.outer and not ((outer := self.find(grant.outer)) and not self.problem(outer)):
             why = "was made inside a run or grant that no longer works"
         elif not grant.inherits and grant in self._orphans:
             why = f"was for the profile {grant.profile}, which has since been removed"
@@ -95,7 +97,7 @@ class Grants:
         keys = self.matching(name) if name is not None else (*self._standing, *self.leases.files())
         for key in sorted(key for key in keys if key > last):
             with contextlib.suppress(OSError, AuthctlError):
-                if grant := self._find(key):
+                if grant := self.find(key):
                     yield grant
 
     def any_standing(self) -> bool | None:
@@ -105,16 +107,29 @@ class Grants:
         )
 
     async def create(self, grant: Grant, is_spent: Callable[[Grant], Awaitable[bool]]) -> str:
-        """Returns the token. A grant of the same name is replaced only if it no longer works."""
+        """Return a token. A grant of the same name is replaced only if it no longer works.
+
+        If it works and has the same limits, it gets one more token: a repeated
+        `grant create > FILE` has just emptied the file that held the first.
+        """
         token, tool = new_token(), grant.terms.tool
+        key = digest(token.encode())
         async with self._writing:
             await self._mark_exposed()
-            old = {key: each for key, each in self._standing.items() if each.terms.tool == tool}
-            if [each for each in old.values() if not (self.problem(each) or await is_spent(each))]:
-                message = f"{tool} has a grant already. Pick another name, or revoke that one"
+            old = next((each for each in self._standing.values() if each.terms.tool == tool), None)
+            if old is None or self.problem(old) or await is_spent(old):
+                await self._commit(
+                    ({old.key: None} if old else {}) | {key: replace(grant, key=key)}
+                )
+            elif old.command() == grant.command():
+                later = (*old.later_keys, key)[-_MOST_TOKENS:]
+                await self._commit({old.key: replace(old, later_keys=later)})
+            else:
+                message = (
+                    f"{tool} has a grant already, with other limits. Pick another name, or run "
+                    f"`{old.command()}` for another token, or revoke that grant"
+                )
                 raise AuthctlError("exists", message, f"authctl grant revoke {tool}")
-            grant = replace(grant, key=digest(token.encode()))
-            await self._commit({**dict.fromkeys(old), grant.key: grant})
         log.info("granted %s the use of %s", tool, grant.profile)
         return token
 
@@ -253,6 +268,7 @@ class Grants:
             with contextlib.suppress(AuthctlError):
                 if key not in self._revocations.keys:
                     self._standing[key] = known.get(key) or Grant.from_record(record, key)
+        self._first_keys = {k: g.key for g in self._standing.values() for k in g.later_keys}
         self._exposed = {g.terms.id for k, g in self._standing.items() if k.startswith(_EXPOSED)}
         self._follow()
 

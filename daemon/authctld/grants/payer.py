@@ -5,6 +5,7 @@ in, then the folder's, then the default. Where the answer is in doubt, the rule 
 """
 
 import re
+import shlex
 from typing import NamedTuple
 
 from authctl.errors import AuthctlError
@@ -57,7 +58,8 @@ def choose(
                 f"{binding.folder} is bound to {profile}, and seems to have moved to "
                 f"{binding.moved_to}. Say in that folder which profile pays"
             )
-            raise AuthctlError("unbound", message, f"authctl use {profile} --here")
+            fix = f"cd {shlex.quote(binding.moved_to)} && authctl use {profile} --here"
+            raise AuthctlError("unbound", message, fix)
         return Choice(profile, "folder", binding.folder)
     if config.require_binding:
         message = "require_binding is set, so name a profile with -p or bind this folder to one"

@@ -139,8 +139,11 @@ def _create(args: Namespace) -> int:
     if args.json:
         print(json.dumps(result, indent=2), flush=True)
     else:
-        print("\n".join(f"{name}={value}" for name, value in variables.items()), flush=True)
-        say(f"{grant['name']} may use {grant['profile']}. The token is shown only this once.")
+        # Docker's --env-file takes no `export`, and `eval` needs it.
+        export = "" if args.container or os.path.isfile("/dev/fd/1") else "export "
+        print("\n".join(f"{export}{name}={value}" for name, value in variables.items()), flush=True)
+        ends = f", and that ends {from_now(grant['expires_at'])}" if grant["expires_at"] else ""
+        say(f"{grant['name']} may use {grant['profile']}{ends}. The token is shown only this once.")
         if args.container:
             say(container.instructions(result["container"]))
     _hand_over(port)

@@ -18,7 +18,7 @@ from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
 from authctld.config.schema import Config
 from authctld.credentials import Caller, Signer
-from authctld.grants.grant import Billing, Grant
+from authctld.grants.grant import Billing, Grant, digest
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
@@ -184,7 +184,7 @@ async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messag
 
     with proxy.holding_port():
         token = await proxy.grants.create(grant, is_spent)
-    _log_as(request, grant)
+    _log_as(request, grant := proxy.grants.find(digest(token.encode())) or grant)
     return {"grant": _describe(grant), "token": token, "port": proxy.port.number, "socket": path}
 
 

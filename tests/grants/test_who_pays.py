@@ -1,0 +1,225 @@
+"""The account that the user chose pays. Each test looks at the key that the upstream received."""
+
+import json
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from authctl.common import places, shims
+from authctl.errors import AuthctlError
+from authctl.standin import Reply
+from harness import claude
+from harness.home import wait_for
+from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, refusal
+from harness.runs import Run, grants
+
+LIBRARY = f"""
+import sys, anthropic, authctl
+anthropic.Anthropic(**authctl.sdk_options(*sys.argv[1:])).messages.create(**{MESSAGE})
+"""
+# It shows no grant, like a client that knows nothing of runs.
+SOCKET = f"""
+import json, os, socket, sys, urllib.request
+path, op, *name = sys.argv[1:]
+sock = socket.socket(socket.AF_UNIX)
+sock.connect(path)
+asked = dict(v=1, id=1, op=op, cwd=os.getcwd(), profile=(name or [None])[0])
+sock.sendall(json.dumps(asked).encode() + b"\\n")
+got = json.loads(sock.makefile().readline())["result"]
+headers = got.get("headers") or {{"x-api-key": got["token"]}}
+headers |= {{"content-type": "application/json", "anthropic-version": "2023-06-01"}}
+body = json.dumps({MESSAGE}).encode()
+urllib.request.urlopen(urllib.request.Request(got["base_url"] + "/v1/messages", body, headers))
+"""
+# In each, $NAME is a profile's name or empty.
+WAYS = {
+    "run": "authctl run ${NAME:+-p $NAME} -- tool",
+    "nested run": "authctl run -- authctl run ${NAME:+-p $NAME} -- tool",
+    "shim": "AUTHCTL_PROFILE=$NAME $SHIMS/tool",
+    "env": 'eval "$(authctl env ${NAME:+-p $NAME})"; tool',
+    "grant create": 'eval "$(authctl grant create x$$ ${NAME:+-p $NAME})"; tool',
+    "library": "$PYTHON ~/library.py $NAME",
+    "socket": "$PYTHON ~/client.py $SOCKET grant $NAME",
+    "socket's headers": "$PYTHON ~/client.py $SOCKET headers $NAME",
+    "token": "ANTHROPIC_API_KEY=$(authctl token ${NAME:+-p $NAME}) ANTHROPIC_BASE_URL=$API tool",
+    "ask": "authctl ask ${NAME:+-p $NAME} hi </dev/null",
+}
+
+
+@pytest.fixture
+def payer(home, standin):
+    """Return a function that runs a script, and names the profile whose key its one call used."""
+    names = {home.add_key(standin, name): name for name in ("default", "folder", "run", "name")}
+    home.call("profile.use", name="default")
+    home.call("profile.use", name="folder", folder=str(home.write("bound/file", "").parent))
+    home.program("tool", f"#!/bin/sh\n{CURL} -H 'anthropic-version: 2023-06-01'\n")
+
+    def paid(script, cwd=home.path, env=None):
+        before = len(standin.bill.charges)
+        pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+        said = home.spawn("sh", "-ec", script, cwd=cwd, env=env, **pipes).communicate()[1]
+        keys = [charge.key for charge in list(standin.bill.charges)[before:]]
+        return " ".join(map(names.get, keys)) or f"nobody: {said}"
+
+    return paid
+
+
+def test_each_way_in_against_each_way_of_choosing(home, standin, payer):
+    home.write("library.py", LIBRARY), home.write("client.py", SOCKET)
+    shims.add("tool")
+    shell = {"PYTHON": sys.executable, "SOCKET": places.socket_path(), "SHIMS": shims.folder()}
+    shell["API"], bound = standin.url, home.path / "bound"
+
+    def row(script):
+        """Each choice is made where all the weaker ones say something else."""
+        in_a_run = f"authctl run -p run -- sh -ec {shlex.quote(script)}"
+        return [
+            payer(in_a_run, bound, shell | {"NAME": "name"}),
+            payer(in_a_run, bound, shell),
+            payer(script, bound, shell),
+            payer(script, home.path, shell),
+        ]
+
+    paid = {way: row(script) for way, script in WAYS.items()}
+    assert paid == {way: ["name", "run", "folder", "default"] for way in WAYS}
+
+
+def test_a_run_inside_a_run_spends_the_outer_budget_too(home, payer):
+    outer = "authctl run -p run --budget 0.00001 -- sh -c"
+    inner = "authctl run -p name --budget 5 -- tool"
+    assert payer(f"{outer} '{inner}; {inner}; tool; true'") == "name"
+    assert payer(f"{outer} 'env -i HOME=$HOME PATH=$PATH authctl run -- tool'") == "run"
+
+
+def test_a_program_in_a_revoked_run_does_not_fall_back_to_the_default(home, payer):
+    bare = "env -i HOME=$HOME PATH=$PATH"
+    script = f"authctl grant revoke job; authctl ask hi || {bare} authctl ask hi"
+    said = payer(f"authctl run -p run --name job -- sh -c '{script}'")
+    assert said.startswith("nobody") and said.count("a grant that does not work") == 2
+
+
+@pytest.mark.parametrize("how", ["renamed", "renamed while stopped", "moved to another disk"])
+def test_a_bound_folder_that_has_moved_is_refused_until_it_is_bound_again(home, payer, how):
+    old, new = home.path / "bound", home.path / "archive/client"
+    (old / "src").mkdir(), new.parent.mkdir()
+    if how == "renamed while stopped":
+        home.stop_daemon()
+    if how == "moved to another disk":
+        shutil.copytree(old, new := new.with_name("bound")), shutil.rmtree(old)
+    else:
+        old.rename(new)
+    said = payer("authctl run -- tool", new / "src")
+    assert said.startswith(f"nobody: authctl: {old} is bound to folder, and seems to have moved")
+    assert payer("authctl run -- tool") == "default"
+    fix = said.rpartition("Run: ")[2].strip()
+    assert payer(f"{fix}; authctl run -- tool", new / "src") == "folder"
+
+
+def test_a_new_default_beside_a_typo_does_not_bill_the_old_one(home, payer):
+    good = home.config.read_text()
+    home.write_config(f"colour = 1\n{good}")
+    assert payer("authctl run -- tool") == "default"
+    home.write_config("colour = 1\n" + good.replace('= "default"', '= "name"', 1))
+    assert "cannot tell which profile pays" in payer("authctl run -- tool")
+    assert payer("authctl run -p name -- tool") == "name"
+
+
+@pytest.mark.parametrize("chosen", [True, False])
+def test_a_profile_that_is_added_after_the_default_was_removed_does_not_pay(home, standin, chosen):
+    home.run("add", "old", "--base-url", standin.url, input=standin.add_key())
+    if chosen:
+        home.run("use", "old")
+    home.run("run", "--", "true")
+    home.run("remove", "old", "--yes")
+    home.run("add", "new", "--base-url", standin.url, input=standin.add_key())
+    assert "authctl use" in home.run("run", "--", "true", code=1).stderr
+
+
+def test_use_leaves_a_live_tool_and_set_moves_it(home, standin):
+    keys = {name: home.add_key(standin, name) for name in "ab"}
+    home.call("profile.use", name="a")
+    run, standing = Run(home, "--name", "agent", "--budget", "5"), Granted(home, "editor")
+    inner = Run(home, "--name", "inner", env=run.env)
+
+    def payers():
+        assert all(tool.ask().is_success for tool in (run, inner, standing))
+        return [charge.key for charge in list(standin.bill.charges)[-3:]]
+
+    said = home.run("use", "b").stderr
+    assert "agent" in said and "editor" in said and "grant set" in said
+    assert payers() == [keys["a"]] * 3
+    assert "no profile typo" in home.run("grant", "set", run.id, "-p", "typo", code=1).stderr
+    assert "profile b" in home.run("grant", "set", run.id, "-p", "b").stderr
+    assert payers() == [keys["b"], keys["b"], keys["a"]]
+    home.run("grant", "set", "editor", "-p", "b")
+    home.stop_daemon(signal.SIGKILL)
+    home.status()
+    assert payers() == [keys["b"]] * 3
+    assert grants(home, name=run.id)[0]["budget"] == 5
+
+
+def log_in(home, standin, who):
+    account = {"organizationUuid": f"org-{who}", "emailAddress": f"{who}@example.com"}
+    home.write(".claude.json", json.dumps({"oauthAccount": account | {"accountUuid": who}}))
+    bundle = standin.issue(prefix=claude.PREFIX)
+    claude.write_login(home.path / ".claude/.credentials.json", bundle)
+    home.may_hold_secrets.add(home.path / ".claude")
+    wait_for(lambda: home.profile("claude-code").get("account", {}).get("email", "")[:3] == who)
+    return bundle["access_token"]
+
+
+def test_a_run_that_began_on_one_claude_code_account_does_not_bill_another(home, standin):
+    home.write_config(
+        f'allow_subscription = true\n[profiles.claude-code]\nbase_url = "{standin.url}"'
+    )
+    log_in(home, standin, "ada")
+    run = Run(home)
+    assert run.ask().is_success and "ada@example.com" in home.run("ps").stdout
+    again = log_in(home, standin, "ada")
+    wait_for(lambda: run.ask().is_success and again in standin.requests[-1].header("authorization"))
+
+    other = log_in(home, standin, "bob")
+    for _ in range(2):
+        error = refusal(run.ask(), 403, "forbidden")
+        assert "now logged in as bob@example.com" in error["message"]
+        assert error["fix"] in home.run("ps", env={"COLUMNS": "300"}).stdout
+        home.stop_daemon()
+    assert not any(other in (each.header("authorization") or "") for each in standin.requests)
+    home.run(*error["fix"].split()[1:])
+    assert run.ask().is_success and other in standin.requests[-1].header("authorization")
+
+
+def test_a_failover_in_the_middle_of_a_run_is_said_and_shown(home, standin):
+    backup = home.add_key(standin, "backup")
+    home.add_key(standin, fallback=["backup"])
+    run = Run(home, "-p", "work", stderr=subprocess.PIPE)
+    assert run.ask().is_success and grants(home)[0]["stand_in"] is None
+    standin.script(MESSAGES, Reply(429, {}, {"retry-after": "600"}))
+    assert run.ask().is_success and standin.bill.charges[-1].key == backup
+    assert b"so its fallback backup is billed" in run.process.stderr.readline()
+    _, row, *notes = home.run("ps").stdout.splitlines()
+    assert row.split()[3] == "backup" and "its fallback backup pays" in "".join(notes)
+
+
+def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, standin):
+    home.write_config(
+        f'allow_subscription = true\n[profiles.claude-code]\nbase_url = "{standin.url}"'
+    )
+    log_in(home, standin, "ada")
+    for window, used in (("5h", "0.62"), ("7d", "0.1")):
+        standin.rate_limits[f"anthropic-ratelimit-unified-{window}-utilization"] = used
+        standin.rate_limits[f"anthropic-ratelimit-unified-{window}-reset"] = "4000000000"
+    home.configure("tools", "agent", "stop_at", 50)
+    agent, own = Run(home, "--name", "agent"), Run(home, "--stop-at", "90%")
+    assert own.ask().is_success
+    assert "50%" in agent.ask().json()["error"]["message"] and own.ask().is_success
+    shown = home.run("ps", env={"COLUMNS": "300"}).stdout
+    assert "62%" in shown and "10%" in shown and "stops at 50%" in shown
+    home.run("grant", "set", agent.id, "--stop-at", "70")
+    assert agent.ask().is_success
+    with pytest.raises(AuthctlError, match="at most 100"):
+        home.call("grant.set", name=agent.id, stop_at=101)
