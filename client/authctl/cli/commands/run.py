@@ -41,6 +41,10 @@ class _Tool(NamedTuple):
 def _configure(parser: ArgumentParser) -> None:
     about = "run although a .env file sets another address for the API"
     parser.add_argument("--ignore-dotenv", action="store_true", help=about)
+    about = "use a daemon of its own, with the credential in the environment, as in a CI job"
+    parser.add_argument("--standalone", action="store_true", help=about)
+    about = "with --standalone: agree to use a Claude subscription (see `authctl consent --help`)"
+    parser.add_argument("--yes", action="store_true", help=about)
     run_flags.configure(parser)
 
 
@@ -49,10 +53,20 @@ def _run(args: Namespace) -> int:
     if not command or not command[0]:
         raise UsageError("name the command to run, as in: authctl run -- claude")
     shims.bypass()
-    return child.end_like(_run_tool(args, command))
+    if not args.standalone:
+        return child.end_like(_run_tool(args, command))
+    if args.remember:
+        raise UsageError("--standalone keeps nothing, so it cannot --remember")
+    from authctl.run import standalone  # slow to import
+
+    with standalone.private_daemon(args.profile, args.yes, warn):
+        code = _run_tool(args, command, standalone.without_job_tokens)
+    return child.end_like(code)
 
 
-def _run_tool(args: Namespace, command: list[str]) -> int:
+def _run_tool(
+    args: Namespace, command: list[str], narrow: Callable[[dict[str, str]], dict[str, str]] = dict
+) -> int:
     """Return the exit code, or minus the signal that ended the tool."""
     words = claude_code.arguments(command)
     is_confined = args.sandbox or args.clone or args.fresh_home or args.allow_host
@@ -71,7 +85,7 @@ def _run_tool(args: Namespace, command: list[str]) -> int:
     if box:
         variables, place = box.variables, box
     else:
-        variables = environment.cleaned(os.environ)
+        variables = narrow(environment.cleaned(os.environ))
         asked = {n: os.environ[n] for n in args.env or () if n in os.environ}
         variables |= {n: value for n, value in asked.items() if not environment.is_replaced(n)}
         place = contextlib.nullcontext(child.Unconfined())
@@ -103,7 +117,7 @@ def _run_tool(args: Namespace, command: list[str]) -> int:
         if box:
             box.network.log_as(held["id"])
         code, fallbacks = _with_grant(args, tool, parent, held)
-    if os.isatty(2):
+    if os.isatty(2) or args.standalone:
         _say_cost(name, held, fallbacks)
     return code
 
