@@ -81,6 +81,11 @@ def _federation_in(variables: Mapping[str, str], origin: str) -> list[Candidate]
             words = shlex.split(command)
         except ValueError:
             raise AuthctlError("bad_input", f"{IDENTITY_COMMAND} has an unclosed quote") from None
+        # The daemon runs it in the home folder, but these files were named from here.
+        files = [
+            word for word in words if os.path.isfile(word) and (word != words[0] or "/" in word)
+        ]
+        words = [os.path.abspath(word) if word in files else word for word in words]
         found.settings.update(identity_command=words, identity_token_file=None)
     elif not file:
         del found.settings["stored_secret"]
