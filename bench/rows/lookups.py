@@ -10,20 +10,22 @@ from authctl.standin.oauth import TOKEN_PATH
 from bench import frames, peers
 from bench.daemon import Daemon, request
 from bench.figure import duration, p99, ratio
-from bench.lab import dial
+from bench.lab import RELEASE, RELEASE_NAME, dial
 from harness.home import wait_for
 
 _WAITERS = 10  # for the profile whose refresh hangs
 
 
 def beside_ssh_agent(lab):
-    """a look-up on an open connection, beside ssh-agent"""
+    """a look-up on an open connection, beside ssh-agent and the last release"""
     daemon = Daemon(lab)
     lookup = daemon.lookup("sso", daemon.add_login("sso", lab.standin()))
-    agent = peers.ssh_agent(lab)
+    agent, last = peers.ssh_agent(lab), Daemon(lab, product=RELEASE)
+    before = last.lookup("sso", last.add_login("sso", lab.standin()))
     with daemon.under_load():
-        ours, theirs = medians_in_turn(lab, lookup, agent)
+        ours, theirs, old = medians_in_turn(lab, lookup, agent, before)
     yield ratio("Header look-up, median", ours, "ssh-agent", theirs, duration, 1.4)
+    yield ratio("The same", ours, RELEASE_NAME, old, duration, 1.1)
 
 
 def during_a_refresh(lab):

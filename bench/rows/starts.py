@@ -4,15 +4,16 @@ from time import perf_counter
 
 from bench.daemon import Daemon
 from bench.figure import duration, ratio
-from bench.lab import PRODUCT, output_of
+from bench.lab import PRODUCT, RELEASE, RELEASE_NAME, output_of
 
 
 def warm(lab):
-    """`authctl headers`, beside an empty interpreter"""
-    daemon, headers = _prepare(lab)
+    """`authctl headers`, beside an empty interpreter and the last release"""
+    (daemon, headers), (_, last) = _prepare(lab), _prepare(lab, RELEASE)
     with daemon.under_load():
-        ours, theirs = lab.in_turn(headers, lambda: _python(daemon, "pass"), rounds=41)
-    yield ratio("`authctl headers`", ours, "`python -c pass`", theirs, duration, 1.8)
+        ours, empty, old = lab.in_turn(headers, lambda: _python(daemon, "pass"), last, rounds=41)
+    yield ratio("`authctl headers`", ours, "`python -c pass`", empty, duration, 1.8)
+    yield ratio("The same", ours, RELEASE_NAME, old, duration, 1.1)
 
 
 def short(lab):
@@ -46,7 +47,7 @@ def cold(lab):
 def timed(daemon, program, *words):
     """The seconds from starting a program of the product's venv to its exit, and its output."""
     started = perf_counter()
-    output = output_of(PRODUCT / program, *words, env=daemon.env)
+    output = output_of(daemon.program.with_name(program), *words, env=daemon.env)
     return perf_counter() - started, output
 
 
@@ -54,8 +55,8 @@ def _python(daemon, code):
     return timed(daemon, "python", "-c", code)[0]
 
 
-def _prepare(lab):
-    daemon = Daemon(lab)
+def _prepare(lab, product=PRODUCT):
+    daemon = Daemon(lab, product=product)
     authorization = daemon.add_login("sso", lab.standin())
 
     def headers():
