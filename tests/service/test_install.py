@@ -1,13 +1,18 @@
+import contextlib
 import json
 import os
 import re
 import socket
 import sys
+import threading
+import time
+from base64 import b64encode
+from pathlib import Path
 
 import httpx
 import pytest
 
-from authctl import __version__, service
+from authctl import AuthctlError, __version__, service
 from authctl.common import places
 from authctl.common.network import shell_settings
 from authctl.connection import connect
@@ -81,7 +86,6 @@ def test_a_daemon_that_refuses_a_connection_is_not_restarted(home, manager):
 
 def test_the_shells_proxy_and_ca_are_carried_over(home, standin, manager, tmp_path):
     home.add_login(standin, token_url="https://id.test/v1/oauth/token")
-    home.may_hold_secrets.add(home.config)
     with inspecting_proxy(standin, tmp_path, "id.test") as (proxy, ca, asked):
         shell = {
             "HTTPS_PROXY": proxy.replace("//", "//me:fake-password@"),
@@ -90,6 +94,7 @@ def test_the_shells_proxy_and_ca_are_carried_over(home, standin, manager, tmp_pa
         }
         said = home.run("service", "install", env=shell).stderr
         assert all(f"Copied {name}" in said for name in shell)
+        assert "me:<stored>@" in home.config.read_text()
         home.run("refresh")
         assert set(asked) == {"id.test:443"}
         checked = home.run("doctor", env=shell).stdout
@@ -175,9 +180,9 @@ def test_it_does_not_stop_a_daemon_whose_login_is_only_in_memory(home, standin, 
     (home.state / ".store.json.authctl-new").mkdir()  # no save gets past this
     home.call("headers", rejected=home.call("headers")["generation"])
     before = pid(home)
-    assert "must not be stopped" in home.run("service", "install", code=1).stderr
+    assert "was not changed" in home.run("service", "install", code=1).stderr
     Systemd().install(Plan(daemon_command(), {}, None))
-    assert "must not be stopped" in home.run("service", "uninstall", code=1).stderr
+    assert "was not changed" in home.run("service", "uninstall", code=1).stderr
     assert pid(home) == before
 
 
@@ -199,3 +204,71 @@ def test_after_an_upgrade_the_client_says_how_to_restart(home, standin, manager)
 
     other = {"AUTHCTL_HOME": str(home.path / "other")}
     assert "another store" in home.run("service", "install", env=other, code=1).stderr
+
+
+def test_a_proxys_password_goes_to_the_store_and_to_that_proxy_alone(home, standin, manager):
+    def sent_to(listener):
+        def refuse():
+            with listener.accept()[0] as client:
+                heads.append(client.recv(65536))
+                client.sendall(b"HTTP/1.1 502 No\r\ncontent-length: 0\r\n\r\n")
+
+        heads, thread = [], threading.Thread(target=refuse, daemon=True)
+        thread.start()
+        home.call("check.network", url="https://api.test")
+        return heads[0]
+
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        address = f"127.0.0.1:{proxy.getsockname()[1]}"
+        home.write_config(f'[network]\nproxy = "http://me:fake-old@{address}"\n')  # as it once did
+        for password in ("fake-old", "fake-new"):
+            home.run("service", "install", env={"HTTPS_PROXY": f"http://me:{password}@{address}"})
+            assert not any(
+                "fake-" in f.read_text() for f in (home.config, *manager.units.iterdir())
+            )
+            assert b64encode(f"me:{password}".encode()) in sent_to(proxy)
+        home.write_config(home.config.read_text().replace(address, "127.0.0.1:9"))
+        assert "needs a stored password" in str(home.call("check.network", url="https://api.test"))
+
+
+def test_a_running_client_does_not_undo_an_uninstall(home, standin, manager):
+    key = home.add_key(standin)
+    home.run("service", "install")
+    done, answers, do = threading.Event(), [], manager._do
+
+    def slowly(verb, *units):  # so that the client is sure to find the service stopped
+        if verb == "disable":
+            done.wait(1)
+        asked.append(verb)
+        return do(verb, *units)
+
+    def use():
+        while not done.wait(0.02):
+            with contextlib.suppress(AuthctlError):
+                answers.append(home.call("token")["token"])
+
+    asked, manager._do = [], slowly
+    (client := threading.Thread(target=use)).start()
+    try:
+        home.run("service", "uninstall")
+        answers.clear()
+        wait_for(lambda: key in answers)
+    finally:
+        done.set()
+        client.join()
+    assert not {"start", "restart"} & set(asked)
+    assert manager.pid is None and not manager.holds("authctld.socket")
+
+
+def test_the_service_and_a_restart_survive_an_upgrade_of_python(home, standin, manager):
+    key, venv = home.add_key(standin), Path(sys.prefix)
+    (old := home.path / "Cellar/1.0").parent.mkdir()
+    home.program("authctld", f'#!/bin/sh\nexec {sys.executable} -P -m authctld "$@"\n')
+    for how in ("restart", "stop"):
+        old.symlink_to(venv)
+        assert home.spawn(old / "bin/python", "-m", "authctl", "service", "install").wait() == 0
+        assert str(old) in (manager.units / "authctld.service").read_text()
+        time.sleep(2)  # a daemon loads its last modules just after its start
+        old.unlink()
+        home.run(how)
+        assert home.call("token")["token"] == key and pid(home) == manager.pid

@@ -3,7 +3,6 @@ import plistlib
 import pwd
 import re
 import subprocess
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +10,7 @@ import pytest
 from authctl import AuthctlError
 from authctl.common import places
 from authctl.service.launchd import Launchd
-from authctl.service.supervisor import Plan
+from authctl.service.supervisor import Plan, lasting
 from authctl.service.systemd import Systemd
 from authctl.spawn import daemon_command
 
@@ -37,7 +36,7 @@ def test_systemd_accepts_the_units(home):
     files = Systemd().render(Plan(daemon_command(), {"HOME": str(home.path)}, 20001))
     assert {
         "Type: notify",
-        f"Command Line: {sys.executable} -P -m authctld",
+        f'Command Line: /bin/sh -c "{lasting(daemon_command())[2]}"',
         f"ListenStream: {places.socket_path()}",
         "ListenStream: 127.0.0.1:20001",
         "SocketMode: 0600",
@@ -103,7 +102,8 @@ def test_the_launchd_agent(home, monkeypatch):
     launchd.start()
     path = home.path / "Library/LaunchAgents/authctld.plist"
     agent = plistlib.loads(path.read_bytes())
-    assert (agent["Label"], agent["ProgramArguments"]) == ("authctld", command)
+    assert (agent["Label"], agent["ProgramArguments"]) == ("authctld", lasting(command))
+    assert agent["ExitTimeOut"] <= 60  # launchd allows no more
     assert (agent["EnvironmentVariables"], agent["Umask"]) == ({"TZ": ODD}, 0o077)
     assert agent["StandardErrorPath"] == f"{home.state}/authctld.stderr"
     control = {"SockPathName": places.socket_path(), "SockPathMode": 0o600}

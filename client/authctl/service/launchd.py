@@ -12,10 +12,19 @@ from xml.parsers.expat import ExpatError
 
 from authctl.common import places
 from authctl.errors import AuthctlError
-from authctl.service.supervisor import Plan, Supervisor, checked, run, succeeds, template, write
+from authctl.service.supervisor import (
+    Plan,
+    Supervisor,
+    checked,
+    lasting,
+    run,
+    succeeds,
+    template,
+    write,
+)
 
 LABEL = "authctld"
-_PATIENCE = 130.0  # past the agent's ExitTimeOut
+_PATIENCE = 70.0  # past the agent's ExitTimeOut
 
 
 class Launchd(Supervisor):
@@ -35,7 +44,7 @@ class Launchd(Supervisor):
 
     def render(self, plan: Plan) -> dict[Path, str]:
         agent = plistlib.loads(template("launchd", self._path.name).encode())
-        agent["ProgramArguments"] = [checked(word) for word in plan.command]
+        agent["ProgramArguments"] = lasting(plan.command)
         agent["EnvironmentVariables"] = {k: checked(v) for k, v in plan.environment.items()}
         agent["StandardErrorPath"] = checked(self._stderr)  # or launchd discards why it failed
         agent["Sockets"]["Control"]["SockPathName"] = checked(self.socket)

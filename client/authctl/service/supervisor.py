@@ -100,6 +100,15 @@ def checked(text: str) -> str:
     return text
 
 
+def lasting(command: list[str]) -> list[str]:
+    """Return `command` in a form that outlives an upgrade which removes this Python's folder.
+
+    `exec` keeps the pid, which the manager needs.
+    """
+    usual = f"test -x {shlex.quote(command[0])} && exec {shlex.join(command)}"
+    return ["/bin/sh", "-c", checked(f"{usual}; exec authctld")]
+
+
 def write(path: Path, text: str) -> None:
     files.write(path, text.encode(), 0o644)  # launchd refuses one that others can write
 

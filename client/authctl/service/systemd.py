@@ -8,7 +8,16 @@ from pathlib import Path
 from authctl.common.files import read_text
 from authctl.common.shell import CREDENTIAL_VARIABLES
 from authctl.errors import AuthctlError
-from authctl.service.supervisor import Plan, Supervisor, checked, run, succeeds, template, write
+from authctl.service.supervisor import (
+    Plan,
+    Supervisor,
+    checked,
+    lasting,
+    run,
+    succeeds,
+    template,
+    write,
+)
 
 SERVICE, SOCKET, PROXY = "authctld.service", "authctld.socket", "authctld-proxy.socket"
 _UNSET = (*CREDENTIAL_VARIABLES, "ANTHROPIC_BASE_URL", "AUTHCTL_SOCKET")
@@ -32,7 +41,7 @@ class Systemd(Supervisor):
         unset = [*_UNSET, *({"AUTHCTL_HOME"} - plan.environment.keys())]
         service = _filled(
             SERVICE,
-            COMMAND=_command_line(plan.command),
+            COMMAND=_command_line(lasting(plan.command)),
             ENVIRONMENT="\n".join(f"Environment={variable}" for variable in variables),
             UNSET=" ".join(unset),
         )
@@ -151,8 +160,5 @@ def _quoted(word: str) -> str:
 
 
 def _command_line(command: list[str]) -> str:
-    # However they are escaped, these cannot be in the program's own path. `exec` keeps the pid.
-    if set(command[0]) & set("\"'\\$"):
-        command = ["/bin/sh", "-c", 'exec "$@"', "sh", *command]
     words = (word if re.fullmatch(r"[\w/.-]+", word) else _quoted(word) for word in command)
     return " ".join(words).replace("$", "$$")

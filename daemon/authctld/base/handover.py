@@ -6,6 +6,7 @@ The process, its lock and its sockets stay, so no client finds the daemon gone.
 import contextlib
 import json
 import os
+import shutil
 import socket
 import sys
 from collections.abc import Callable, Iterator
@@ -68,7 +69,9 @@ class Handover:
         for descriptors in self._kept.values():
             for descriptor in descriptors:
                 os.set_inheritable(descriptor, True)
-        os.execve(sys.executable, own_command(), environment | {_VARIABLE: json.dumps(self._kept)})
+        os.execve(
+            own_command()[0], own_command(), environment | {_VARIABLE: json.dumps(self._kept)}
+        )
 
 
 async def until(condition: Callable[[], object], seconds: float) -> None:
@@ -79,6 +82,9 @@ async def until(condition: Callable[[], object], seconds: float) -> None:
 
 
 def own_command() -> list[str]:
+    """Return how this daemon was started or, if an upgrade has removed that Python, its heir."""
+    if not os.path.exists(sys.executable) and (heir := shutil.which("authctld")):
+        return [heir]
     return [sys.executable, *sys.orig_argv[1:]]
 
 

@@ -1,13 +1,16 @@
 """`service install` and `service uninstall`."""
 
+import contextlib
+import fcntl
 import os
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
 
 from authctl import service
 from authctl.cli.command import Command, UsageError
 from authctl.cli.commands.stop import stop_daemon
 from authctl.cli.terminal import say
-from authctl.common import places
+from authctl.common import places, port_keeper
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import check_restart, check_settings, profile_configure
@@ -15,7 +18,7 @@ from authctl.common.network import proxy_address, shell_settings
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.service.supervisor import Plan, Supervisor, run
-from authctl.spawn import daemon_command, daemon_environment, store_holder
+from authctl.spawn import daemon_command, daemon_environment
 
 # These end with the login session, and the manager has its own.
 _OF_THE_SESSION = ("XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
@@ -34,19 +37,28 @@ def install(*, unattended: bool) -> None:
     is_new = not supervisor.has_files()
     plan = _plan(supervisor.held_port())
     supervisor.render(plan)  # what cannot be written is refused before anything changes
-    _check_all_is_saved()
     if not is_new and not supervisor.runs(plan.command):
-        # The old program may have gone, and then no call would be answered.
-        supervisor.stop()
-        supervisor.install(plan)
-    _copy_network_settings()
-    plan = plan._replace(port=call(grant_list)["port"])
-    stop_daemon()
+        with _daemon_down():  # the old program may have gone, and then no call would be answered
+            supervisor.stop()
+            supervisor.install(plan)
     try:
-        supervisor.install(plan)
-        supervisor.start()
+        plan = plan._replace(port=call(grant_list)["port"])
+    except AuthctlError as error:
+        if error.code != "old_daemon":
+            raise
+        stop_daemon()
+        plan = plan._replace(port=call(grant_list)["port"])
+    _copy_network_settings()
+    try:
+        with _daemon_down():
+            supervisor.install(plan)
+            for port in port_keeper.take():
+                port.close()
+            supervisor.start()
         status = call(get_status)
-    except AuthctlError:
+    except AuthctlError as error:
+        if error.code == "not_saved":
+            raise
         # Either way, clients go back to starting the daemon themselves.
         (supervisor.uninstall if is_new else supervisor.stop)()
         say(f"The service did not start, and was {'removed again' if is_new else 'stopped'}.")
@@ -98,23 +110,27 @@ def _plan(port: int | None) -> Plan:
     return Plan(daemon_command(), environment, port)
 
 
-def _check_all_is_saved() -> None:
-    if store_holder() is None:
-        return
-    try:
-        unsaved = call_if_running(check_restart)["unsaved"]
-    except AuthctlError:
-        return  # it is too old or too broken to say
-    if unsaved:
-        message = f"the daemon must not be stopped now: {unsaved}"
-        raise AuthctlError("not_saved", message, "authctl doctor")
+@contextlib.contextmanager
+def _daemon_down() -> Iterator[None]:
+    """Stop the daemon, and make clients wait: one that woke the service would undo the change."""
+    places.ensure_private(places.state_dir())
+    with open(os.path.join(places.state_dir(), "start.lock"), "a") as turn:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        try:
+            stop_daemon()
+        except AuthctlError as error:
+            if error.code == "not_saved":  # one that does not answer is left to the manager
+                raise error.about("the service was not changed") from None
+        yield
 
 
 def _copy_network_settings() -> None:
     """Into the config and not the unit, so that a daemon which a client starts has them too."""
     configured = call(check_settings)["network"]
     for key, setting in shell_settings(os.environ).items():
-        if key in configured:
+        has_password = key == "proxy" and "@" in setting.value
+        is_same = has_password and configured.get(key) == proxy_address(setting.value)
+        if key in configured and not is_same:  # a password is taken anew, in case it has changed
             continue
         flaw = setting.flaw
         if not flaw:
@@ -125,7 +141,7 @@ def _copy_network_settings() -> None:
         if flaw:
             say(f"{setting.variable} was not copied to the config: {flaw}.")
         elif key == "proxy":
-            secret = ", with its password" if "@" in setting.value else ""
+            secret = ", and its password to the store" * has_password
             address = proxy_address(setting.value)
             say(f"Copied {setting.variable} ({address}) to [network] proxy in the config{secret}.")
         else:
@@ -164,8 +180,8 @@ def _uninstall() -> None:
     if not supervisor.has_files():
         say("No service is installed.")
         return
-    _check_all_is_saved()
-    supervisor.uninstall()
+    with _daemon_down() if supervisor.is_installed() else contextlib.nullcontext():
+        supervisor.uninstall()
     say("Removed the service. Profiles and the store are kept, and any client starts the daemon.")
 
 
