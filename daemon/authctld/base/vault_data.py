@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from authctl.errors import AuthctlError
 from authctld.base.files import too_new
 
-VERSION = 1
 POLL = 60.0  # the most seconds between two looks at the vault
 
 
@@ -18,6 +17,7 @@ class Stored(NamedTuple):
     version: int = 0  # a write must name the current one
     data: dict[str, Any] | None = None  # None: never written, or deleted
     age: float = 0.0  # at most this many seconds since it was written, by the vault's clock alone
+    now: float = 0.0  # by the vault's clock
 
 
 def new_id() -> str:
@@ -25,12 +25,12 @@ def new_id() -> str:
 
 
 @contextlib.contextmanager
-def checking(data: Mapping[str, Any], what: str) -> Iterator[None]:
+def checking(data: Mapping[str, Any], what: str, newest: int = 1) -> Iterator[None]:
     """Around code that reads `data` from the vault. No error quotes it."""
-    if isinstance(version := data.get("version"), int) and version > VERSION:
+    if isinstance(version := data.get("version"), int) and version > newest:
         raise too_new(f"{what} in the vault")
     try:
-        if version != VERSION:
+        if version not in range(1, newest + 1):
             raise ValueError
         yield
     except (ValueError, TypeError, KeyError, AttributeError, IndexError):

@@ -1,4 +1,4 @@
-"""Tell the user once when a login needs them or a budget runs out: on the desktop, and by hook."""
+"""Tell the user once when a login or the vault needs them, or a budget runs out."""
 
 import contextlib
 import math
@@ -18,11 +18,12 @@ from authctld.base.network import Network
 from authctld.base.notes import Note
 from authctld.base.tasks import Bell
 from authctld.credentials import Credentials
-from authctld.usage.admission import BudgetEvent, Traffic
+from authctld.usage.admission import Admission, BudgetEvent
 
 HOOK_TIMEOUT = 30.0
 _DESKTOP_WAIT = 2.0
 _SETTLE = 0.5  # a command may change a profile in several steps
+_VAULT_OUTAGE, _VAULT_LOOK = 300.0, 60.0
 _LONGEST_SLEEP = 300.0  # trio's clock stands still in a suspend
 
 
@@ -66,6 +67,8 @@ class Alerts:
         self._told: set[str] = set()
         self._served: set[str] = set()
         self._bell = news
+        self._vault_told: set[str] = set()
+        self._vault_failing: float | None = None  # since when
 
     async def run(self) -> None:
         self._read()
@@ -97,11 +100,26 @@ class Alerts:
                 "FIX": profile["fix"],
             }
             self._notify(f"{profile['name']} needs you", facts, nursery)
+        wait = self._review_vault(nursery) if self._credentials.needs_sharing() else math.inf
         if (end := next_expiry(profiles)) is None:
-            return math.inf
-        return min(max(end + 1 - self._clock().wall, 0), _LONGEST_SLEEP)
+            return wait
+        return min(max(end + 1 - self._clock().wall, 0), _LONGEST_SLEEP, wait)
 
-    def follow_budgets(self, traffic: Traffic, nursery: trio.Nursery) -> None:
+    def _review_vault(self, nursery: trio.Nursery) -> float:
+        """Tell once of a vault that fails for minutes, and of a token that is near its end."""
+        sharing, now = self._credentials.sharing, trio.current_time()
+        problem = sharing.vault.problem if sharing.names() else None
+        self._vault_failing = (self._vault_failing or now) if problem else None
+        is_lasting = now - (self._vault_failing or now) >= _VAULT_OUTAGE
+        found = {"vault": is_lasting and problem, "vault_token": sharing.vault.ending}
+        for state, error in found.items():
+            if error and state not in self._vault_told:
+                facts = {"PROFILE": "", "STATE": state, "REASON": error.message, "FIX": error.fix}
+                self._notify("the vault needs you", facts, nursery)
+        self._vault_told = {state for state, error in found.items() if error}
+        return _VAULT_LOOK
+
+    def follow_budgets(self, traffic: Admission, nursery: trio.Nursery) -> None:
         """The ledger reports each threshold once, as it is crossed, so nothing is remembered."""
 
         def tell(event: BudgetEvent) -> None:

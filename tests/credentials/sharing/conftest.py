@@ -1,6 +1,7 @@
 """Several daemons' insides in this process, around one vault and one issuer, on a mock clock."""
 
 import json
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
@@ -10,7 +11,9 @@ from authctld.base.clock import Moment
 from authctld.base.network import Reply, Unreachable
 from authctld.base.peer import NOBODY
 from authctld.credentials.profiles import edits
-from authctld.usage.admission import Traffic
+from authctld.ipc.ops import fleet as ops
+from authctld.ipc.request import Request
+from authctld.usage.admission import Admission
 from authctld.usage.bill import Bill
 from credentials.sharing.memory_vault import MemoryVault
 from harness.books import Books
@@ -21,7 +24,7 @@ class Site(World):
     def __init__(self, monkeypatch, folder, nursery):
         super().__init__(monkeypatch)
         self.vault, self.folder, self.nursery = MemoryVault(self.true_time), folder, nursery
-        self.machines = {}  # by the port at which each reaches the vault
+        self.delay, self.machines = 0.01, {}  # by the port at which each reaches the vault
 
     async def machine(self, name, top="", skew=0):
         machine = Machine(self, name, skew)
@@ -48,7 +51,7 @@ class Site(World):
         if (machine := self.machines.get(parts.port)) is None:
             return await super()._request(method, url, **options)
         machine.calls += 1
-        await trio.sleep(0.01)
+        await trio.sleep(self.delay)
         content = json.loads(json.dumps(options["json"]))
         fault = machine.fault(content.get("data") if content else None)
         if fault == "hung":
@@ -57,6 +60,9 @@ class Site(World):
             raise Unreachable("no route", sent=False)
         if fault == "sealed":
             return Reply(503, {}, b'{"errors": ["Vault is sealed"]}')
+        if fault == "expired":
+            return Reply(403, {}, b'{"errors": ["permission denied"]}')
+        machine.headers = options["headers"]
         status, headers, body = self.vault.answer(method, url.partition(parts.netloc)[2], content)
         if fault == "lost":
             raise Unreachable("the connection broke", sent=True)
@@ -88,7 +94,7 @@ class Machine(Books):
         async def run(task_status):
             async with running(self.folder, self.clock) as self.rig:
                 self.profiles, self.config = self.rig.profiles, self.rig.config
-                self.traffic = Traffic(self.config, self.site.clock, self.folder)
+                self.traffic = Admission(self.config, self.site.clock, self.folder)
                 self.fleet = self.rig.credentials.sharing
                 self.bill = Bill(self.rig.credentials, self.traffic)
                 self.rig.nursery.start_soon(self.bill.run)
@@ -115,15 +121,19 @@ class Machine(Books):
     async def configure(self, *path_and_value):
         await edits.configure(self.profiles, {path_and_value[:-1]: path_and_value[-1]})
 
-    async def share(self, name="sso"):
-        is_new = await self.fleet.share(name, NOBODY)
-        self.bill.soon()
-        return is_new
+    @property
+    def request(self):
+        credentials = self.rig.credentials
+        parts = SimpleNamespace(bill=self.bill, credentials=credentials)
+        return Request(parts, NOBODY)
 
-    async def join(self, name="sso", replace=False, agreed=False):
-        offer = await self.fleet.offer(name, replace=replace)
-        await self.fleet.join(name, offer["digest"], replace=replace, agreed=agreed)
-        await self.bill.exchange()
+    async def share(self, name="sso", yes=False):
+        return (await ops.share(self.request, name=name, yes=yes))["new"]
+
+    async def join(self, name="sso", replace=False, agreed=False, guest=False):
+        digest = (await self.fleet.offer(name, replace=replace))["digest"]
+        options = {"replace": replace, "yes": agreed, "guest": guest}
+        await ops.join(self.request, name=name, digest=digest, **options)
 
     async def secret(self, name="sso", rejected=None):
         return (await self.rig.obtain(name, rejected)).secret.reveal()

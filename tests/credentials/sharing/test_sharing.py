@@ -332,7 +332,7 @@ async def test_nothing_is_chosen_or_agreed_to_for_the_user(site, autojump_clock)
         await b.join("work")
     await b.join("work", agreed=True)
     with fails("authctl use work"):
-        await b.profiles.select(None, None)
+        await b.profiles.auto()
     site.vault.put(WORK, site.vault.data(WORK) | {"limits": {"reveal": "always"}})
     await trio.sleep(60)
     assert b.profiles.get("work").reveal == "ask"

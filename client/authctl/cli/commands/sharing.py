@@ -44,7 +44,7 @@ def _share(args: Namespace) -> int:
         say(f"The secret of {name} will go to {plan['place']}.")
         say("Anyone who can read that path can use it.")
         _confirm(args, f"Share {name}?")
-    if call(fleet_share, name=name)["new"]:
+    if call_with_consent(fleet_share, args.yes, name=name)["new"]:
         say(f"Shared {name}. On each other machine, run: authctl join {name}")
     else:
         say(f"{name} is already shared. The other machines now follow this machine's budget.")

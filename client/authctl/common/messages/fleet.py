@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Empty, TypedDict, operation
+from authctl.common.messages import Empty, Problem, TypedDict, operation
 
 
 class SharePlan(TypedDict):
@@ -27,6 +27,10 @@ class Left(TypedDict):
     kept: bool  # the secret is now this machine's alone
 
 
+class Published(TypedDict):
+    problem: Problem | None  # why the vault lacks some of this machine's spending
+
+
 class MachineSeen(TypedDict):
     """How recent one machine's part of a usage report is."""
 
@@ -41,7 +45,7 @@ def fleet_plan(*, name: str) -> SharePlan: ...
 
 
 @operation("fleet.share")
-def fleet_share(*, name: str) -> Shared: ...
+def fleet_share(*, name: str, yes: bool = False) -> Shared: ...
 
 
 @operation("fleet.offer")
@@ -49,7 +53,13 @@ def fleet_offer(*, name: str, replace: bool = False) -> Offer: ...
 
 
 @operation("fleet.join")
-def fleet_join(*, name: str, digest: str, replace: bool = False, yes: bool = False) -> Empty: ...
+def fleet_join(
+    *, name: str, digest: str, replace: bool = False, yes: bool = False, guest: bool = False
+) -> Empty: ...
+
+
+@operation("fleet.publish")
+def fleet_publish() -> Published: ...
 
 
 @operation("fleet.leave")

@@ -21,12 +21,11 @@ from authctld.credentials.profiles import Profiles, edits, find
 from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.sharing import entry
 from authctld.credentials.sharing.entry import Content, Entry, Terms
-from authctld.credentials.sharing.protocol import Link, Unlinked
+from authctld.credentials.sharing.protocol import GUEST, Link, Unlinked
 from authctld.credentials.sharing.shared_profile import (
     SharedKind,
     SharedProfile,
     expiry_of,
-    machine_name,
     origins_of,
     path_of,
     whole_record,
@@ -58,25 +57,30 @@ class Fleet:
         """Return the shared profiles. While the store is locked, there are none."""
         return [] if self._profiles.links.locked else list(self._profiles.links.all())
 
-    def machine_name(self) -> str:
-        return machine_name(self.vault)
+    def is_guest(self, name: str) -> bool:
+        return self._of(name).link.member == GUEST
+
+    def check_vault(self, name: str) -> None:
+        self._of(name).check_vault()
+
+    async def first_look(self) -> None:
+        """Wait briefly for the vault's first answers, so that `status` can tell of them."""
+        with trio.move_on_after(_LAST_SECONDS):
+            for name in self.names():
+                await self._of(name).has_tried.wait()
 
     def plan(self, name: str) -> messages.SharePlan:
-        settings = self.vault.settings
+        place = self.vault.place  # first, since without a vault nothing else matters
         if not (is_shared := name in self.names()):
             self._check_shareable(name)
         profile = self._profiles.get(name)
-        return {
-            "place": f"{settings.mount}/{settings.path} in {settings.url}",
-            "shared": is_shared,
-            "staying": [*profile.headers, *profile.params],
-        }
+        return {"place": place, "shared": is_shared, "staying": [*profile.headers, *profile.params]}
 
-    async def share(self, name: str, peer: Peer) -> bool:
+    async def share(self, name: str, peer: Peer, *, agreed: bool = False) -> bool:
         """Put a profile in the vault. Returns False if the vault had it already."""
         profiles = self._profiles
         if profiles.shared(name):
-            return await self._share_again(name, peer)
+            return await self._share_again(name, peer, agreed)
         self._check_shareable(name)
         await profiles.gate.ask(name, "share", peer)
         stored, found = await self._look_up(name)
@@ -96,18 +100,9 @@ class Fleet:
                 limits["reveal"] = level
             content = Content((0, 0), terms, limits, entry.secret_of(profile.kind, record))
             expiry = expiry_of(record, profiles.clock())
-            link = Link(
-                new_id(),
-                new_id(),
-                content,
-                expiry,
-                terms,
-                record["origins"],
-                self.vault.place,
-                limits,
-            )._replace(creates=stored.version, edit=new_id())
+            link = self._new_link(edit, name, Entry(new_id(), content), expiry, record["origins"])
             # From here on nothing is spent without a lease, and the task finishes the share.
-            shared.put(edit, link)
+            shared.put(edit, link._replace(creates=stored.version, edit=new_id()))
             edit.put(profiles.records.rotations, {name: None})
         if obstacle := await self.publish(name):
             undo = f"`authctl leave {name} --force` undoes it"
@@ -116,6 +111,15 @@ class Fleet:
         if not profiles.shared(name):
             raise AuthctlError("exists", f"another machine has just shared a profile {name}")
         return True
+
+    def _new_link(
+        self, edit: Transaction, name: str, found: Entry, expiry: Expiry | None, origins: Origins
+    ) -> Link:
+        edit.optional["profiles", name, "shared"] = True
+        content, place = found.content, self.vault.place
+        return Link(
+            found.id, new_id(), content, expiry, content.terms, origins, place, content.limits
+        )
 
     def _check_shareable(self, name: str) -> StoredSecret:
         profile = self._profiles.get(name)
@@ -155,7 +159,9 @@ class Fleet:
         digest = hashlib.sha256(repr((found.id, terms, origins)).encode()).hexdigest()
         return _Offer(found, found.expiry(stored.age, asked), list(dict.fromkeys(origins)), digest)
 
-    async def join(self, name: str, digest: str, *, replace: bool, agreed: bool) -> None:
+    async def join(
+        self, name: str, digest: str, *, replace: bool, agreed: bool, guest: bool = False
+    ) -> None:
         profiles = self._profiles
         found, expiry, _, current = await self._offer(name, replace=replace)
         if current != digest:
@@ -164,17 +170,11 @@ class Fleet:
         async with profiles.editing(name, may_destroy=replace) as edit:
             self._check_joinable(name, found, replace)
             origins = self._draft(name, content.terms).kind.describe().origins
-            link = Link(
-                found.id,
-                new_id(),
-                content,
-                expiry,
-                content.terms,
-                origins,
-                self.vault.place,
-                content.limits,
-            )._replace(joined=True)
-            link = shared.link if profiles.shared(name) else link  # an interrupted join's
+            link = self._new_link(edit, name, found, expiry, origins)
+            link = link._replace(joined=True, member=GUEST if guest else link.member)
+            # Again, it finishes an interrupted join, and takes the others' budget in place of ours.
+            if profiles.shared(name):
+                link = shared.link
             record = whole_record(link)
             new = self._draft(name, content.terms, record)
             about = (await edits.try_draft(new)).about
@@ -183,7 +183,12 @@ class Fleet:
                 edits.check_login_is_new(
                     profiles, name, {"refresh_token": record.get("refresh_token")}
                 )
-            edit.settings |= shared.limit_changes(content.limits, {})
+            here = (
+                entry.budget_of(profiles.all[name])
+                if name in {*self.names()} & {*profiles.all}
+                else {}
+            )
+            edit.settings |= shared.limit_changes(content.limits, here)
             profiles.set_secret(edit, name, None)
             shared.put(edit, link)
         await shared.sync()
@@ -198,10 +203,7 @@ class Fleet:
             if not force:
                 message += ". If no other machine uses it, the vault's copy is deleted instead"
             raise AuthctlError("needs_confirmation", message)
-        await self._leave(name, self._of(name), force=force)
-        return self._profiles.records.secrets.get(name) is not None
-
-    async def _leave(self, name: str, shared: SharedProfile, *, force: bool) -> None:
+        shared = self._of(name)
         async with self._profiles.renewal_locks[name]:
             try:
                 with contextlib.suppress(Unlinked):
@@ -215,6 +217,11 @@ class Fleet:
                     raise AuthctlError(error.code, message, error.fix) from None
                 # Until the vault has confirmed a share, ours may be the only copy.
                 await shared.unlink(keep=shared.link.is_new)
+        with contextlib.suppress(AuthctlError):  # the config may be read-only
+            await edits.configure(self._profiles, {("profiles", name, "shared"): None})
+        if (is_kept := self._profiles.records.secrets.get(name) is not None) and not force:
+            await self.vault.destroy_old_versions(path_of(name))
+        return is_kept
 
     # The rest is `profiles.Sharing`.
 
@@ -264,8 +271,7 @@ class Fleet:
         return also | {origin: origin for origin in origins_of(terms) if changes}
 
     def problems(self) -> list[AuthctlError]:
-        found = [self.vault.problem] if self._profiles.config.current.vault else []
-        found += [shared.trouble() for shared in self._shared.values()]
+        found = [*self.vault.problems(), *(shared.trouble() for shared in self._shared.values())]
         return list({problem.message: problem for problem in found if problem}.values())
 
     async def unpublished(self) -> list[str]:
@@ -276,10 +282,15 @@ class Fleet:
                 await done.wait()
         return [f"the latest change to {each.profile}" for each in shares if each.is_ahead]
 
-    async def _share_again(self, name: str, peer: Peer) -> bool:
+    async def _share_again(self, name: str, peer: Peer, agreed: bool) -> bool:
         """Send the budget, and put back what was deleted from the vault."""
         shared = self._of(name)
-        stored = await shared.read()
+        stored, budget = await shared.read(), entry.budget_of(self._profiles.get(name))
+        await shared.sync()  # for the budget that the others follow now
+        if "budget" in shared.link.content.limits and "budget" not in budget and not agreed:
+            message = f"{name} has no budget here, so this deletes the budget of every machine"
+            raise AuthctlError("needs_confirmation", message)
+        await self.vault.prepare(path_of(name))
         if stored.data is None:
             await self._profiles.gate.ask(name, "share", peer)
         async with self._profiles.renewal_locks[name]:
@@ -287,7 +298,7 @@ class Fleet:
                 self._profiles.gate.admit(name, "share", peer)
                 await shared.save(shared.link._replace(creates=stored.version), or_raise=True)
             try:
-                await shared.member.set_budget(entry.budget_of(self._profiles.get(name)))
+                await shared.member.set_budget(budget)
             except AuthctlError as error:
                 raise error.about(name) from None
         await shared.sync()

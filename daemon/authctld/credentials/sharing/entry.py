@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from authctl.common.text import MAX_SECRET
 from authctld.base import urls
 from authctld.base.clock import Expiry, Moment
-from authctld.base.vault_data import VERSION, checking, count
+from authctld.base.vault_data import checking, count
 from authctld.config import fields, schema
 from authctld.config.schema import Profile
 from authctld.credentials.kinds.kind import Shareable
@@ -17,6 +17,7 @@ from authctld.credentials.store.secrets import plain
 
 T = TypeVar("T")
 
+VERSION = 1
 BUDGET = ("budget", "budget_per")
 LIMITS = (*BUDGET, "reveal")
 # The lease on an entry that may be out of date, because the vault was put back to an older state.
@@ -99,7 +100,7 @@ def encode(entry: Entry, replaces: int) -> dict[str, Any]:
 
 
 def decode(data: dict[str, Any], version: int) -> Entry:
-    with checking(data, "its entry"):
+    with checking(data, "its entry", VERSION):
         terms = _terms(data["terms"])
         edits, refreshes = map(count, data["generation"])
         limits = _checked(data["limits"], {key: schema.PROFILE[key] for key in LIMITS})

@@ -29,6 +29,7 @@ _LONGEST_GAP = 2.5 * POLL  # between two reads that count as watching it
 
 MAX_MEMBERS = 50
 UNLISTED = "unlisted"  # a member that stands for all the others, and never leaves
+GUEST = "guest"  # a job that is thrown away. It is never listed, so jobs do not compete to be
 _REMEMBERED = 16  # edits, and our own attempts
 _TRIES = 4
 
@@ -167,18 +168,17 @@ class Member:
         for _ in range(_TRIES):
             entry = await self.sync()
             limits = {k: v for k, v in entry.content.limits.items() if k not in BUDGET} | budget
-            if entry.content.limits == limits:
+            if await self._write(entry._replace(content=entry.content._replace(limits=limits))):
                 return
-            await self._write(entry._replace(content=entry.content._replace(limits=limits)))
         raise self._crowded()
 
-    async def leave(self) -> bool:
-        """True if this was the last machine, which takes the secret back out of the vault."""
+    async def leave(self) -> None:
+        """The last machine to leave takes the secret back out of the vault."""
         machine = self._machine
         for _ in range(_TRIES):
             entry, link = await self.sync(), machine.link
             others = tuple(member for member in entry.members if member != link.member)
-            if others:
+            if others or link.member == GUEST:
                 entry = entry._replace(members=others)
             else:
                 if entry.lease:
@@ -189,8 +189,7 @@ class Member:
                 emptied = entry.content._replace(secret=None)
                 entry = Entry(entry.id, emptied, edits=entry.edits, heir=link.attempts[-1])
             if await self._write(entry):
-                await machine.unlink(keep=not others)
-                return not others
+                return await machine.unlink(keep=entry.heir is not None)
         raise self._crowded()
 
     def refusal(self, entry: Entry) -> AuthctlError:
@@ -206,7 +205,10 @@ class Member:
         if link.creates is not None and (entry is None or entry.id != link.id):
             return await self._create(link, entry)
         if entry is None:
-            message = "it has been deleted from the vault. Any machine that has it can put it back"
+            message = (
+                "it has been deleted from the vault, by hand or by the mount's "
+                "delete_version_after. Any machine that has it can put it back"
+            )
             raise AuthctlError("vault", message, f"authctl share {name}")
         if entry.id != link.id:
             message = "the vault now holds another profile of that name"
@@ -226,9 +228,7 @@ class Member:
         if entry.lease in link.attempts and link.host == machine.host:  # ours, and it is over
             doubt = machine.name if link.doubt else entry.doubt
             wanted = entry._replace(lease=None, holder=None, doubt=doubt, refused=link.refused)
-        if link.member not in entry.members and UNLISTED not in entry.members:
-            listed = link.member if len(entry.members) < MAX_MEMBERS else UNLISTED
-            wanted = wanted._replace(members=(*entry.members, listed))
+        wanted = _listing(link.member, wanted)
         return self.entry if wanted is entry or await self._write(wanted) else None
 
     async def _create(self, link: Link, found: Entry | None) -> Entry | None:
@@ -303,8 +303,7 @@ class Member:
 
     async def _publish(self, entry: Entry) -> Entry | None:
         link = self._machine.link
-        if link.member not in entry.members and UNLISTED not in entry.members:
-            entry = entry._replace(members=(*entry.members, link.member))
+        entry = _listing(link.member, entry)
         if not await self._write(entry._replace(seconds=None), link.expiry):
             return None
         await self._adopt(entry)
@@ -338,6 +337,13 @@ class Member:
 
 def unapproved(profile: str, change: str) -> AuthctlError:
     return AuthctlError("needs_approval", change, f"authctl trust {profile}")
+
+
+def _listing(member: str, entry: Entry) -> Entry:
+    if member in (GUEST, *entry.members) or UNLISTED in entry.members:
+        return entry
+    listed = member if len(entry.members) < MAX_MEMBERS else UNLISTED
+    return entry._replace(members=(*entry.members, listed))
 
 
 def _edited(link: Link, entry: Entry) -> Entry:

@@ -2,7 +2,6 @@
 
 import hashlib
 import random
-import re
 import socket
 from contextlib import suppress
 from dataclasses import replace
@@ -36,14 +35,9 @@ from authctld.credentials.sharing.protocol import (
 )
 from authctld.credentials.sharing.vault import Unavailable, Vault
 
-_LINK_VERSION = 1
+_LINK_VERSION = 2  # 1 had a field more
 _FIRST_RETRY = 1.0
 _SHORTEST_PAUSE = 0.25  # however many 401s come
-
-
-def machine_name(vault: Vault) -> str:
-    host = re.sub(r"[^A-Za-z0-9_-]", "", socket.gethostname().partition(".")[0]).lstrip("_-")
-    return vault.settings.machine or host[:40] or "machine"
 
 
 def path_of(profile: str) -> str:
@@ -78,7 +72,9 @@ class SharedProfile:
     def __init__(self, profile: str, profiles: Profiles, vault: Vault) -> None:
         self.profile, self.member = profile, Member(profile, self)
         self.problem: AuthctlError | None = None  # why the last `sync` failed
-        self._has_tried = False
+        self.has_tried = trio.Event()
+        self._untidy: AuthctlError | None = None
+        self._tidied: tuple[int, int] | None = None
         self.chance = random.random()
         self.host = _host(profiles.store.path)
         self._profiles, self._vault = profiles, vault
@@ -86,14 +82,14 @@ class SharedProfile:
 
     @property
     def name(self) -> str:
-        return machine_name(self._vault)
+        return self._vault.machine
 
     @property
     def link(self) -> Link:
         if not self._profiles.shared(self.profile):
             raise Unlinked("missing", "it is no longer shared")
         data = self._profiles.links.all()[self.profile]
-        if data["version"] != _LINK_VERSION:
+        if data["version"] > _LINK_VERSION:
             raise too_new("its link to the vault")
         link = Link(**{key: data[key] for key in Link._fields})
         generation, terms, limits, secret = link.content
@@ -115,12 +111,9 @@ class SharedProfile:
 
     def put(self, edit: Transaction, link: Link) -> None:
         """Store `link`. It alone has the refresh token, so only code with a lease can spend it."""
-        if record := whole_record(link):
-            record["shared"] = link.id
-            if "refresh_token" in record:
-                record["refresh_token"] = None
-        data = {**link._asdict(), "version": _LINK_VERSION, "has_record": record is not None}
-        edit.put(self._profiles.links, {self.profile: data})
+        if (record := whole_record(link)) and "refresh_token" in record:
+            record["refresh_token"] = None
+        edit.put(self._profiles.links, {self.profile: {**link._asdict(), "version": _LINK_VERSION}})
         edit.put(self._profiles.records.secrets, {self.profile: record})
 
     async def save(self, link: Link, *, or_raise: bool = False) -> None:
@@ -137,7 +130,8 @@ class SharedProfile:
         except AuthctlError as error:
             raise postponed(error) from None
         if is_replaced:
-            log.info("%s: another machine has changed it", self.profile)
+            action = "fleet.replaced" if after.secret else "fleet.logged_out"
+            self._profiles.activity.repeated("change", self.profile, None, action)
             self._announce()
         elif before.secret != after.secret:
             self._profiles.config.events.announce(Change("tokens", (self.profile,)))
@@ -151,18 +145,21 @@ class SharedProfile:
             profiles.set_secret(edit, name, None)
         edit.put(profiles.links, {name: None})
         await edit.commit(hold=True)
-        self.member, self.problem = Member(name, self), None
+        self.member, self.problem, self._tidied = Member(name, self), None, None
         log.info("%s: no longer shared", name)
         self._announce()
 
-    async def read(self) -> Stored:
-        # Or an edit to the config could have the secret published to another server.
+    def check_vault(self) -> None:
+        """Raise if an edit to the config would have us publish to another place."""
         if self._vault.place != (approved := self.link.vault):
             change = (
                 f"the vault is now {self._vault.place}, but it was shared through {approved}. "
                 "Change it back, unless every machine that uses it moves too"
             )
             raise unapproved(self.profile, change)
+
+    async def read(self) -> Stored:
+        self.check_vault()
         return await self._vault.read(path_of(self.profile))
 
     async def write(self, data: dict[str, Any], version: int) -> bool:
@@ -183,11 +180,15 @@ class SharedProfile:
                 problem = error.with_traceback(None)
         if problem and (self.problem is None or self.problem.message != problem.message):
             log.warning("%s: %s", self.profile, problem.message)
+        before = self.problem
         self.problem = None if isinstance(problem, Unlinked | Busy) else problem
-        self._has_tried = True
+        if (before and before.fix) != (self.problem and self.problem.fix):  # see SharedKind._marked
+            self._profiles.config.events.announce(Change("tokens", (self.profile,)))
         if self.problem is None:
             with suppress(AuthctlError):  # `trouble` says that they differ
                 await self._apply_limits()
+            await self._tidy()
+        self.has_tried.set()
         return problem
 
     def sync_soon(self) -> trio.Event:
@@ -220,7 +221,7 @@ class SharedProfile:
         except AuthctlError as error:
             return None if isinstance(error, Unlinked) else error.about(name)
         problem = self.problem
-        if link.is_ahead and not self._has_tried:
+        if link.is_ahead and not self.has_tried.is_set():
             problem = AuthctlError("vault", "the vault has not answered yet")
         if problem and link.is_ahead:
             what = "its change" if link.edit else "its new login"
@@ -233,19 +234,29 @@ class SharedProfile:
         if profile := self._profiles.all.get(name):
             here, there = entry.budget_of(profile), link.content.limits
             if any(here.get(key) != there.get(key) for key in entry.BUDGET):
-                message = f"{name}: its budget here is not the one that the other machines follow"
-                return AuthctlError("vault", message, f"authctl share {name}")
-        return None
+                message = (
+                    f"{name}: its budget here is not the one that the other machines follow. "
+                    f"`authctl share {name}` would change theirs, but you can take it instead"
+                )
+                return AuthctlError("vault", message, f"authctl join {name}")
+        return self._untidy
 
     def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> edits.ConfigChanges:
         """The vault may make `reveal` stricter, and never looser."""
-        keys = [key for key in entry.LIMITS if limits.get(key) != before.get(key)]
+        keys = [key for key in entry.BUDGET if limits.get(key) != before.get(key)]
         here = self._profiles.all.get(self.profile)
-        if "reveal" in keys and (
-            limits.get("reveal") != "ask" or (here and here.reveal != "always")
-        ):
-            keys.remove("reveal")
+        is_stricter = limits.get("reveal") == "ask" and (here is None or here.reveal == "always")
+        keys += ["reveal"] if is_stricter and before.get("reveal") != "ask" else []
         return {("profiles", self.profile, key): limits.get(key) for key in keys}
+
+    async def _tidy(self) -> None:
+        """Once for each new secret, have the vault destroy the earlier ones."""
+        if (found := self.member.entry) and self._tidied != found.content.generation:
+            try:
+                await self._vault.destroy_old_versions(path_of(self.profile))
+                self._tidied, self._untidy = found.content.generation, None
+            except AuthctlError as error:
+                self._untidy = error.with_traceback(None)
 
     async def _apply_limits(self) -> None:
         link = self.link
@@ -329,6 +340,9 @@ class SharedKind(Kind):
         return self._shared.trouble()
 
     def _marked(self, about: Description) -> Description:
+        # Without the vault we may just lack the newest secret, and a new one would overwrite it.
+        if problem := self._shared.problem:
+            about = about._replace(fix=problem.fix or "authctl status")
         with suppress(AuthctlError):
             return about._replace(details={"shared": api.origin(self._shared.link.vault)})
         return about

@@ -1,8 +1,11 @@
 """The few calls that we make to HashiCorp Vault or OpenBao, on a KV version 2 engine."""
 
 import contextlib
+import math
 import os
+import re
 import shlex
+import socket
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ import trio
 
 from authctl.common import api
 from authctl.common.places import edit_command
+from authctl.common.vault_variables import TOKENS, first_of
 from authctl.errors import AuthctlError
 from authctld.base.events import Change
 from authctld.base.files import parse_object, read_bytes
@@ -24,9 +28,9 @@ from authctld.credentials.kinds import program
 from authctld.credentials.store.secrets import typed
 
 TIMEOUT = 5.0
-KEPT_VERSIONS = 1  # an older one would keep a key after its logout
 TOKEN_FILE = "~/.vault-token"
-_RENEW_SOON, _RENEW_LATE = 30.0, 3600.0
+_RENEW_SOON, _RENEW_LATE = 30.0, 600.0  # trio's clock misses a suspend, so never much later
+_TOKEN_WARNING = 3 * 86400.0  # before its end, or for the last quarter of a short life
 
 
 class Unavailable(AuthctlError):
@@ -41,6 +45,8 @@ class Vault:
 
     def __init__(self, config: ConfigFile) -> None:
         self.problem: AuthctlError | None = None  # why the last call got no answer
+        self.ending: AuthctlError | None = None  # set while our token is near its end
+        self._expiring: set[str] = set()  # entries that the vault is going to delete
         self._config = config
         self._printed: tuple[schema.Vault, Secret] | None = None  # by `token_command`
         self._asking = trio.Lock()
@@ -55,29 +61,41 @@ class Vault:
         return settings
 
     @property
+    def machine(self) -> str:
+        """This machine's name for the others."""
+        host = re.sub(r"[^A-Za-z0-9_-]", "", socket.gethostname().partition(".")[0]).lstrip("_-")
+        return self.settings.machine or host[:40] or "machine"
+
+    @property
     def origin(self) -> str:
         return api.origin(self.settings.url)
 
     @property
     def place(self) -> str:
         """It decides who can read a secret, and which machines take turns to renew it."""
-        return f"{self.origin}/{self.settings.mount}/{self.settings.path}"
+        parts = self.origin, self.settings.namespace, self.settings.mount, self.settings.path
+        return "/".join(filter(None, parts))
+
+    def problems(self) -> list[AuthctlError]:
+        found = [self.problem, self.ending, self._expiry_error() if self._expiring else None]
+        return [each for each in found if each] if self._config.current.vault else []
 
     async def read(self, path: str) -> Stored:
         reply, body = await self._call("GET", self._route("data", path), also=404)
+        self._expiring.discard(path)
         with contextlib.suppress(KeyError, TypeError, ValueError, AuthctlError):
-            if reply.status == 404 and not body.get("data"):
-                return Stored()
-            data, about = body["data"]["data"], body["data"]["metadata"]
             now = parsedate_to_datetime(reply.headers["date"]).timestamp() + 1  # it is rounded down
+            if reply.status == 404 and not body.get("data"):
+                return Stored(now=now)
+            data, about = body["data"]["data"], body["data"]["metadata"]
             age = max(now - parse_instant(about["created_time"], "created_time"), 0)
-            return Stored(int(about["version"]), None if data is None else typed(dict(data)), age)
+            if data and about.get("deletion_time") and path.startswith("profiles/"):
+                self._expiring.add(path)
+            return Stored(int(about["version"]), data and typed(dict(data)), age, now)
         raise self._not_version_2()
 
     async def write(self, path: str, data: dict[str, Any], version: int) -> bool:
         """False if `version` is not the current one. After an error, it may yet take effect."""
-        if version == 0:
-            await self.prepare(path)
         content = {"options": {"cas": version}, "data": data}
         reply, body = await self._call("POST", self._route("data", path), content, also=400)
         if reply.status == 400 and "check-and-set" not in str(body.get("errors")):
@@ -85,12 +103,28 @@ class Vault:
         return reply.status != 400
 
     async def prepare(self, path: str) -> None:
-        route = self._route("metadata", path)
-        await self._call("POST", route, {"max_versions": KEPT_VERSIONS, "cas_required": True})
-        # Version 1 of the engine takes the same calls, and ignores check-and-set.
-        reply, body = await self._call("GET", route, also=404)
-        if reply.status != 404 and "current_version" not in _table(body, "data"):
+        """Make a place for a secret, unless the engine ignores check-and-set or would drop it."""
+        content = {"max_versions": 1, "cas_required": True}
+        await self._call("POST", self._route("metadata", path), content)
+        # The policy cannot read the mount's settings, but an entry shows what they do.
+        await self.write("check", {"version": 1}, (await self.read("check")).version)
+        _, body = await self._call("GET", self._route("data", "check"), also=404)
+        if not (about := _table(_table(body, "data"), "metadata")):
             raise self._not_version_2()
+        if about.get("deletion_time"):
+            raise self._expiry_error()
+
+    async def destroy_old_versions(self, path: str) -> None:
+        """A mount's own `max_versions` beats ours, and would keep a key after its logout."""
+        _, body = await self._call("GET", self._route("metadata", path), also=404)
+        about = _table(body, "data")
+        kept = _table(about, "versions")
+        kept.pop(str(about.get("current_version")), None)
+        if old := [int(n) for n in kept if n.isdecimal() and not _table(kept, n).get("destroyed")]:
+            await self._tidy("POST", "destroy", path, {"versions": old}, "earlier secrets")
+
+    async def delete(self, path: str) -> None:
+        await self._tidy("DELETE", "metadata", path, None, "usage that is added up already")
 
     async def names(self, folder: str) -> list[str]:
         _, body = await self._call("GET", self._route("metadata", folder) + "?list=true", also=404)
@@ -99,17 +133,30 @@ class Vault:
 
     async def keep_token_alive(self) -> None:
         while True:
-            pause = _RENEW_SOON
+            left = whole = None
             with contextlib.suppress(AuthctlError):
-                # The policy may not allow it, and some tokens never end or cannot be renewed.
-                reply = await self._send("POST", "auth/token/renew-self", {})
-                if reply.status == 200:
-                    left = _table(parse_object(reply.body), "auth").get("lease_duration")
-                    pause = max(left / 3, 1) if isinstance(left, int) and left else _RENEW_LATE
-                elif reply.status == 400:
-                    pause = _RENEW_LATE
-            # `vault login` may bring a shorter token meanwhile, and trio's clock misses a suspend.
-            await trio.sleep(min(pause, 600))
+                # The policy may allow neither, and some tokens never end or cannot be renewed.
+                renewed = await self._send("POST", "auth/token/renew-self", {})
+                looked_up = await self._send("GET", "auth/token/lookup-self", None)
+                about = _table(parse_object(looked_up.body), "data")
+                lease = _table(parse_object(renewed.body), "auth").get("lease_duration")
+                left, whole = about.get("ttl", lease), about.get("creation_ttl")
+            self.ending, pause = None, _RENEW_SOON
+            if isinstance(left, int):
+                pause = min(max(left / 3, 1), _RENEW_LATE) if left else _RENEW_LATE
+                is_ending = isinstance(whole, int) and 0 < left < min(whole / 4, _TOKEN_WARNING)
+                if is_ending and self._printed is None:  # a command prints the next one by itself
+                    what = f"will end our token within {math.ceil(left / 3600)} h"
+                    self.ending, pause = self._error(what, "login"), min(pause, _RENEW_SOON)
+            await trio.sleep(pause)
+
+    async def _tidy(self, method: str, area: str, path: str, content: object, what: str) -> None:
+        """A policy that lacks this is no failure of the vault as a whole."""
+        reply, _ = await self._call(method, self._route(area, path), content, also=403)
+        if reply.status == 403:
+            route = self._route(area, path.rpartition("/")[0])
+            message = f"the vault keeps {what}, since our policy may not remove them in {route}"
+            raise AuthctlError("vault", f"{message}. Apply the policy in docs/sharing.md")
 
     def _route(self, area: str, path: str) -> str:
         return f"{self.settings.mount}/{area}/{self.settings.path}/{path}"
@@ -140,6 +187,8 @@ class Vault:
     async def _send(self, method: str, route: str, content: object) -> Reply:
         url, network = f"{self.settings.url}/v1/{route}", self._config.current.network
         headers = {"x-vault-token": (await self._token()).reveal(), "x-vault-request": "true"}
+        if namespace := self.settings.namespace:
+            headers["x-vault-namespace"] = namespace
         try:
             return await network.request(
                 method, url, headers=headers, json=content, timeout=TIMEOUT
@@ -158,11 +207,13 @@ class Vault:
                     except AuthctlError as error:
                         raise error.about("[vault] token_command") from None
                 return self._printed[1]
+        if not settings.token_file and (given := first_of(TOKENS, os.environ)):
+            return Secret(given)
         path = Path(settings.token_file or os.path.expanduser(TOKEN_FILE))
         try:
             if (data := await trio.to_thread.run_sync(read_bytes, path)) is not None:
                 return program.first_line(data)
-            cause = "there is no such file"
+            cause = "there is no such file, and your shell's VAULT_TOKEN does not reach the daemon"
         except AuthctlError as error:
             cause = error.message
         except ValueError:
@@ -183,8 +234,18 @@ class Vault:
     def _not_version_2(self) -> AuthctlError:
         return self._error(f"has no KV version 2 engine at {self.settings.mount}/", "secrets list")
 
-    def _error(self, what: str, command: str) -> AuthctlError:
-        fix = f"vault {command} {shlex.quote(f'-address={self.settings.url}')}"
+    def _expiry_error(self) -> AuthctlError:
+        what = (
+            "deletes entries after a time (delete_version_after), which would end a shared secret "
+            "and its budget. Use another mount, or turn that off and run `authctl share`"
+        )
+        setting = (f"{self.settings.mount}/config", "delete_version_after=0s")
+        return self._error(what, "write", *setting)
+
+    def _error(self, what: str, command: str, *words: str) -> AuthctlError:
+        flags = {"address": self.settings.url, "namespace": self.settings.namespace}
+        given = [f"-{flag}={value}" for flag, value in flags.items() if value]
+        fix = shlex.join(["vault", *command.split(), *given, *words])
         return Unavailable("vault", f"the vault {self.origin} {what}", fix)
 
 

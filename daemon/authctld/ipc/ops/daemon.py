@@ -33,7 +33,8 @@ async def stop(
     async with _drained(parts, wait, stopping=True) as stopping:
         if parts.credentials.needs_sharing():
             changes = await parts.credentials.sharing.unpublished()
-            stopping["unpublished"] = changes + await parts.bill.unpublished()
+            spending = ["this machine's latest usage"] if await parts.bill.publish() else []
+            stopping["unpublished"] = changes + spending
         stopping["lost"] = await _unsaved(parts, force)
     handover.leaving = False
     parts.stop()
@@ -91,7 +92,9 @@ async def _unsaved(parts: Parts, force: bool) -> list[str]:
         lost.append(f"the renewal of {', '.join(sorted(handover.spending))} has no reply yet")
     if lost and not force:
         message = f"the daemon keeps running, because it holds what is not saved: {'; '.join(lost)}"
-        raise AuthctlError("not_saved", f"{message}. Fix that, or pass --force to lose it")
+        raise AuthctlError(
+            "not_saved", f"{message}. Fix that, or lose it with `authctl stop --force`"
+        )
     return lost
 
 
