@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import re
+import select
 import socket
 import ssl
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 import trio
+from trio.lowlevel import notify_closing, wait_readable, wait_writable
 
 from authctl.common.network import Proxy, host_and_port
 
@@ -42,29 +44,46 @@ class Tcp(trio.abc.Stream):
     """A TCP stream that can still be read after a send has failed.
 
     A server may refuse a request early and close. If TLS saw the failure, it would drop the reply.
+    Unlike trio's, it sends with no checkpoint and waits before it reads, which saves system calls.
     """
 
-    def __init__(self, stream: trio.SocketStream) -> None:
-        self.socket, self._stream = stream.socket, stream
-        self.send_failed = False
+    def __init__(self, sock: socket.socket) -> None:
+        self.socket, self.send_failed = sock, False
+        self.input = select.poll()
+        self.input.register(sock, select.POLLIN)
+        sock.setblocking(False)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        try:
-            await self._stream.send_all(data)
-        except trio.BrokenResourceError:
-            self.send_failed = True
+        rest = memoryview(data)
+        while rest and not self.send_failed:
+            try:
+                rest = rest[self.socket.send(rest) :]
+            except BlockingIOError:
+                await wait_writable(self.socket)
+            except OSError:
+                self.send_failed = True
 
     async def wait_send_all_might_not_block(self) -> None:
-        await self._stream.wait_send_all_might_not_block()
+        await wait_writable(self.socket)
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
-        return await self._stream.receive_some(max_bytes)
+        while self.socket.fileno() >= 0:
+            await wait_readable(self.socket)
+            try:
+                return self.socket.recv(max_bytes or 65536)
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                raise trio.BrokenResourceError from error
+        raise trio.ClosedResourceError
 
     async def aclose(self) -> None:
-        await self._stream.aclose()
+        self.close()
 
     def close(self) -> None:
-        self.socket.close()
+        if self.socket.fileno() >= 0:
+            notify_closing(self.socket)
+            self.socket.close()
 
 
 @dataclass
@@ -80,7 +99,7 @@ class Connection:
             if layer.pending() or layer._incoming.pending:
                 return True
             layer = layer.transport_stream
-        return self.tcp.socket.is_readable()
+        return bool(self.tcp.input.poll(0))
 
 
 @dataclass(frozen=True)
@@ -171,7 +190,7 @@ async def _open(host: str, port: int) -> Tcp:
     with contextlib.suppress(OSError):  # macOS, if the server has closed already
         for option in _KEEP_ALIVE:
             stream.setsockopt(*option)
-    return Tcp(stream)
+    return Tcp(socket.socket(fileno=stream.socket.detach()))
 
 
 async def _open_proxy(proxy: Proxy) -> Tcp:
