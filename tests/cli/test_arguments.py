@@ -50,6 +50,18 @@ def test_the_shared_options_may_come_first_and_errors_are_json(home, standin):
     assert home.run("run", "-p", "nobody", "--", "true", "--json", code=None).stdout == ""
 
 
+def test_log_and_usage_take_the_same_times():
+    for command in ("log", "usage"):
+        for when in ("7d", "yesterday", "2025-03-04"):
+            assert parser.load(command)[1].parse_args(["--since", when]).since
+
+
+def test_help_lists_each_command_under_a_task(home):
+    groups = home.run("--help").stdout.partition("options:")[0].split("\n\n")[2:]
+    listed = [line.split()[0] for group in groups for line in group.splitlines()[1:]]
+    assert listed == list(parser.COMMANDS) and max(group.count("\n") for group in groups) <= 10
+
+
 def test_a_time_ahead_is_a_span_or_a_later_time():
     assert [times.ahead(text) for text in ("8h", "in 8 hours", "+480m")] == [8 * 3600] * 3
     noon = datetime.now().replace(hour=12, minute=0, second=0, microsecond=0) + timedelta(1)

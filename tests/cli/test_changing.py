@@ -41,6 +41,23 @@ def test_two_tools_share_claude_codes_login_until_consent_is_withdrawn(home, sta
         assert tool.ask().is_success
 
 
+def test_three_commands_put_two_tools_on_one_key(home, standin):
+    key = standin.add_key()
+    home.run("add", "work", "--base-url", standin.url, input=key)
+    home.run("run", "--", "sh", "-c", CURL)
+    home.run("ask", "Hello")
+    calls = [each for each in standin.requests if each.route == "/v1/messages"]
+    assert [each.header("x-api-key") for each in calls] == [key, key]
+
+
+def test_context_1m_can_be_set_for_one_model(home, standin):
+    home.add_key(standin)
+    home.configure("models", "claude-sonnet-4-5", "context_1m", True)
+    for model, is_long in ("claude-sonnet-4-5", True), ("claude-haiku-4-5", False):
+        home.run("ask", "--model", model, "Hello")
+        assert ("context-1m-2025-08-07" in standin.requests[-1].betas) == is_long
+
+
 def test_the_advice_of_login_claude_code_leads_somewhere(home, standin):
     log_claude_code_in(home, standin)
     assert "Run: claude auth login" in home.run("login", "claude-code", code=1).stderr
@@ -68,7 +85,8 @@ def test_set_changes_only_the_named_keys_and_keeps_the_secret(home, standin):
 
 def test_a_rename_takes_along_all_that_names_the_profile(home, standin):
     home.write_config(
-        f'# About work\n[profiles.work] # the main one\nkind = "api_key"\n# Ours\nbudget = 100\n'
+        'default_profile = "work"\n\n'
+        '# About work\n[profiles.work] # the main one\nkind = "api_key"\n# Ours\nbudget = 100\n'
         f'[tools.aider]\nprofile = "work"\n[folders]\n"{home.path}" = "work"\n'
     )
     key = home.add_key(standin)

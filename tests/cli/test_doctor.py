@@ -32,7 +32,7 @@ def doctor(home, *words, code, **options):
         if topic.strip() == "others" and "listens on /" in message:
             continue  # outside this home: another test's, or with no namespace, the user's own
         assert fix or level in ("ok", "skip"), message
-        assert fix != "authctl doctor", message
+        assert not re.search(r"authctl doctor(?! --url)", fix), message
         found.setdefault(topic.strip(), []).append((level, message, fix))
     return found
 
@@ -65,13 +65,32 @@ def test_a_sound_machine_passes_and_a_wrong_clock_does_not(home, standin):
     dated(standin, 0)
     found = doctor(home, code=0)
     assert {level for rows in found.values() for level, _, _ in rows} == {"ok"}
-    assert "work: ready, not checked with the API" in str(found["profiles"])
-    (request,) = standin.requests
+    assert "work: ready, accepted by the API" in str(found["profiles"])
+    (request,) = [each for each in standin.requests if each.path != "/v1/models?limit=1"]
     assert not {"x-api-key", "authorization"} & request.headers.keys()
     dated(standin, 3 * 3600)
     found = doctor(home, "--url", standin.url, code=1)
     assert troubles(found) == {"clock": "FAIL"}
     assert re.search(r"1[78]\d min behind", found["clock"][0][1])
+
+
+@pytest.mark.parametrize(
+    ("path", "cause"), [("/v1", "take /v1 off the end"), ("/gateway", "may lack a part")]
+)
+def test_a_base_url_with_a_path_too_many_or_too_few_is_named(home, standin, path, cause):
+    added = home.run("add", "work", "--base-url", standin.url + path, input=standin.add_key())
+    assert cause in added.stderr
+    ((level, message, _),) = doctor(home, code=0)["profiles"][1:]
+    assert level == "warn" and cause in message
+
+
+def test_it_fails_where_status_does(home, standin):
+    home.add_key(standin, budget=0)
+    home.run("status", "--check", code=1)
+    assert "budget" in str(doctor(home, code=1)["profiles"])
+    home.run("set", "work", "--unset", "budget")
+    standin.script("/v1/models", *[Reply(401, {})] * 2)
+    assert doctor(home, code=1)["profiles"][1][2] == "authctl add work --replace"
 
 
 def test_a_bound_folder_that_has_moved(home, standin):
@@ -205,7 +224,8 @@ def test_logins_the_config_and_the_key_holder(home, standin):
         "claude",
     )
     assert by_name["dead"][::2] == ("FAIL", "authctl add dead --replace")
-    assert by_name["down"][0] == "warn"
+    assert by_name["down"][::2] == ("warn", "tail ~/.local/state/authctl/authctld.log")
+    assert re.search(r"down: .*503", home.log())  # and no command that advises doctor again
     assert "line" in by_name["~/.config/authctl/config.toml"][1]
 
     home.stop_daemon()

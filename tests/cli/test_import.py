@@ -139,6 +139,15 @@ def test_any_ant_config_gives_a_credential_or_an_error(tmp_path):
         (f"ANTHROPIC_API_KEY: {KEY}", "api_key", KEY, None),
         (f"model: sonnet\nanthropic-api-key: {KEY}\n", "api_key", KEY, None),
         (f'{{\n// work\n"env": {{"ANTHROPIC_API_KEY": "{KEY}"}}}}', "api_key", KEY, None),
+        (f'/* a\n*/{{"url": "//", "ANTHROPIC_API_KEY": "{KEY}", // b\n}}', "api_key", KEY, None),
+        ('{"ANTHROPIC_API_KEY": "fake-/*a*/,}"}', "api_key", "fake-/*a*/,}", None),
+        (f"api-key:\n  - gemini=fake-other\n  - anthropic={KEY}\n", "api_key", KEY, None),
+        (
+            f"services:\n  app:\n    environment:\n      ANTHROPIC_API_KEY: {KEY}",
+            "api_key",
+            KEY,
+            None,
+        ),
         (f"x-api-key: {KEY}", "api_key", KEY, None),
         ("ANTHROPIC_API_KEY=fake-a$$b$c", "api_key", "fake-a$$b$c", None),
         ("ANTHROPIC_AUTH_TOKEN=fake-gateway", "api_key", "fake-gateway", True),
@@ -173,7 +182,7 @@ def test_the_content_tells_the_kind(content, kind, secret, bearer):
         ("A=xx\n" + "A=${A}${A}\n" * 60, "sets no Anthropic credential"),
         ('{"claudeAiOauth": {"accessToken": "fake-1234"}}', "authctl use claude-code"),
         ('{"accessToken": "fake-1234", "subscriptionType": "max"}', "authctl use claude-code"),
-        ('{"access_token": "fake-1234",\n}', "not valid JSON"),
+        ('{"access_token": "fake-1234"\n', "not valid JSON"),
         (b"PK\x03\x04\0\0\xff", "not plain text"),
         ("{\\rtf1 " + KEY + "}", "plain text"),
         ("AWS_A=1\n" * 2001, "more than 2000 variables"),
@@ -259,6 +268,23 @@ def test_a_bundle_is_taken_over_only_after_a_yes(home, standin):
     assert said.index("takes over") < said.index("Stored") < said.index(f"no longer in {file}")
     home.run("refresh")
     home.run("status", "--probe", "--check")
+
+
+def test_an_address_in_another_yaml_section_is_a_doubt():
+    found = find(f"a:\n  ANTHROPIC_API_KEY: {KEY}\nb:\n  ANTHROPIC_BASE_URL: {URL}\n")
+    assert "line 4 sets ANTHROPIC_BASE_URL" in found.doubts
+
+
+def test_a_bundle_with_short_names_and_comments_is_taken_over(home, standin):
+    tokens = standin.issue()
+    text = f"""{{"access": "{tokens["access_token"]}", // short-lived
+        "refresh": "{tokens["refresh_token"]}", "expires_at": {tokens["expires_at"]},}}"""
+    file = home.write("bundle.json", text)
+    issuer = ("--token-url", standin.token_url, "--client-id", standin.client_id)
+    home.run("import", file, "--base-url", standin.url, *issuer, "--yes")
+    assert file.read_text() == text.replace(tokens["refresh_token"], "")
+    home.run("refresh")
+    assert standin.counts["refreshes"] == 1
 
 
 def test_an_export_is_told_by_its_content(home, standin):

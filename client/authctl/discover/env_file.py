@@ -16,10 +16,10 @@ from authctl.common.variables import KEY_VARIABLES
 from authctl.errors import AuthctlError
 
 MAX_SETTINGS = 2000
-IN_A_SCRIPT = "in a file with shell commands"
+IN_A_SCRIPT = "in a file with shell commands or sections"
 _CURLY_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 _EXPORT = re.compile(r"(?im)^ *(set +|declare -x +|\$env:)(?=\w+ *=)")
-_YAML_KEY = re.compile(r"(?im)^(anthropic[\w-]+): +")
+_YAML_KEY = re.compile(r"(?im)^([ -]*)(?:(anthropic[\w-]+): +|(?<=- )anthropic=)")  # or aider's
 _REFERENCE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _MAX_REFERENCES = 16  # in one value, since each can multiply its length
 # A name where it may be set or unset, and not only read.
@@ -52,11 +52,12 @@ def mentions(text: str, place: str, doubt: str = "in a form that is not read") -
 
 def read(text: str) -> list[Setting]:
     text = _EXPORT.sub("export ", text.translate(_CURLY_QUOTES))
-    text = _YAML_KEY.sub(lambda key: key[1].replace("-", "_") + "=", text)
+    is_script = any(indent for indent, _ in _YAML_KEY.findall(text))  # it may be in any section
+    text = _YAML_KEY.sub(lambda key: (key[2] or "ANTHROPIC_API_KEY").replace("-", "_") + "=", text)
     # Only these expand, so that a repository's file cannot send the shell's key anywhere.
     known = {"HOME": os.path.expanduser("~")}
     settings: list[Setting] = []
-    is_script = after_key = False
+    after_key = False
     exports, capitals = "export ANTHROPIC_" in text, "ANTHROPIC_" in text
     for key, value, (source, first_line), _ in parse_stream(io.StringIO(text)):
         line = first_line + source.removesuffix(source.lstrip()).count("\n")

@@ -37,6 +37,8 @@ def in_this_folder() -> list[Result]:
 
 def in_text(text: str, where: str, path: Path | None) -> list[Result]:
     """Return one result, or raise. `path` is None for what is no file, such as a pipe."""
+    if not text.strip():
+        raise AuthctlError("bad_input", "it is empty")
     if text.lstrip().startswith("{"):
         found = _in_json(text, where, path)
     else:

@@ -1,4 +1,4 @@
-"""The checks of `authctl doctor`. They leave no change, and start no daemon."""
+"""The checks of `authctl doctor`. They change no file, and start no daemon."""
 
 from collections.abc import Iterable, Iterator
 

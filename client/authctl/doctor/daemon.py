@@ -11,11 +11,11 @@ from socket import socket as Socket
 from typing import TYPE_CHECKING
 
 from authctl import service
-from authctl.common import health, places
+from authctl.common import api, health, places
 from authctl.common.amounts import from_now
 from authctl.common.messages.grants import grant_list
-from authctl.common.messages.lookup import ProfileStatus, Status, get_status
-from authctl.common.messages.profiles import check_settings
+from authctl.common.messages.lookup import ProfileStatus, Status, Verdict, get_status
+from authctl.common.messages.profiles import check_settings, profile_probe
 from authctl.common.reasons import why
 from authctl.connection import send
 from authctl.doctor.finding import Finding, edit_config, read_log
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from authctl.common.messages import Operation, P, R
 
 _PATIENCE = 20.0
-_SERVING = ("ready", "retrying", "cooling_down")
-_UNUSED = ("missing", "not_enabled")
 
 
 def query(op: "Operation[P, R]", /, *_: "P.args", **fields: "P.kwargs") -> "R":
@@ -37,7 +35,7 @@ def query(op: "Operation[P, R]", /, *_: "P.args", **fields: "P.kwargs") -> "R":
 
 
 def failure(error: AuthctlError) -> Finding:
-    return Finding("FAIL", error.message, error.fix and _fix(error.fix, read_log()))
+    return Finding("FAIL", error.message, error.fix and _fix(error.fix))
 
 
 def ask() -> tuple[Status | None, Finding]:
@@ -45,7 +43,7 @@ def ask() -> tuple[Status | None, Finding]:
     try:
         # Where a service manager listens, connecting would start the daemon.
         if not places.socket_is_elsewhere() and (holder := store_holder()) is None:
-            return None, Finding("skip", "it is not running", "authctl status; authctl doctor")
+            return None, Finding("skip", "it is not running; any other command starts it")
         status = query(get_status, **selection(None))
     except AuthctlError as error:
         if holder:
@@ -145,10 +143,9 @@ def _is_our_file(path: str) -> bool:
 
 def key_holder(status: Status) -> Iterator[Finding]:
     holder, protects = status["store"]["key_holder"], status["store"]["protects_against"]
-    supervisor = service.installed()
     if locked := [problem for problem in status["problems"] if problem["code"] == "locked"]:
-        yield Finding("FAIL", locked[0]["message"], _fix(locked[0]["fix"], "authctl unlock"))
-    elif holder in service.NEEDS_A_PERSON and supervisor and supervisor.lingers():
+        yield Finding("FAIL", locked[0]["message"], _fix(locked[0]["fix"]))
+    elif holder in service.NEEDS_A_PERSON and (unit := service.installed()) and unit.lingers():
         message = f"the service starts at boot, but the {holder} then waits for you"
         yield Finding("warn", message, "authctl store")
     else:
@@ -156,41 +153,50 @@ def key_holder(status: Status) -> Iterator[Finding]:
 
 
 def profiles(status: Status) -> Iterator[Finding]:
+    """Yield what `status` finds, and then what it does not look at."""
+    verdicts = {
+        row["name"]: query(profile_probe, name=row["name"])
+        for row in status["profiles"]
+        if _may_have_wrong_path(row)
+    }
+    status = query(get_status, **selection(None))
     if selected := status["selected"]:
         reason = why(selected["why"], selected["folder"])
         yield Finding("ok", f"active profile: {selected['profile']} ({reason})")
+    notes = [each.message for each in health.findings(status) if each.level == "note"]
     for problem in status["problems"]:
-        if problem["code"] == "unbound":  # as `require_binding` intends
-            yield Finding("warn", problem["message"], problem["fix"])
-        elif problem["code"] != "locked":
-            instead = "lsof -iTCP -sTCP:LISTEN" if problem["code"] == "port_taken" else read_log()
-            yield Finding("FAIL", problem["message"], _fix(problem["fix"], instead))
-    settings = query(check_settings)
-    for folder, name in settings["folders"].items():
+        if (code := problem["code"]) != "locked":
+            fix = "lsof -iTCP -sTCP:LISTEN" if code == "port_taken" else _fix(problem["fix"])
+            is_mild = code == "unbound" or problem["message"] in notes
+            yield Finding("warn" if is_mild else "FAIL", problem["message"], fix)
+    for row in status["profiles"]:
+        is_idle = health.is_unused(row) or row["state"] == "not_enabled"
+        if row["state"] != "locked" and (row is health.selected(status) or not is_idle):
+            yield from _profile(row, verdicts.get(row["name"]))
+    for folder, name in query(check_settings)["folders"].items():
         if not os.path.isdir(folder):
-            message = f"{folder} is bound to {name}, but is gone. A binding does not follow a move"
-            yield Finding("warn", message, edit_config())
-    for profile in status["profiles"]:
-        name, state = profile["name"], profile["state"]
-        active = selected is not None and selected["profile"] == name
-        unused = name in ("env", "claude-code") and state in _UNUSED and not active
-        if not unused and state != "locked":
-            yield from _profile(profile)
+            yield Finding("warn", f"{folder} is bound to {name}, but is gone", edit_config())
 
 
-def _profile(profile: ProfileStatus) -> Iterator[Finding]:
-    """Say what `status` says, with advice that does not lead back to it."""
-    name, verified = profile["name"], profile["verified_at"]
-    found = [each for each in health.about(profile) if each.level != "note" or each.fix]
+def _may_have_wrong_path(row: ProfileStatus) -> bool:
+    """Only a call with the credential can tell, and none is renewed for that."""
+    is_at_hand = row["state"] == "ready" and (row["expires_at"] or not row["renews"])
+    return bool(is_at_hand and not row["verified_at"] and row["base_url"] != api.BASE_URL)
+
+
+def _profile(row: ProfileStatus, verdict: Verdict | None) -> Iterator[Finding]:
+    name, verified = row["name"], row["verified_at"]
+    found = [each for each in health.about(row) if each.level != "note" or each.fix]
     for each in found:
-        instead = f"authctl refresh -p {name}" if profile["renews"] else read_log()
-        message, fix = f"{name}: {each.message}", _fix(each.fix, instead)
-        yield Finding("warn" if profile["state"] in _SERVING else "FAIL", message, fix)
-    if not found:
+        fix = _fix(None if row["state"] == "retrying" else each.fix)  # the daemon tries by itself
+        yield Finding("FAIL" if each.level == "broken" else "warn", f"{name}: {each.message}", fix)
+    if verdict and verdict["status"] == 404:
+        yield Finding("warn", f"{name}: {verdict['words']}", edit_config())
+    elif not found:
         words = f"accepted by the API {from_now(verified)}" if verified else None
         yield Finding("ok", f"{name}: ready, {words or 'not checked with the API'}")
 
 
-def _fix(offered: str | None, instead: str) -> str:
-    """Many errors advise running `doctor`, which is no help inside `doctor`."""
-    return instead if offered in (None, "authctl doctor") else str(offered)
+def _fix(offered: str | None) -> str:
+    """Many errors advise `doctor`. Any other command could advise it again, so name the log."""
+    return offered if offered and offered != "authctl doctor" else read_log()
