@@ -112,7 +112,7 @@ async def probe(profiles: Profiles, broker: Broker, name: str) -> Verdict:
         try:
             credential = await broker.obtain(name, Caller("check", refused))
         except AuthctlError as error:
-            return _verdict(None, error.message.removeprefix(f"{name}: "))
+            return _verdict(None, error.cause)
         verdict, retry_after = await _ask(credential, network)
         if status := verdict["status"]:
             broker.report(credential.generation, Outcome(status, retry_after))
