@@ -141,8 +141,10 @@ async def _ask(credential: Credential, network: Network) -> tuple[Verdict, float
     if reply.status == 200 and not reply.body.lstrip().startswith(b"{"):
         return _verdict(None, f"{api.origin(url)} did not answer as the API does"), None
     words = "the API accepted it" if reply.status == 200 else f"the API answered {reply.status}"
-    if reply.status == 404 and (extra := re.search(r"/v1(/messages|/chat/completions)?$", url)):
-        words += f"; take {extra[0]} off the end of base_url"
+    if reply.status == 404:
+        extra = re.search(r"/v1(/messages|/chat/completions)?$", url)
+        lacking = "base_url may lack a part such as /anthropic, unless that gateway lists no models"
+        words += f"; take {extra[0]} off the end of base_url" if extra else f"; {lacking}"
     return _verdict(reply.status, words), api.retry_after(reply.headers)
 
 
