@@ -3,12 +3,13 @@
 import contextlib
 import resource
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 
 from bench import messages, peers
 from bench.daemon import Daemon
-from bench.figure import MB, duration, ratio
+from bench.figure import MB, Figure, duration, ratio
 from bench.lab import dial
 from bench.rows.requests import BUDGET
 from bench.rows.streams import dripping_api
@@ -37,6 +38,25 @@ def beside_greedy(lab):
             sides = [partial(_median, each) for each in (tool, alone)]
             ours, theirs = lab.in_turn(*sides, rounds=9)
         yield ratio(f"A call beside two tools {name}", ours, "alone", theirs, duration, limit)
+
+
+def beside_commands(lab):
+    """the slowest call while commands work on 500 profiles and 300 grants"""
+    daemon = Daemon(lab)
+    daemon.add_key("work", peers.upstream(lab).port)
+    for number in range(lab.size(300, 30)):
+        daemon.grant(f"tool-{number}", "work", budget=5)
+    more = [[["profiles", f"team-{number}", "kind"], "api_key"] for number in range(500)]
+    daemon.call("profile.configure", changes=more)
+    tool = daemon.run("modest", "work", *BUDGET)
+    with ThreadPoolExecutor(1) as thread:
+        for words in ("use work --here", "ps", "status --json", "usage --all", "log"):
+            command, times = thread.submit(daemon.authctl, *words.split()), []
+            while not command.done():
+                times += tool.one_by_one(SMALL, 5)
+            command.result()
+            work = f"Slowest call during `authctl {words.split()[0]}`"
+            yield Figure(work, duration(max(times)), "", max(times), " s", 0.1)
 
 
 def _modest(lab, api, never):
@@ -92,4 +112,4 @@ def _send(sock, data):
         sock.sendall(data)
 
 
-ROWS = {"shares": beside_greedy}
+ROWS = {"shares": beside_greedy, "commands": beside_commands}
