@@ -89,6 +89,7 @@ def test_it_fails_where_status_does(home, standin):
     home.run("status", "--check", code=1)
     assert "budget" in str(doctor(home, code=1)["profiles"])
     home.run("set", "work", "--unset", "budget")
+    home.add_key(standin)
     standin.script("/v1/models", *[Reply(401, {})] * 2)
     assert doctor(home, code=1)["profiles"][1][2] == "authctl add work --replace"
 
