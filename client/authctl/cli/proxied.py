@@ -51,7 +51,9 @@ class Api:
         except ValueError:
             body = None
         if not reply.is_success:
-            fix = "authctl models" if reply.status_code == 404 else None
+            # Where not even the list is found, base_url is wrong, and `doctor` says how.
+            command = "doctor" if reply.url.path == "/v1/models" else "models"
+            fix = f"authctl {command}" if reply.status_code == 404 else None
             raise self.failure(body, f"answered {reply.status_code}", fix)
         if not isinstance(body, dict):
             raise self.garbled()
