@@ -83,6 +83,7 @@ def test_several_connections_at_once_each_outlive_the_others(home, standin, devb
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     try:
         assert shell("\n".join(set_up)) == 0
+        assert shell(set_up[0]) == 0  # as on the next day
         sessions = [home.spawn("sh", "-c", f"exec {log_in}", **pipes) for _ in range(3)]
         for session in sessions:
             print(there, file=session.stdin, flush=True)

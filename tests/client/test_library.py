@@ -60,7 +60,9 @@ async def test_auth_works_in_an_async_client_and_reports(home, standin):
         assert home.profile("sso")["verified_at"]
         standin.script("/v1/models", Reply(429, {}, headers={"retry-after": "500"}))
         await client.get("/v1/models")
-    assert home.profile("sso")["state"] == "cooling_down"
+        sent = len(list(standin.requests))
+        assert (await client.get("/v1/models")).json()["error"]["code"] == "cooling_down"
+    assert len(list(standin.requests)) == sent
 
 
 @pytest.mark.parametrize("library", [httpx, httpx2])

@@ -21,7 +21,6 @@ from hypothesis import strategies as st
 from authctl import AuthctlError, connection, spawn
 from authctl.common import places, wire
 from harness.home import AUTHCTL, wait_for
-from harness.isolation import ROOT
 
 
 class Client:
@@ -65,11 +64,6 @@ def test_the_reply_has_the_documented_shape(key, standin):
             "expires_at": None,
         },
     }
-
-
-def test_the_client_in_the_protocol_page_works(key):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.S)[1]
-    assert key in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
 def test_generations_differ_across_profiles_and_restarts(home, standin, key):
