@@ -3,11 +3,16 @@
 import contextlib
 import json
 import os
+import random
 import re
+import select
 import socket
+import socketserver
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from pathlib import Path
 
 import httpx
@@ -19,7 +24,8 @@ from harness.home import Home, wait_for
 from harness.isolation import ROOT
 
 SERVER = ROOT / ".peers/vault/server"
-POLICY = re.search(r"(?s)```hcl\n(.*?)```", (ROOT / "docs/sharing.md").read_text())[1]
+PAGE = (ROOT / "docs/sharing.md").read_text()
+POLICY = re.search(r"(?s)```hcl\n(.*?)```", PAGE)[1]
 
 
 def free_port():
@@ -53,12 +59,48 @@ class Server(httpx.Client):
         reply = self.post(path, json=content).raise_for_status()
         return reply.json() if reply.content else None
 
-    def token(self, path, **options):
+    def mount(self, name, path, **settings):
+        """Make an engine with settings of its own, and return a token for it."""
+        self.do(f"sys/mounts/{name}", type="kv", options={"version": "2"})
+        wait_for(lambda: self.post(f"{name}/config", json=settings).is_success)
+        return self.token(path, mount=name)
+
+    def token(self, path, mount="secret", **options):
         """With the policy in the docs, and no other."""
-        name = path.replace("/", "-")
-        self.do(f"sys/policies/acl/{name}", policy=POLICY.replace("authctl/ada", path))
+        name, policy = path.replace("/", "-"), POLICY.replace('"secret/', f'"{mount}/')
+        self.do(f"sys/policies/acl/{name}", policy=policy.replace("authctl/ada", path))
         options = {"policies": [name], "no_default_policy": True, "period": "1h", **options}
         return self.do("auth/token/create", **options)["auth"]["client_token"]
+
+
+class Wire(socketserver.ThreadingTCPServer):
+    """A load balancer. It can be cut, also between a request and its reply."""
+
+    daemon_threads, request_queue_size = True, 256
+
+    def __init__(self, stack, nodes, delay=0):
+        super().__init__(("127.0.0.1", 0), None)
+        self.url, self.nodes = f"http://127.0.0.1:{self.server_address[1]}", nodes
+        self.cut_until, self.cut_after, self.delay = 0, None, delay
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+        stack.callback(self.server_close)
+        stack.callback(self.shutdown)
+
+    def finish_request(self, client, _):
+        node = random.choice([node for node in self.nodes if node.process.poll() is None])
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", node.port)) as to:
+            while True:
+                source = select.select([client, to], [], [])[0][0]
+                if not (data := source.recv(65536)):
+                    return
+                if self.cut_after is not None:  # messages
+                    self.cut_after -= 1
+                    if self.cut_after < 0:
+                        self.cut_until, self.cut_after = time.monotonic() + 2, None
+                if time.monotonic() < self.cut_until:
+                    return
+                time.sleep(self.delay / 2)
+                (to if source is client else client).sendall(data)
 
 
 class Machine(Home):

@@ -2,9 +2,6 @@
 
 import contextlib
 import random
-import select
-import socket
-import socketserver
 import threading
 import time
 from collections import Counter
@@ -13,7 +10,7 @@ import httpx
 import pytest
 
 from authctl.errors import AuthctlError
-from credentials.sharing.real import Machine, Server, free_port
+from credentials.sharing.real import Machine, Server, Wire, free_port
 from harness.home import wait_for
 
 pytestmark = pytest.mark.peer
@@ -68,35 +65,6 @@ class Cluster:
         with contextlib.suppress(httpx.HTTPError, KeyError):
             config = self.leader().get("sys/storage/raft/configuration").json()["data"]["config"]
             return sum(server["voter"] for server in config["servers"]) == 3
-
-
-class Wire(socketserver.ThreadingTCPServer):
-    """One daemon's load balancer. It can be cut, also between a request and its reply."""
-
-    daemon_threads = True
-
-    def __init__(self, stack, nodes):
-        super().__init__(("127.0.0.1", 0), None)
-        self.url, self.nodes = f"http://127.0.0.1:{self.server_address[1]}", nodes
-        self.cut_until, self.cut_after = 0, None
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-        stack.callback(self.server_close)
-        stack.callback(self.shutdown)
-
-    def finish_request(self, client, _):
-        node = random.choice([node for node in self.nodes if node.process.poll() is None])
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", node.port)) as to:
-            while True:
-                source = select.select([client, to], [], [])[0][0]
-                if not (data := source.recv(65536)):
-                    return
-                if self.cut_after is not None:  # messages
-                    self.cut_after -= 1
-                    if self.cut_after < 0:
-                        self.cut_until, self.cut_after = time.monotonic() + 2, None
-                if time.monotonic() < self.cut_until:
-                    return
-                (to if source is client else client).sendall(data)
 
 
 def test_no_token_is_spent_twice_and_no_valid_one_is_refused(standin, tmp_path):

@@ -5,16 +5,17 @@ import json
 import os
 import re
 import shlex
+import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
-from credentials.sharing.real import POLICY, SERVER, Machine, Server, free_port
-from harness.home import wait_for
-from harness.isolation import ROOT
-from harness.proxied import Granted
+from credentials.sharing.real import PAGE, POLICY, SERVER, Machine, Server, Wire, free_port
+from harness.home import AUTHCTL, wait_for
+from harness.proxied import CURL, Granted
 
 pytestmark = pytest.mark.peer
 ROOT_TOKEN = "fake-root-token"
@@ -55,9 +56,9 @@ def machine(vault, path, standin):
 
 
 def test_the_recipes_work_and_leave_the_users_own_vault_token_alone(home, standin):
-    page, address = (ROOT / "docs/sharing.md").read_text(), f"127.0.0.1:{free_port()}"
-    make_token, serve, *administer = re.findall(r"(?m)^\$ (.*)", page)
-    table = re.search(r"(?s)```toml\n(.*?)```", page)[1].replace("127.0.0.1:8200", address)
+    address = f"127.0.0.1:{free_port()}"
+    make_token, serve, *administer = re.findall(r"(?m)^\$ (.*)", PAGE)
+    table = re.search(r"(?s)```toml\n(.*?)```", PAGE)[1].replace("127.0.0.1:8200", address)
     own = home.write(".vault-token", "fake-the-users-own")
     home.write("policy.hcl", POLICY)
     home.program("vault", f'#!/bin/sh\nexec {shlex.quote(str(SERVER))} "$@"\n')
@@ -84,7 +85,7 @@ def test_the_recipes_work_and_leave_the_users_own_vault_token_alone(home, standi
     assert shell(f"vault login -no-store - < {token}").returncode == 0
     with contextlib.ExitStack() as stack:
         box = Machine(stack, env["VAULT_ADDR"], "authctl/ada", token.read_text(), "box")
-        for command in re.findall(r"(?m)^box\$ authctl (.*)", page):
+        for command in re.findall(r"(?m)^box\$ authctl (.*)", PAGE):
             box.run(*command.split(), *["--yes"] * command.startswith("join"))
         assert box.call("token")["token"] == key
     assert own.read_text() == "fake-the-users-own"
@@ -137,11 +138,9 @@ def test_a_key_and_its_bill_reach_the_other_machines(vault, path, machine, stand
     with Granted(laptop, profile="work") as tool:
         assert tool.ask().status_code == 200
     report = json.loads(laptop.run("usage", "--by", "machine", "--json").stdout)
-    assert {row["machine"]: row["requests"] for row in report["rows"]} == {"ci": 2, "laptop": 1}
+    assert {row["machine"]: row["requests"] for row in report["rows"]} == {"ci": 3, "laptop": 1}
     assert [each["out_of_date"] for each in report["machines"]] == [False, False]
-    assert (
-        laptop.run("usage", "--all-machines", "--csv").stdout.splitlines()[1].startswith("tool,3,")
-    )
+    assert "\ntool,4," in laptop.run("usage", "--all-machines", "--csv").stdout
 
     laptop.run("logout", "work", "--yes")
     assert "fake-" not in vault.get(f"secret/data/{path}/profiles/work").text
@@ -172,7 +171,7 @@ def test_commands_say_what_they_mean_for_the_other_machines(machine, standin):
     for name in ("work", "sso"):
         laptop.call("fleet.share", name=name)
         assert f"Run: authctl use {name}" in box.run("join", name, "--yes").stderr
-    assert "will be deleted" in box.run("leave", "work", code=1).stderr
+    assert "deletes this machine's copy" in box.run("leave", "work", code=1).stderr
     assert "no single runs" in box.run("usage", "--by", "machine,run", code=1).stderr
     box.write(".vault-token", "fake-wrong")
     said = box.run("add", "work", "--replace", "--no-check", input="sk-ant-api03-fake-two").stderr
@@ -180,7 +179,7 @@ def test_commands_say_what_they_mean_for_the_other_machines(machine, standin):
     with Granted(box, profile="sso") as tool:
         assert tool.ask().status_code == 200
     said = box.run("stop").stderr
-    assert "the latest change to work" in said and "this machine's latest usage" in said
+    assert "the latest change to work" in said and "this machine's latest spending" in said
     assert "every machine" in laptop.run("logout", "sso", "--yes").stderr
     assert "warning" not in laptop.run("stop").stderr
 
@@ -261,3 +260,108 @@ def test_an_engine_without_check_and_set_is_given_no_secret(vault, path, machine
     laptop.configure("vault", "mount", "absent")
     assert "no KV version 2 engine" in laptop.run("share", "work", "--yes", code=1).stderr
     assert laptop.token("work")["token"] == key
+
+
+def test_a_mount_that_keeps_versions_keeps_no_old_key(vault, path, machine, standin):
+    laptop = machine("laptop", 'mount = "keeps"')
+    laptop.write(".vault-token", vault.mount("keeps", path, max_versions=10))
+
+    def kept():
+        entry = f"keeps/data/{path}/profiles/work"
+        return "".join(vault.get(entry, params={"version": n}).text for n in range(1, 10))
+
+    old = laptop.add_key(standin)
+    laptop.call("fleet.share", name="work")
+    assert old in kept()
+    new = laptop.add_key(standin)
+    assert old not in kept() and new in kept()
+    laptop.run("logout", "work", "--yes")
+    assert "fake-" not in kept() and not laptop.problems()
+
+
+def test_a_mount_that_expires_entries_is_refused(vault, path, machine, standin):
+    laptop = machine("laptop", 'mount = "expires"')
+    laptop.write(".vault-token", vault.mount("expires", path, delete_version_after="1h"))
+    laptop.add_key(standin)
+    said = laptop.run("share", "work", "--yes", code=1).stderr
+    assert vault.get(f"expires/data/{path}/profiles/work").status_code == 404
+    fix = shlex.split(said.rpartition("Run: ")[2])
+    subprocess.run([SERVER, *fix[1:]], env=os.environ | {"VAULT_TOKEN": ROOT_TOKEN}, check=True)
+    laptop.run("share", "work", "--yes")
+    assert not laptop.problems()
+
+
+def job_variables(url, path, token):
+    return {"VAULT_ADDR": url, "AUTHCTL_VAULT_PATH": path, "VAULT_TOKEN": token}
+
+
+def test_a_job_follows_the_budget_and_says_what_it_could_not_publish(
+    vault, path, machine, standin, home
+):
+    laptop, token = machine("laptop"), vault.token(path)
+    laptop.add_key(standin), laptop.configure("profiles", "work", "budget", 0.0002)
+    laptop.call("fleet.share", name="work")
+    (recipe,) = re.findall(r"(?m)^ci\$ authctl (run .* --) ", PAGE)
+
+    def job(script, code=0, token=token):
+        env = job_variables(vault.url, path, token)
+        return home.run(*recipe.split(), "sh", "-ec", script, env=env, code=code)
+
+    done = job(f"env; {CURL}")
+    assert token not in done.stdout and "the vault" not in done.stderr
+    revoke = f"curl -sf -X POST -H 'x-vault-token: {ROOT_TOKEN}' {vault.url}/v1/auth/token/revoke"
+    doomed = vault.token(path)
+    said = job(f"""{revoke} -d '{{"token": "{doomed}"}}'; {CURL}""", token=doomed).stderr
+    assert "is not in the vault" in said and "refused our token" in said
+    job(CURL)
+    assert "budget" in job(CURL, code=22).stderr and len(standin.bill.charges) == 3
+    entry = vault.get(f"secret/data/{path}/profiles/work").json()["data"]["data"]
+    assert len(entry["members"]) == 1
+
+
+@pytest.mark.timeout(1800)
+def test_short_jobs_far_from_the_vault_are_counted_to_the_cent(
+    vault, path, machine, standin, home, count=100
+):
+    """Of each ten, one loses its `run` and one its daemon too, just after their calls."""
+    laptop, token = machine("laptop"), vault.token(path)
+    laptop.add_key(standin), laptop.configure("profiles", "work", "budget", 1000)
+    laptop.call("fleet.share", name="work")
+
+    def job(number):
+        name, is_killed = f"job-{number}", number % 5 == 3
+        ask = CURL.replace('"model"', f'"metadata": {{"user_id": "{name}"}}, "model"')
+        script = f"{ask} >/dev/null;" * (1 + number % 3) + 'cat "$AUTHCTL_HOME/authctld.lock"'
+        words = ["run", "--standalone", "-p", "work", "--", "sh", "-ec", f"{script}; read done"]
+        env = job_variables(wire.url, path, token) | {"AUTHCTL_MACHINE": name}
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        process = home.spawn(AUTHCTL, *words, env=env, text=True, start_new_session=True, **pipes)
+        pid = process.stdout.readline()
+        assert pid, process.communicate()[1]
+        daemon = psutil.Process(int(pid))
+        if number % 10 == 8:
+            daemon.kill()
+        if is_killed:
+            os.killpg(process.pid, signal.SIGKILL)
+        said = process.communicate("\n")[1]
+        assert is_killed or (process.returncode == 0 and "the vault" not in said), said
+        wait_for(lambda: not is_alive(daemon))
+
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(10) as pool:
+        wire = Wire(stack, [vault], delay=0.08)
+        list(pool.map(job, range(count)))
+    report = json.loads(laptop.run("usage", "--by", "machine", "--json").stdout)
+    counted = {row["machine"]: row["cost_usd"] for row in report["rows"]}
+    for number in range(count):
+        found, billed = counted.get(f"job-{number}", 0), standin.bill.dollars(user=f"job-{number}")
+        assert billed and found <= billed + 1e-9
+        assert number % 10 == 8 or found == pytest.approx(billed)
+    (profile,) = (each for each in laptop.call("status")["profiles"] if each["name"] == "work")
+    assert profile["budget"]["spent"] == pytest.approx(sum(counted.values()))
+    assert not any(each["out_of_date"] for each in report["machines"])
+    print(f"${sum(counted.values()):.6f} counted of ${standin.bill.dollars():.6f}")
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE

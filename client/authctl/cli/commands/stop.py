@@ -45,11 +45,8 @@ def _end(force: bool, wait: float, *, restart: bool) -> int:
         say(f"authctl: warning: calls cut off after {wait:g} s: {', '.join(ended['cut'])}")
     for loss in ended["lost"]:
         say(f"authctl: warning: this is lost: {loss}")
-    if unpublished := ended.get("unpublished"):
-        say(
-            f"authctl: warning: the vault does not have {' or '.join(unpublished)}. The other "
-            "machines go without until the daemon runs here again. Run: authctl status"
-        )
+    for gap in ended.get("unpublished", ()):
+        say(f"authctl: warning: {gap}. It is sent when the daemon runs here again")
     return ended["pid"]
 
 

@@ -21,7 +21,7 @@ class Stopping(TypedDict):
     pid: int
     lost: list[str]  # what was never saved
     cut: list[str]  # as in Calls
-    unpublished: NotRequired[list[str]]  # what is saved here, but is not in the vault
+    unpublished: NotRequired[list[str]]  # sentences on what only this machine has
 
 
 @operation("daemon.calls")

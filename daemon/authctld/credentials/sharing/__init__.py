@@ -275,12 +275,13 @@ class Fleet:
         return list({problem.message: problem for problem in found if problem}.values())
 
     async def unpublished(self) -> list[str]:
-        """Try once more to send what only this machine has, and return what that still is."""
+        """Try once more to send what only this machine has, and name what is still unsent."""
         shares = [self._of(name) for name in self.names() if self._profiles.config.current.vault]
         with trio.move_on_after(_LAST_SECONDS):
             for done in [shared.sync_soon() for shared in shares if shared.is_ahead]:
                 await done.wait()
-        return [f"the latest change to {each.profile}" for each in shares if each.is_ahead]
+        names = [shared.profile for shared in shares if shared.is_ahead]
+        return [f"the latest change to {name} is not in the vault yet" for name in names]
 
     async def _share_again(self, name: str, peer: Peer, agreed: bool) -> bool:
         """Send the budget, and put back what was deleted from the vault."""

@@ -1,7 +1,7 @@
 """How machines keep one secret in step, and spend each refresh token once. It does no I/O itself.
 
 A read may be old and a write's reply may be lost, so only a check-and-set that succeeded proves
-anything. No two machines' clocks are compared.
+anything. No two machines' clocks are compared. docs/sharing.md has the lease's table of states.
 """
 
 from collections.abc import Awaitable, Callable

@@ -32,9 +32,9 @@ async def stop(
     await _unsaved(parts, force)
     async with _drained(parts, wait, stopping=True) as stopping:
         if parts.credentials.needs_sharing():
-            changes = await parts.credentials.sharing.unpublished()
-            spending = ["this machine's latest usage"] if await parts.bill.publish() else []
-            stopping["unpublished"] = changes + spending
+            stopping["unpublished"] = await parts.credentials.sharing.unpublished()
+            if problem := await parts.bill.publish():
+                stopping["unpublished"].append(problem.message)
         stopping["lost"] = await _unsaved(parts, force)
     handover.leaving = False
     parts.stop()
