@@ -1,15 +1,20 @@
 """Ten times the usual number of profiles, grants and usage rows."""
 
 import datetime
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 
+import httpx
+
 from authctld.usage import database, ledger
 from authctld.usage.database import Tally, UsageKey
+from bench import messages
 from bench.daemon import Daemon
 from bench.figure import Figure, duration, ratio
+from bench.lab import LOOPBACK
 from bench.rows.lookups import medians_in_turn
 from bench.rows.starts import timed
 
@@ -68,6 +73,37 @@ def listing(lab):
     yield ratio(f"`authctl ps`, {counts[0]:,} grants", many, "20 grants", few, duration, 3)
 
 
+def switching(lab):
+    """The slowest proxied call while `authctl use` runs, with 500 profiles beside 5"""
+    standin, counts = lab.standin(), (lab.size(500, 100), 5)
+
+    def prepare(count):
+        daemon = Daemon(lab)
+        for number in range(3):
+            daemon.add_key(f"p{number}", standin.port)
+        others = (f'\n[profiles.p{n}]\nkind = "api_key"\nbudget = 5\n' for n in range(3, count))
+        daemon.home.write_config(daemon.home.config.read_text() + "".join(others))
+        made = daemon.call("grant.create", name="tool", profile="p0")
+        return partial(slowest, daemon, made, itertools.cycle(("p1", "p2")))
+
+    def slowest(daemon, grant, names):
+        times, headers = [], {"x-api-key": grant["token"]}
+        with httpx.Client(headers=headers, verify=False) as tool, ThreadPoolExecutor(1) as pool:
+            use = pool.submit(daemon.authctl, "use", next(names))
+            while not use.done():
+                reply = tool.get(f"http://{LOOPBACK}:{grant['port']}/v1/models")
+                times.append(reply.raise_for_status().elapsed.total_seconds())
+        use.result()
+        return max(times)
+
+    standin.add_key(messages.KEY)
+    many, few = lab.in_turn(*map(prepare, counts), rounds=5)
+    work, beside = f"Slowest call during `authctl use`, {counts[0]} profiles", duration(median(few))
+    worst = [seconds * 1000 for seconds in many]
+    shown = duration(median(many))
+    yield Figure(work, shown, f"5 profiles: {beside}", median(worst), " ms", 50, rounds=worst)
+
+
 def _filled(lab, standin, profiles, days):
     if profiles not in _HOMES:
         _HOMES[profiles] = _fill(lab, standin, profiles, days)
@@ -99,4 +135,4 @@ def _add_usage(file, tools, days):
         database.add(file, dict.fromkeys(keys, _TALLY))
 
 
-ROWS = {"scale": tenfold, "ps": listing}
+ROWS = {"scale": tenfold, "ps": listing, "use": switching}

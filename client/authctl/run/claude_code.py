@@ -26,11 +26,12 @@ _ABOUT_ITSELF = (
     *("--version", "-v", "--help", "-h"),
 )
 _NO_MODEL = (
-    *("mcp", "plugin", "plugins", "doctor", "config", "import", "purge", "accept-program"),
+    *("mcp", "plugin", "plugins", "doctor", "import", "purge", "accept-program"),
     *("logs", "rm", "stop", "kill"),
 )
 _MANAGED = ("/etc/claude-code", "/Library/Application Support/ClaudeCode")
 _BEARER, _SUBSCRIPTION = "ANTHROPIC_AUTH_TOKEN", "CLAUDE_CODE_OAUTH_TOKEN"
+PERSONAL_PLANS = ("pro", "max")
 _HELPER = "apiKeyHelper"
 _PROVIDERS = ("BEDROCK", "VERTEX", "FOUNDRY", "MANTLE", "GATEWAY", "ANTHROPIC_AWS")
 _BLANKED = (
@@ -83,18 +84,6 @@ def routes(words: Sequence[str] | None, folder: str | None) -> Routes:
     return {path: found for path, text in texts.items() if (found := _routes_in(text))}
 
 
-def for_any_tool(upstream: Upstream, found: Routes) -> dict[str, str]:
-    """Return the variables for a tool that may start Claude Code, as the Agent SDK does."""
-    variables = {}
-    if upstream["is_the_api"]:
-        # At any other address it drops betas and the shared cache. The proxy must read each body.
-        variables[environment.FIRST_PARTY] = "1"
-        variables |= {f"CLAUDE_CODE_{kind}_REQUEST_BODIES": "0" for kind in ("GZIP", "ZSTD")}
-    if found:
-        variables[environment.MANAGED_BY_HOST] = "1"
-    return variables
-
-
 def prepare(
     command: Sequence[str],
     variables: Mapping[str, str],
@@ -111,6 +100,11 @@ def prepare(
     # It would ask before it uses a new ANTHROPIC_API_KEY, and each grant is new.
     carrier = _SUBSCRIPTION if upstream["subscription"] and not ignores_token else _BEARER
     ours[carrier] = ours.pop("ANTHROPIC_API_KEY")
+    # Unless it is told that this is the API, it drops betas and the shared cache. But if told, it
+    # asks the API for an organization's rules. The grant gets a 401 there, which costs it tools.
+    if upstream["is_the_api"] and (carrier == _BEARER or upstream["plan"] in PERSONAL_PLANS):
+        ours[environment.FIRST_PARTY] = "1"
+        ours |= {f"CLAUDE_CODE_{kind}_REQUEST_BODIES": "0" for kind in ("GZIP", "ZSTD")}
     if carrier == _SUBSCRIPTION:
         if upstream["plan"]:
             ours[environment.PLAN] = upstream["plan"]  # which decides its default model

@@ -12,9 +12,10 @@ from authctl.cli.command import Command, UsageError
 from authctl.cli.terminal import say, warn
 from authctl.common import shell, shims
 from authctl.common.amounts import dollars
+from authctl.common.messages.fleet import fleet_publish
 from authctl.common.messages.grants import Leased, grant_cost, grant_started
 from authctl.common.reasons import why
-from authctl.connection import call
+from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection, working_folder
 from authctl.run import child, claude_code, environment, listener, names, overrides, settings
@@ -119,6 +120,9 @@ def _run_tool(
         code, fallbacks = _with_grant(args, tool, parent, held)
     if os.isatty(2) or args.standalone:
         _say_cost(name, held, fallbacks)
+    with contextlib.suppress(AuthctlError):  # a job's machine may be gone right after this
+        if problem := call_if_running(fleet_publish)["problem"]:
+            warn(str(AuthctlError(**problem)))
     return code
 
 
@@ -135,6 +139,8 @@ def _with_grant(
         warn(warning)
     if args.stop_at and not held["upstream"]["subscription"]:
         warn(f"--stop-at has no effect, since {held['profile']} is not a subscription")
+    if tool.is_claude_code and held["upstream"]["plan"] not in (None, *claude_code.PERSONAL_PLANS):
+        warn("behind a proxy, Claude Code does not load your organization's server-side settings")
     with parent.listen() as port:
         command, variables = _granted(args, tool, held, port)
 
@@ -163,7 +169,8 @@ def _granted(
     token, url = held["token"], f"http://127.0.0.1:{port.getsockname()[1]}"
     ours = environment.for_grant(token, url, openai=bool(args.openai))
     ours |= {shell.GRANT: token, shell.GRANT_URL: url, shell.GRANT_PROFILE: held["profile"]}
-    ours |= claude_code.for_any_tool(held["upstream"], tool.routes)
+    if tool.routes:  # for any tool, since it may start Claude Code, as the Agent SDK does
+        ours[environment.MANAGED_BY_HOST] = "1"
     if args.any_path:
         ours |= {k: v.format(token=token, url=url) for k, v in held["variables"].items()}
     if not args.sandbox:
