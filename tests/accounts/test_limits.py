@@ -1,0 +1,104 @@
+"""Cooldowns, a subscription's limits and `--stop-at`, through the proxy."""
+
+import shlex
+
+import anthropic
+import pytest
+
+from harness.home import wait_for
+from harness.proxied import MESSAGE, MESSAGES, Granted, refusal
+from harness.subscription import UNIFIED, answer, enable, limit_spent, log_in_as, too_many
+
+SDK = {"x-stainless-retry-count": "0"}  # it retries by itself, so the proxy does not
+
+
+def sent(standin):
+    return sum(request.route == MESSAGES for request in standin.requests)
+
+
+def test_a_spent_limit_ends_with_another_login_a_probe_or_a_later_try(home, standin):
+    log_in_as(home, standin, "ann")
+    enable(home, standin)
+    with Granted(home) as tool:
+
+        def spend():
+            standin.script(MESSAGES, limit_spent())
+            first, before, second = tool.ask(), sent(standin), tool.ask(model="claude-opus-4-5")
+            assert (second.status_code, sent(standin)) == (429, before)
+            assert second.json()["error"]["message"] == "The API's own words"
+            assert second.headers[f"{UNIFIED}-reset"] == first.headers[f"{UNIFIED}-reset"]
+            assert home.profile("claude-code")["state"] == "cooling_down"
+
+        spend()
+        log_in_as(home, standin, "bob")
+        assert home.profile("claude-code")["state"] == "ready" and tool.ask().is_success
+        spend()
+        home.run("status", "--probe")
+        assert tool.ask().is_success
+        spend()
+        wait_for(lambda: tool.ask().is_success)
+        assert home.profile("claude-code")["state"] == "ready"
+
+
+def test_a_429_on_one_request_or_one_model_leaves_the_rest_alone(home, standin):
+    home.add_key(standin, "spare")
+    key = home.add_key(standin, fallback=["spare"])
+    with Granted(home, profile="work") as tool, Granted(home, "other", profile="work") as other:
+        standin.script(MESSAGES, too_many("schema_compilation_rate_limit_exceeded", retry_after=60))
+        tool.ask(SDK)
+        assert other.ask().is_success and standin.requests[-1].header("x-api-key") == key
+        standin.script(MESSAGES, too_many(retry_after=600))
+        tool.ask(SDK, model="claude-opus-4-5")
+        assert other.ask().is_success and standin.requests[-1].header("x-api-key") == key
+    row = home.profile("work")
+    assert (row["state"], list(row["cooldowns"])) == ("ready", ["claude-opus-4-5"])
+    assert "rate limiting claude-opus-4-5" in home.run("status", "--check", "-p", "work").stdout
+
+
+def test_the_next_caller_after_a_spend_limit_gets_the_same_error_in_the_sdk(home, standin):
+    for code in ("enforced_spend_limit_reached", "contract_spend_limit_reached"):
+        home.add_key(standin)
+        with Granted(home, code, profile="work") as tool:
+            standin.script(MESSAGES, too_many(code, x_should_retry="false"))
+            before, errors = sent(standin), []
+            with anthropic.Anthropic(api_key=tool.token, base_url=str(tool.base_url)) as client:
+                for model in ("claude-haiku-4-5", "claude-opus-4-5"):
+                    with pytest.raises(anthropic.APIStatusError) as caught:
+                        client.messages.create(**MESSAGE | {"model": model})
+                    errors.append(caught.value)
+                assert client.models.list().data
+        first, second = errors
+        assert sent(standin) == before + 1 and type(second) is type(first)
+        assert second.body["error"].items() >= first.body["error"].items()
+        assert "retry-after" not in second.response.headers
+        assert "spend limit" in home.profile("work")["reason"]
+
+
+def test_stop_at_leaves_the_rest_of_the_limit_to_other_tools(home, standin):
+    log_in_as(home, standin, "ann")
+    enable(home, standin, 'refresh = "follow"')
+    with Granted(home, "agent", stop_at=80) as agent, Granted(home, "mine") as mine:
+        standin.script(MESSAGES, answer(five_hour=0.79), answer(five_hour=0.8, seven_day=0.3))
+        assert agent.ask().is_success and agent.ask().is_success
+        said = " ".join(home.run("status", "--check").stdout.split())
+        assert "5-hour limit 80% used (resets in 3 h), weekly limit 30% used" in said
+        assert "days), as of " in said
+        assert home.run("status", "--short").stdout == "claude-code ann@example.com 5h 80% 7d 30%\n"
+
+        error = refusal(agent.ask(), 402, "budget_spent")
+        assert "resets in 3 h" in error["message"] and sent(standin) == 2
+        assert mine.ask().is_success
+        assert agent.post(f"{MESSAGES}/count_tokens", json=MESSAGE).is_success
+        home.run(*shlex.split(error["fix"])[1:])
+        standin.script(MESSAGES, answer(five_hour=0.95, resets_in=3))
+        assert agent.ask().is_success
+        refusal(agent.ask(), 402, "budget_spent")
+        wait_for(lambda: agent.ask().is_success)
+
+        standin.script(MESSAGES, answer(seven_day=0.6))
+        mine.ask()
+        home.configure("profiles", "claude-code", "stop_at", 50)
+        fix = refusal(mine.ask(), 402, "budget_spent")["fix"]
+        assert fix in home.run("status", "--check", code=1).stdout
+        home.run(*shlex.split(fix)[1:])
+        assert mine.ask().is_success
