@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authctld.accounts.account import Account, AccountFile
+from authctld.accounts.account import Account, noted_account
 from authctld.accounts.outcome import Outcome
 from authctld.accounts.standing import Standing
 from authctld.base.clock import Moment
@@ -138,7 +138,7 @@ def test_a_colleague_is_another_account_and_the_organization_alone_is_not():
 
 
 def test_claude_codes_note_as_editors_save_it_and_half_written(tmp_path):
-    file = AccountFile(tmp_path / ".claude.json")
+    file, last = tmp_path / ".claude.json", None
     keys = ("organizationUuid", "accountUuid", "emailAddress", "organizationName")
     document = {
         "projects": {"a": "x" * 3_000_000},
@@ -152,9 +152,7 @@ def test_claude_codes_note_as_editors_save_it_and_half_written(tmp_path):
         (b'{"oauthAccount": null}', None),
         (text.replace("ann@", "\\u001b[2J").encode(), ANN._replace(email="")),
     ]:
-        file.path.write_bytes(content)
-        file.read()
-        assert file.last == expected
-    file.path.unlink()
-    file.read()
-    assert file.last is None
+        file.write_bytes(content)
+        assert (last := noted_account(file, last)) == expected
+    file.unlink()
+    assert noted_account(file, last) is None

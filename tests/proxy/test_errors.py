@@ -13,7 +13,7 @@ from authctld.grants.grant import Grant
 from authctld.grants.grants import Grants
 from authctld.proxy import exchange, upstream
 from authctld.proxy.server import Server
-from authctld.usage.admission import Traffic
+from authctld.usage.admission import Admission
 from authctld.usage.policy import GrantLimits
 from harness import rig
 from harness.proxied import MESSAGE, MESSAGES, Granted, read_to_end, refusal
@@ -219,8 +219,8 @@ async def test_silence_ends_a_call_and_pings_keep_one_alive(standin, tmp_path, m
         await rig.add_login(parts, standin.issue(), url=standin.url)
         grants = Grants(parts.credentials, tmp_path, lambda: None)
         token = await grants.create(Grant(GrantLimits("id", "tool"), "sso", 0), None)
-        traffic = Traffic(parts.config, parts.clock, tmp_path)
-        server = Server(parts.credentials, traffic, parts.log, grants, parts.nursery)
+        admission = Admission(parts.config, parts.clock, tmp_path)
+        server = Server(parts.credentials, admission, parts.log, grants, parts.nursery)
         near, far = socket.socketpair()
         parts.nursery.start_soon(server.run)
         server.adopt(far)

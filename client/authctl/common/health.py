@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
     Level = Literal["broken", "warning", "note"]
 
-WINDOWS = {"five_hour": "5-hour", "seven_day": "weekly"}
+# A profile in one of these states may still hold a valid token.
+MAY_SERVE = ("ready", "retrying")
+_WINDOWS = {"five_hour": "5-hour", "seven_day": "weekly"}
 _HARMLESS = ("log_unavailable", "orphan", "shadowed")  # no call fails because of these
 
 
@@ -51,8 +53,7 @@ def verdict(status: Status) -> tuple[int, Finding | None]:
     if not (active and status["selected"]):
         return 2, next(iter(found), None)
     found.sort(key=lambda each: each.level != "broken")
-    is_out = active["state"] not in ("ready", "retrying")
-    if is_out or (found and found[0].level == "broken"):
+    if active["state"] not in MAY_SERVE or (found and found[0].level == "broken"):
         return 1 if status["selected"].get("stand_in") else 2, next(iter(found), None)
     return (1, found[0]) if found else (0, None)
 
@@ -78,7 +79,7 @@ def account_text(account: AccountStatus) -> str:
 def limits_text(limits: Mapping[str, SubscriptionLimit]) -> str:
     """Such as "5-hour limit 42% used (resets in 3 h), as of 2 min ago"."""
     parts = [
-        f"{WINDOWS.get(name, name)} limit {limit['used_percent']:.0f}% used"
+        f"{_WINDOWS.get(name, name)} limit {limit['used_percent']:.0f}% used"
         + (f" (resets {from_now(limit['reset_at'])})" if limit["reset_at"] else "")
         for name, limit in limits.items()
     ]
@@ -88,8 +89,8 @@ def limits_text(limits: Mapping[str, SubscriptionLimit]) -> str:
 def about(row: ProfileStatus) -> list[Finding]:
     """Return all that needs attention in one profile."""
     name, state, now, found = row["name"], row["state"], time.time(), []
-    warned = [each["message"] for each in row.get("warnings", ())]
-    if (reason := row["reason"]) and (state != "ready" or reason not in warned):
+    warnings = row.get("warnings", ())
+    if (reason := row["reason"]) and reason not in [each["message"] for each in warnings]:
         level: Level = "broken"
         if state == "ready":
             level = "note"
@@ -98,10 +99,9 @@ def about(row: ProfileStatus) -> list[Finding]:
         if (retry := row["until"] or 0) > now + 1:
             reason += f" (next try {from_now(retry)})"
         found.append(Finding(level, name, reason, row["fix"]))
-    for each in row.get("warnings", ()):
+    for each in warnings:
         level = "broken" if each["code"] == "budget_spent" else "warning"
-        if state == "ready" or each["message"] != row["reason"]:
-            found.append(Finding(level, name, each["message"], each["fix"]))
+        found.append(Finding(level, name, each["message"], each["fix"]))
     for pool, until in row.get("cooldowns", {}).items():
         message = f"the API is rate limiting {pool} (429). That ends {from_now(until)}"
         found.append(Finding("note", name, message, None))

@@ -1,6 +1,5 @@
 """Whose account a credential bills."""
 
-import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
@@ -14,7 +13,10 @@ from authctl.errors import AuthctlError
 from authctld.base.files import read_bytes
 
 _LARGEST_FILE = 64 * 1024 * 1024  # it grows with each project
-_ORGANIZATION = b"anthropic-organization-id"
+
+
+class _ClaudeJson(TypedDict, total=False):
+    oauthAccount: dict[str, Any] | None
 
 
 class Account(NamedTuple):
@@ -44,9 +46,7 @@ class Account(NamedTuple):
 
     def describe(self) -> AccountStatus:
         row = AccountStatus(id=self.id, organization=self.organization or self.organization_id)
-        if self.email:
-            row["email"] = self.email
-        return row
+        return {**row, "email": self.email} if self.email else row
 
     def __str__(self) -> str:
         return account_text(self.describe())
@@ -54,27 +54,18 @@ class Account(NamedTuple):
 
 def billed(believed: Account | None, fields: Mapping[bytes, bytes]) -> Account | None:
     """Return the account that a reply was billed to. The reply's headers beat what was believed."""
-    named = fields.get(_ORGANIZATION, b"").decode("latin-1")
+    named = fields.get(b"anthropic-organization-id", b"").decode("latin-1")
     if not named or (believed and believed.organization_id == named):
         return believed
     return Account.read(named) or believed
 
 
-class _ClaudeJson(TypedDict, total=False):
-    oauthAccount: dict[str, Any] | None
-
-
-class AccountFile:
-    """Claude Code's `.claude.json`, in which it notes who has logged in."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.last: Account | None = None
-
-    def read(self) -> None:
-        """Set `last`, unless the file is half-written. This blocks."""
-        with contextlib.suppress(AuthctlError, ValueError, RecursionError):
-            data = read_bytes(self.path, _LARGEST_FILE)
-            document = {} if data is None else msgspec.json.decode(decode(data), type=_ClaudeJson)
-            keys = ("organizationUuid", "accountUuid", "emailAddress", "organizationName")
-            self.last = Account.read(*map((document.get("oauthAccount") or {}).get, keys))
+def noted_account(path: Path, last: Account | None) -> Account | None:
+    """Return whom Claude Code's `.claude.json` names, or `last` if it is half-written. Blocks."""
+    try:
+        data = b"{}" if (data := read_bytes(path, _LARGEST_FILE)) is None else data
+        noted = msgspec.json.decode(decode(data), type=_ClaudeJson).get("oauthAccount") or {}
+    except (AuthctlError, ValueError, RecursionError):
+        return last
+    keys = ("organizationUuid", "accountUuid", "emailAddress", "organizationName")
+    return Account.read(*map(noted.get, keys))

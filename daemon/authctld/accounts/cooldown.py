@@ -1,11 +1,13 @@
 """What a 429 refuses, for how long, and what the next caller is told meanwhile."""
 
+import contextlib
 import json
 import math
 from typing import Any, NamedTuple
 
 from authctl.common.text import parse_object
 from authctl.errors import AuthctlError
+from authctld.accounts.limits import UNIFIED
 from authctld.accounts.outcome import Outcome
 from authctld.api import paths
 from authctld.api.dialect import Headers
@@ -33,19 +35,15 @@ class Cooldown(NamedTuple):
 class Held(AuthctlError):
     """A request that is not sent, because the API has just refused its like."""
 
-    def __init__(self, cooldown: Cooldown, message: str, wait: float) -> None:
-        super().__init__("cooling_down", message, None, wait)
-        self.cooldown = cooldown
-
-    @classmethod
-    def by(cls, cooldown: Cooldown, now: float) -> "Held":
-        message = f"the API is rate limiting {cooldown.pool or 'it'} (429)"
+    def __init__(self, cooldown: Cooldown, wait: float, prefix: str = "") -> None:
+        cause = f"the API is rate limiting {cooldown.pool or 'it'} (429)"
         if cooldown.error and _error_code(cooldown.error) in _SPEND_LIMITS:
-            message = "the account has reached its spend limit (429)"
-        return cls(cooldown, message, cooldown.until - now)
+            cause = "the account has reached its spend limit (429)"
+        super().__init__("cooling_down", prefix + cause, None, wait)
+        self.cooldown, self.cause = cooldown, cause
 
     def about(self, subject: str) -> "Held":
-        return Held(self.cooldown, f"{subject}: {self.message}", self.retry_after or 0)
+        return Held(self.cooldown, self.retry_after or 0, f"{subject}: ")
 
     def reply(self) -> tuple[int, Headers, bytes]:
         """Return the API's refusal again, with the time that is left. It needs `cooldown.error`."""
@@ -60,13 +58,14 @@ class Held(AuthctlError):
 def after_429(outcome: Outcome, wall: float, steady: float, *, is_cloud: bool) -> Cooldown | None:
     """Return the cooldown that a 429 calls for, or None if it was about that one request."""
     fields, pool, wait = outcome.headers, outcome.pool, outcome.retry_after
-    document = {} if is_cloud else _parse(outcome.body)
+    document = {}
+    with contextlib.suppress(AuthctlError):
+        if not is_cloud and len(outcome.body) <= _LONGEST_ERROR:
+            document = parse_object(outcome.body)
     error = found if isinstance(found := document.get("error"), dict) else {}
-    if fields.get(b"anthropic-ratelimit-unified-status") == b"rejected":
-        is_whole = fields.get(b"anthropic-ratelimit-unified-representative-claim") in (
-            _WHOLE_SUBSCRIPTION
-        )
-        reset = fields.get(b"anthropic-ratelimit-unified-reset", b"")[:15]
+    if fields.get(UNIFIED + b"status") == b"rejected":
+        is_whole = fields.get(UNIFIED + b"representative-claim") in _WHOLE_SUBSCRIPTION
+        reset = fields.get(UNIFIED + b"reset", b"")[:15]
         if wait is None and reset.isdigit():
             wait = int(reset) - wall
     elif code := _error_code(error):
@@ -90,13 +89,6 @@ def after_429(outcome: Outcome, wall: float, steady: float, *, is_cloud: bool) -
 def asks_a_model(pool: str | None) -> bool:
     """Whether a limit on the account refuses such a request. It leaves the free calls open."""
     return not (pool and pool.startswith("/")) or paths.endpoint("POST", pool) in paths.ANSWERS
-
-
-def _parse(body: bytes) -> dict[str, Any]:
-    try:
-        return parse_object(body) if len(body) <= _LONGEST_ERROR else {}
-    except AuthctlError:
-        return {}
 
 
 def _error_code(error: dict[str, Any]) -> object:

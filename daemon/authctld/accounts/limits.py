@@ -1,5 +1,6 @@
 """Read how much of its limits an account has used, from the headers of a reply."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 
@@ -7,12 +8,13 @@ from authctl.common.messages.lookup import RateLimit, SubscriptionLimit
 from authctl.errors import AuthctlError
 from authctld.base.instants import parse_instant
 
-_RATE_LIMIT = re.compile(rb"anthropic-ratelimit-([a-z-]{1,32})-remaining")
-_UNIFIED = b"anthropic-ratelimit-unified-"
+_RATE_LIMIT = re.compile(rb"(anthropic-ratelimit-([a-z-]{1,32})-)remaining")
+_PARTS = (b"remaining", b"limit", b"reset")
+UNIFIED = b"anthropic-ratelimit-unified-"
 # The headers of each window, and its length in seconds.
 _WINDOWS = {
-    "five_hour": (_UNIFIED + b"5h-utilization", _UNIFIED + b"5h-reset", 5 * 3600),
-    "seven_day": (_UNIFIED + b"7d-utilization", _UNIFIED + b"7d-reset", 7 * 86400),
+    "five_hour": (UNIFIED + b"5h-utilization", UNIFIED + b"5h-reset", 5 * 3600),
+    "seven_day": (UNIFIED + b"7d-utilization", UNIFIED + b"7d-reset", 7 * 86400),
 }
 
 
@@ -39,20 +41,15 @@ def still_true(limits: Mapping[str, SubscriptionLimit], now: float) -> dict[str,
 
 
 def rate_limits(fields: Mapping[bytes, bytes]) -> dict[str, RateLimit]:
-    limits: dict[str, RateLimit] = {}
+    limits = {}
     for found in filter(None, map(_RATE_LIMIT.fullmatch, fields)):
-        remaining, limit, reset = (
-            fields.get(b"anthropic-ratelimit-%b-%b" % (found[1], part), b"").strip()
-            for part in (b"remaining", b"limit", b"reset")
-        )
-        try:
+        left, limit, reset = (fields.get(found[1] + part, b"") for part in _PARTS)
+        remaining, most, reset_at = _number(left, 1e15), _number(limit, 1e15), None
+        with contextlib.suppress(AuthctlError):
             reset_at = int(parse_instant(reset.decode("latin-1"), "reset"))
-        except AuthctlError:
-            reset_at = None
-        if all(number.isdigit() and len(number) < 16 for number in (remaining, limit)):
-            limits[found[1].decode().replace("-", "_")] = RateLimit(
-                remaining=int(remaining), limit=int(limit), reset_at=reset_at
-            )
+        if remaining is not None and most is not None:
+            name = found[2].decode().replace("-", "_")
+            limits[name] = RateLimit(remaining=int(remaining), limit=int(most), reset_at=reset_at)
     return limits
 
 

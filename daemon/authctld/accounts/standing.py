@@ -18,6 +18,7 @@ class Standing:
         self.account = claimed
         # The first reply to each secret settles the account. A gateway may use several by turns.
         self.is_confirmed = False
+        self._verified_at: int | None = None  # when the API last accepted it
         self._cooldowns: dict[str | None, Cooldown] = {}
         self._windows: dict[str, SubscriptionLimit] = {}
         self._last_reply: tuple[float, Mapping[bytes, bytes]] = 0, {}
@@ -27,16 +28,18 @@ class Standing:
         if fields:
             if not self.is_confirmed and (named := billed(None, fields)):
                 if self.account and not named.is_same(self.account.id):
-                    self._cooldowns, self._windows = {}, {}
+                    self._cooldowns, self._windows, self._verified_at = {}, {}, None
                 self.account, self.is_confirmed = billed(self.claimed, fields), True
             self._windows |= limits.subscription_limits(fields, now.wall)
             self._last_reply = now.wall, fields
         if status == 429:
             if new := cooldown.after_429(outcome, now.wall, now.steady, is_cloud=is_cloud):
                 self._cooldowns[new.pool] = new
-        elif 200 <= status < 300 and self._cooldowns and pool != "":
-            for ended in list(self._cooldowns) if pool is None else _binding(pool):
-                self._cooldowns.pop(ended, None)
+        elif 200 <= status < 300:
+            self._verified_at = int(now.wall)
+            if self._cooldowns and pool != "":
+                for ended in list(self._cooldowns) if pool is None else _binding(pool):
+                    self._cooldowns.pop(ended, None)
 
     def is_cooling(self, now: Moment) -> bool:
         if self._cooldowns:
@@ -48,7 +51,7 @@ class Standing:
         for each in filter(None, map(self._cooldowns.get, _binding(pool))):
             end = min(each.until, each.began + cooldown.RECHECK) if may_try else each.until
             if now.steady < end:
-                return Held.by(each, now.steady)
+                return Held(each, each.until - now.steady)
         return None
 
     def limits(self, now: float) -> dict[str, SubscriptionLimit]:
@@ -56,6 +59,7 @@ class Standing:
 
     def describe(self, row: ProfileStatus, now: Moment) -> None:
         """Add what is known to a profile's status."""
+        row["verified_at"] = self._verified_at
         if self.account:
             row["account"] = self.account.describe()
         if windows := self.limits(now.wall):

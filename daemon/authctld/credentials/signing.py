@@ -5,10 +5,9 @@ import html
 import json
 import re
 import time
-import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 from urllib.parse import quote, quote_plus, unquote, unquote_plus, urlencode
 
 from authctl.common import api
@@ -65,7 +64,7 @@ class Signer:
         self.profile, self.generation = credential.profile, credential.generation
         self.base_url, self.dialect = credential.base_url, credential.dialect
         self.fix, self.renews = credential.about.fix, credential.about.renews
-        self.subscription, self._standing = credential.subscription, credential.standing
+        self.subscription, self._standing = credential.about.subscription, credential.standing
         is_token = api.OAUTH_BETA in credential.headers.get("anthropic-beta", "")
         self.is_key = not (is_token or self.subscription)  # whichever header carries it
         headers = {name.encode(): value.encode() for name, value in credential.headers.items()}
@@ -123,15 +122,11 @@ class Signer:
         return False
 
 
-_signers: dict[int, Signer] = {}
-
-
 def signer_of(credential: Credential) -> Signer:
     """Return a credential's signer. It goes with the credential, so `lock` leaves no key here."""
-    if (found := _signers.get(id(credential))) is None:
-        found = _signers[id(credential)] = Signer(credential)
-        weakref.finalize(credential, _signers.pop, id(credential))
-    return found
+    if (signer := credential.signer) is None:
+        object.__setattr__(credential, "signer", signer := Signer(credential))
+    return cast(Signer, signer)
 
 
 def spellings(secrets: Iterable[str], shortest: int) -> tuple[bytes, ...]:

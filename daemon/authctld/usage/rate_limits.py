@@ -27,6 +27,10 @@ class Limit(NamedTuple):
     seconds: int  # 1 or 60
     grant: str = ""
 
+    def __str__(self) -> str:
+        period = "second" if self.seconds == 1 else "minute"
+        return f"{self.subject} is limited to {self.rate:.10g} {self.unit} a {period}"
+
 
 def applying(
     limits: GrantLimits, profile: Profile, model: str | None, policy: Policy
@@ -35,12 +39,11 @@ def applying(
     applied = []
     if rate := limits.requests_per_minute:
         applied.append(Limit(f"the grant {limits.tool}", "requests", rate, 60, limits.id))
-    if model and policy.config.models:
-        for name, entry in policy.models.settings(model):
-            if rate := entry.requests_per_minute:
-                applied.append(Limit(f"the model {name}", "requests", rate, 60))
-            if rate := entry.tokens_per_minute:
-                applied.append(Limit(f"the model {name}", "tokens", rate, 60))
+    for name, entry in policy.models.settings(model) if model and policy.config.models else ():
+        if rate := entry.requests_per_minute:
+            applied.append(Limit(f"the model {name}", "requests", rate, 60))
+        if rate := entry.tokens_per_minute:
+            applied.append(Limit(f"the model {name}", "tokens", rate, 60))
     if rate := profile.requests_per_second:
         applied.append(Limit(f"the profile {profile.name}", "requests", rate, 1))
     return applied
@@ -49,19 +52,13 @@ def applying(
 def check_stop_at(
     limits: GrantLimits | None, profile: Profile, used: Mapping[str, SubscriptionLimit]
 ) -> None:
-    """Raise `budget_spent` if a subscription has used what the profile or a grant allows.
-
-    The limits of the runs around that grant count too.
-    """
+    """Raise `budget_spent` if a subscription has used what the profile or a grant allows."""
     name = profile.name
     stops = [(profile.stop_at, f"the profile {name}", f"authctl set {name} stop_at=")]
-    while limits:
-        fix = f"authctl grant set {limits.short_id} --stop-at "
-        stops, limits = [*stops, (limits.stop_at, limits.tool, fix)], limits.outer
+    for each in reversed(limits.chain if limits else ()):  # an inner run inherits the lowest
+        stops.append((each.stop_at, each.tool, f"authctl grant set {each.short_id} --stop-at "))
     for percent, owner, fix in stops:
-        if percent is None:
-            continue
-        if reached := {key: each for key, each in used.items() if each["used_percent"] >= percent}:
+        if percent and (reached := {k: w for k, w in used.items() if w["used_percent"] >= percent}):
             message = f"{owner} stops at {percent:g}% of the subscription: {limits_text(reached)}"
             most = max(each["used_percent"] for each in reached.values())
             higher = f"{fix}{min(int(most) + 10, 100)}" if most < 100 else None
@@ -147,9 +144,8 @@ class Limiter:
             for limit in applied:
                 window, amount = self._window(limit), tokens if limit.unit == "tokens" else 1
                 if window.queue.busy or window.delay(amount):
-                    await window.queue.wait(
-                        waiter, partial(window.delay, amount), deadline, _why(limit)
-                    )
+                    delay = partial(window.delay, amount)
+                    await window.queue.wait(waiter, delay, deadline, str(limit))
                 window.promised += amount
                 promises.append((limit, window, amount))
         finally:
@@ -171,8 +167,3 @@ class Limiter:
                 self._sweep_at = 2 * len(self._windows) + 64
             window = self._windows[limit] = Window(limit)
         return window
-
-
-def _why(limit: Limit) -> str:
-    period = "second" if limit.seconds == 1 else "minute"
-    return f"{limit.subject} is limited to {limit.rate:.10g} {limit.unit} a {period}"

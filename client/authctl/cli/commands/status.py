@@ -3,33 +3,24 @@
 import json
 import time
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from authctl.cli import payer
 from authctl.cli.command import Command, UsageError, json_option, profile_option
 from authctl.cli.short_status import print_short
 from authctl.cli.table import Cell, View, note, show, styled, table, watch
 from authctl.common import health
 from authctl.common.amounts import count, dollars, from_now
 from authctl.common.codes import State
-from authctl.common.messages import Problem
-from authctl.common.messages.lookup import (
-    ProfileBudget,
-    ProfileStatus,
-    Status,
-    Verdict,
-    get_status,
-)
+from authctl.common.messages.lookup import ProfileStatus, Status, Verdict, get_status
 from authctl.common.messages.profiles import profile_probe, profile_warm
 from authctl.common.reasons import why
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-from authctl.run.overrides import in_shell
+from authctl.run.bypasses import bypasses
 
 _STYLES = {"ready": "green", "retrying": "yellow", "cooling_down": "yellow", "not_enabled": "dim"}
-# A profile in one of these states may still hold a valid token, so only asking tells.
-_MAY_SERVE: tuple[State, ...] = ("ready", "retrying")
 _NOT_RUNNING: dict[str, object] = {
     **dict.fromkeys(("daemon", "default_profile", "selected", "store")),
     "profiles": [],
@@ -51,26 +42,15 @@ def _options(parser: ArgumentParser) -> None:
         parser.add_argument(flag, action="store_true", help=meaning)
 
 
-def fetch(profile: str | None, *, start: bool) -> Status | None:
-    """None if the daemon is not running."""
-    ask, grant, problems = call if start else call_if_running, None, []
+def _fetch(profile: str | None, *, start: bool) -> Status | None:
+    """Return the status as this shell sees it, or None if the daemon is not running."""
     try:
-        try:
-            grant = None if profile else payer.grant_of_this_shell(start=start)
-        except AuthctlError as error:
-            if not error.has_code("bad_grant", "locked"):
-                raise
-            message = f"tools in this shell use a grant that does not work: {error.message}"
-            problems = [Problem(code=error.code, message=message, fix=error.fix)]
-        status = ask(get_status, **selection(grant["profile"] if grant else profile))
+        status = (call if start else call_if_running)(get_status, **selection(profile))
     except AuthctlError as error:
         if start or error.code != "not_running":
             raise
         return None
-    if grant and status["selected"]:
-        status["selected"]["why"] = "grant"
-    active = status["selected"]["profile"] if status["selected"] else None
-    status["problems"][:0] = problems + in_shell(active)
+    status["problems"][:0] = bypasses(status["selected"])
     return status
 
 
@@ -80,11 +60,11 @@ def _status(args: Namespace) -> int:
             raise UsageError("--short does not go with --json, --probe or --watch")
         return print_short(args.profile)
     start = not args.no_start
-    status = fetch(args.profile, start=start)
+    status = _fetch(args.profile, start=start)
     verdicts = _probe(status) if status and args.probe else {}
     serves = status and args.check and _serves(status)
     if verdicts or args.check:
-        status = fetch(args.profile, start=start)
+        status = _fetch(args.profile, start=start)
     for profile in status["profiles"] if status else ():
         if profile["name"] in verdicts:
             profile["probe"] = verdicts[profile["name"]]
@@ -95,7 +75,7 @@ def _status(args: Namespace) -> int:
         return _render(status, bool(args.profile))
 
     if args.watch:  # it starts no daemon, or `stop` could never stop one
-        watch(status, lambda: fetch(args.profile, start=False), view)
+        watch(status, lambda: _fetch(args.profile, start=False), view)
     show(view(status))
     if not args.check:
         return 0
@@ -131,20 +111,8 @@ def _render(status: Status | None, flagged: bool) -> View:
     for profile in status["profiles"]:
         name, is_selected = profile["name"], profile is selected
         rows.append(_row(profile, is_selected, health.is_unused(profile) and not is_selected))
-        if account := profile.get("account"):
-            notes.append(styled(f"{name}: account {health.account_text(account)}."))
-        if limits := profile.get("subscription_limits"):
-            notes.append(styled(f"{name}: {health.limits_text(limits)}."))
-        if budget := profile.get("budget"):
-            notes.append(styled(f"{name}: {_budget(budget)}."))
+        notes += [styled(f"{name}: {fact}.") for fact in _facts(profile)]
         notes += [note(f"{name}: {f.message}", f.fix) for f in findings if f.profile == name]
-        if reveal := profile.get("reveal"):
-            when = "never shown" if reveal == "never" else "shown only when you agree"
-            notes.append(styled(f'{profile["name"]}: its secret is {when} (reveal = "{reveal}").'))
-        if profile.get("rate_limits"):
-            notes.append(styled(_rate_limits(profile)))
-        if (verdict := profile.get("probe")) and verdict["words"] != profile["reason"]:
-            notes.append(styled(f"{profile['name']}: {verdict['words']}."))
     notes += [note(each.message, each.fix) for each in findings if each.profile is None]
     if selected and status["selected"]:
         reason = why(status["selected"]["why"], status["selected"]["folder"], "-p" * flagged)
@@ -165,7 +133,7 @@ def _render(status: Status | None, flagged: bool) -> View:
 
 def _row(profile: ProfileStatus, selected: bool, quiet: bool) -> list[Cell]:
     state, expires, verified = profile["state"], profile["expires_at"], profile["verified_at"]
-    unchecked = "not checked" if state in _MAY_SERVE else "-"
+    unchecked = "not checked" if state in health.MAY_SERVE else "-"
     cells = [
         ("*" if selected else "", "bold"),
         (profile["name"], "bold" if selected else ""),
@@ -178,19 +146,27 @@ def _row(profile: ProfileStatus, selected: bool, quiet: bool) -> list[Cell]:
     return [(words, "dim" if quiet else style) for words, style in cells]
 
 
-def _budget(budget: ProfileBudget) -> str:
-    spent = "an unknown amount" if budget["spent"] is None else dollars(budget["spent"])
-    period = {"day": " today", "month": " this month"}.get(budget["per"], "")
-    return f"spent {spent} of its budget of {dollars(budget['dollars'])}{period}"
-
-
-def _rate_limits(profile: ProfileStatus) -> str:
-    left = ", ".join(
-        f"{count(limit['remaining'])} of {count(limit['limit'])} {name.replace('_', ' ')}"
-        for name, limit in profile["rate_limits"].items()
-    )
-    when = from_now(min(profile["rate_limits_at"], time.time()))
-    return f"{profile['name']}: API rate limits left {when}: {left}."
+def _facts(profile: ProfileStatus) -> Iterator[str]:
+    if account := profile.get("account"):
+        yield f"account {health.account_text(account)}"
+    if limits := profile.get("subscription_limits"):
+        yield health.limits_text(limits)
+    if budget := profile.get("budget"):
+        spent = "an unknown amount" if budget["spent"] is None else dollars(budget["spent"])
+        period = {"day": " today", "month": " this month"}.get(budget["per"], "")
+        yield f"spent {spent} of its budget of {dollars(budget['dollars'])}{period}"
+    if reveal := profile.get("reveal"):
+        when = "never shown" if reveal == "never" else "shown only when you agree"
+        yield f'its secret is {when} (reveal = "{reveal}")'
+    if rates := profile.get("rate_limits"):
+        left = ", ".join(
+            f"{count(limit['remaining'])} of {count(limit['limit'])} {name.replace('_', ' ')}"
+            for name, limit in rates.items()
+        )
+        when = from_now(min(profile["rate_limits_at"], time.time()))
+        yield f"API rate limits left {when}: {left}"
+    if (verdict := profile.get("probe")) and verdict["words"] != profile["reason"]:
+        yield verdict["words"]
 
 
 COMMANDS = {

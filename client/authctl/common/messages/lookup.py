@@ -3,13 +3,17 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Empty, Problem, TypedDict, operation
+from authctl.common.messages import Empty, Problem, Selection, TypedDict, operation
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import NotRequired
+    from typing import NotRequired, Unpack
 
     from authctl.common.codes import State
+
+
+class LookUp(Selection):
+    rejected: NotRequired[str | None]  # a generation that drew a 401
 
 
 class Served(TypedDict):
@@ -126,23 +130,11 @@ class Status(TypedDict):
 
 
 @operation("headers")
-def get_headers(
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-    rejected: str | None = None,
-) -> Headers: ...
+def get_headers(**fields: Unpack[LookUp]) -> Headers: ...
 
 
 @operation("token")
-def get_token(
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-    rejected: str | None = None,
-) -> Token: ...
+def get_token(**fields: Unpack[LookUp]) -> Token: ...
 
 
 @operation("report")
@@ -150,6 +142,4 @@ def report_reply(*, generation: str, status: int, retry_after: float | None = No
 
 
 @operation("status")
-def get_status(
-    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
-) -> Status: ...
+def get_status(**fields: Unpack[Selection]) -> Status: ...

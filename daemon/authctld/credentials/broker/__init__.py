@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 import trio
@@ -23,6 +24,9 @@ from authctld.credentials.release import Way
 __all__ = ["Broker", "Caller", "Outcome", "Status"]
 
 _LOAD_PATIENCE = 2.0
+# What a credential is made from. An edit to a profile's other settings holds up nobody.
+_credential_settings = attrgetter("kind", "base_url", "headers", "params", "options", "unset")
+_news = attrgetter("loaded", "attempts", "rejected")  # the parts of a state that others follow
 
 
 class Caller(NamedTuple):
@@ -52,10 +56,8 @@ class Broker:
     ) -> None:
         """`changed` is called when `status` may have news."""
         self._profiles, self._watcher, self._nursery = profiles, watcher, nursery
-        self._clock, self._changed = profiles.clock, changed
-        self._gate = profiles.gate
+        self._clock, self._gate, self._changed = profiles.clock, profiles.gate, changed
         self._renewers: dict[str, Renewer] = {}
-        self._by_tag: dict[str, Renewer] = {}
         self._network = profiles.config.current.network
         profiles.config.events.subscribe(self._follow)
         self._follow_config()
@@ -72,7 +74,7 @@ class Broker:
         if is_free and not caller.refused and (ready := self.at_hand(profile)):
             return ready
         try:
-            return await self._allowed(first, caller, skip_rate_limited=True)
+            return await self._allowed(first, caller)
         except AuthctlError as error:
             if error.code == "not_revealed":  # a no must not move the bill to a fallback
                 raise
@@ -82,18 +84,16 @@ class Broker:
             try:
                 await other.loaded()
                 if _may_replace(first.state.about, other.state.about, caller):
-                    credential = await self._allowed(other, caller, skip_rate_limited=True)
+                    credential = await self._allowed(other, caller)
                     # Some kinds learn only from the secret that it is a subscription's.
                     if _may_replace(first.state.about, credential.about, caller):
                         return credential
             except AuthctlError:
                 continue
         if problem.code == "cooling_down" and caller.role == "socket":
-            return await self._allowed(first, caller, skip_rate_limited=False)
+            return await self._allowed(first, caller, even_if_cooling=True)
         if not caller.can_repeat and not caller.refused and first.state.rejected:
-            return await self._allowed(
-                first, caller._replace(can_repeat=True), skip_rate_limited=True
-            )
+            return await self._allowed(first, caller._replace(can_repeat=True))
         raise problem
 
     def at_hand(self, profile: str) -> Credential | None:
@@ -108,7 +108,7 @@ class Broker:
 
     def report(self, generation: str, outcome: Outcome) -> None:
         """Hear how the API answered. News of a credential that is gone is ignored."""
-        if renewer := self._by_tag.get(generation.partition(".")[0]):
+        if renewer := self._renewers.get(generation.rsplit(".", 2)[0]):
             renewer.hear(generation, outcome)
 
     async def status(self, *names: str) -> dict[str, Status]:
@@ -130,44 +130,21 @@ class Broker:
         return [o.state.name for o in others if _may_replace(about, o.state.about, proxy)]
 
     async def _allowed(
-        self, renewer: Renewer, caller: Caller, *, skip_rate_limited: bool
+        self, renewer: Renewer, caller: Caller, *, even_if_cooling: bool = False
     ) -> Credential:
         """Return a usable credential, once the user has agreed if it is to be shown."""
         name, is_shown = renewer.state.name, caller.role == "socket"
+        own = {g: status for g, status in caller.refused.items() if g.startswith(renewer.state.tag)}
         if is_shown:
             self._gate.levels.check(name)  # nothing is renewed in vain
-        credential = await self._usable(renewer, caller, skip_rate_limited=skip_rate_limited)
-        # While the user was thinking, it may have expired or been locked away.
-        while is_shown and await self._gate.ask(name, caller.command, caller.peer):
-            credential = await self._usable(renewer, caller, skip_rate_limited=skip_rate_limited)
-        return credential
-
-    async def _usable(
-        self, renewer: Renewer, caller: Caller, *, skip_rate_limited: bool
-    ) -> Credential:
-        """Return a usable credential. With `skip_rate_limited`, refuse one waiting out a 429."""
-        with _naming(renewer.state.name):
-            await renewer.loaded()
-            prefix = f"{renewer.state.tag}."
-            own = {g: status for g, status in caller.refused.items() if g.startswith(prefix)}
-            rejected = [generation for generation, status in own.items() if status == 401]
-            if skip_rate_limited:
-                await self._check_not_cooling(renewer, caller, 429 in own.values())
-            state = renewer.state
-            if len(rejected) > 1:
-                message = "the API refused this login (401), on a second try"
-                raise AuthctlError("rejected", message, state.about.fix)
-            # A key that drew a 401 gets another chance, but only from a caller who can spare one.
-            if state.rejected and state.credential and (caller.refused or not caller.can_repeat):
-                rejected.append(state.credential.generation)
-            credential = await renewer.get(rejected)
-            if credential.base_url is None:
-                raise AuthctlError(
-                    "no_api",
-                    "this token is from another issuer, so it goes to no API. Give the profile a "
-                    "base_url, or name it as another profile's identity_profile",
-                )
-            return credential
+        while True:  # while the user is thinking, it may expire or be locked away
+            with _naming(name):
+                await renewer.loaded()
+                if not even_if_cooling:
+                    await self._check_not_cooling(renewer, caller, 429 in own.values())
+                credential = await _usable(renewer, caller, [g for g in own if own[g] == 401])
+            if not (is_shown and await self._gate.ask(name, caller.command, caller.peer)):
+                return credential
 
     async def _check_not_cooling(self, renewer: Renewer, caller: Caller, limited: bool) -> None:
         if renewer.standing.is_cooling(self._clock()):
@@ -186,24 +163,24 @@ class Broker:
 
     def _follow(self, change: Change) -> None:
         if change.what == "config":
-            return self._follow_config()
+            self._follow_config()
+            return
         names = list(self._renewers) if change.what == "store" else change.profiles
         for renewer in filter(None, map(self._renewers.get, names)):
             if change.what == "tokens":
                 renewer.apply("changed")
             else:
                 renewer.edit()
-        return None
 
     def _follow_config(self) -> None:
         config = self._profiles.config.current
         network_changed, self._network = config.network != self._network, config.network
         for name in self._renewers.keys() - config.profiles.keys():
-            self._by_tag.pop(self._renewers.pop(name).state.tag).retire()
+            self._renewers.pop(name).retire()
         for name, profile in config.profiles.items():
             if (renewer := self._renewers.get(name)) is None:
                 renewer = Renewer(profile, self._profiles, self._watcher, self._borrow, self._note)
-                self._renewers[name] = self._by_tag[renewer.state.tag] = renewer
+                self._renewers[name] = renewer
                 self._nursery.start_soon(renewer.run)
             old, renewer.profile = renewer.profile, profile
             if _credential_settings(old) != _credential_settings(profile) or (
@@ -225,6 +202,22 @@ class Broker:
         self._changed()
 
 
+async def _usable(renewer: Renewer, caller: Caller, rejected: list[str]) -> Credential:
+    """Return a credential that goes to an API, and is none of the generations that drew a 401."""
+    state = renewer.state
+    if len(rejected) > 1:
+        message = "the API refused this login (401), on a second try"
+        raise AuthctlError("rejected", message, state.about.fix)
+    # A key that drew a 401 gets another chance, but only from a caller who can spare one.
+    if state.rejected and state.credential and (caller.refused or not caller.can_repeat):
+        rejected.append(state.credential.generation)
+    if (credential := await renewer.get(rejected)).base_url is None:
+        message = "this token is from another issuer, so it goes to no API"
+        advice = "Give the profile a base_url, or name it as another profile's identity_profile"
+        raise AuthctlError("no_api", f"{message}. {advice}")
+    return credential
+
+
 @contextlib.contextmanager
 def _naming(name: str) -> Iterator[None]:
     """A state's error is raised many times, so each caller gets a copy, with the profile's name."""
@@ -232,18 +225,6 @@ def _naming(name: str) -> Iterator[None]:
         yield
     except AuthctlError as error:
         raise error.with_traceback(None).about(name) from None
-
-
-def _news(state: State) -> object:
-    return state.loaded, state.attempts, state.rejected
-
-
-def _credential_settings(profile: Profile) -> object:
-    """The settings that a credential is made from. An edit to the others holds up nobody."""
-    return (
-        (profile.kind, profile.base_url, profile.headers, profile.params),
-        (profile.options, profile.unset),
-    )
 
 
 def _may_replace(first: Description, other: Description, caller: Caller) -> bool:

@@ -9,7 +9,6 @@ from functools import partial
 
 import trio
 
-from authctl.common.messages.log import Event as LogEvent
 from authctl.errors import AuthctlError
 from authctld.accounts.account import Account
 from authctld.accounts.outcome import Outcome
@@ -31,6 +30,7 @@ _LONGEST_SLEEP = 60.0
 _LOCKED_RECHECK = 1.0
 _OVERDUE = 30.0  # how long callers wait for the reply to a token that has been spent
 _MISSING_RECHECK = 2.0  # so that a busy fallback does not wait on every request
+_OTHERS_RENEW_AT = 300.0  # seconds before expiry
 _SUSPENDED = 5.0  # more than this between our clocks and trio's is a suspend or a step
 
 Borrow = Callable[[Reason, str, str | None], Awaitable[Credential]]
@@ -45,15 +45,16 @@ class Renewer:
         borrow: Borrow,
         announce: Callable[[State, State], None],
     ) -> None:
-        self.kind = profiles.served(profile)
-        self.profile = profile
-        self.state = State(profile.name, secrets.token_urlsafe(9), self.kind.describe())
+        self.profile, self.kind = profile, profiles.served(profile)
+        tag = f"{profile.name}.{secrets.token_urlsafe(9)}"
+        self.state = State(profile.name, tag, self.kind.describe())
         self.standing = Standing()
         self.switch: tuple[Account, float] | None = None  # the account before this one, until when
         self._account: Account | None = None  # the last that was known
         self._profiles, self._watcher, self._clock = profiles, watcher, profiles.clock
-        self._borrow, self._announce = borrow, announce
-        self._changed = trio.Event()
+        self._borrow, self._announce, self._log = borrow, announce, profiles.activity
+        self._changed = trio.lowlevel.ParkingLot()
+        self._file_changed = partial(self.apply, "changed")
         self._life = trio.CancelScope()
         self._rechecked = -math.inf
 
@@ -61,9 +62,9 @@ class Renewer:
         before = self.state
         self.state = rules.after(before, event, self._clock())
         if (new := self.state.credential) and new is not before.credential:
-            self._follow_login(before.credential, new, is_renewal=isinstance(event, Ended))
+            self._follow_login(before, new, is_renewal=isinstance(event, Ended))
         if self.state is not before:
-            self._wake()
+            self._changed.unpark_all()
             self._announce(before, self.state)
 
     def edit(self) -> None:
@@ -72,15 +73,14 @@ class Renewer:
 
     def retire(self) -> None:
         self._life.cancel()
-        self._wake()
+        self._changed.unpark_all()
 
     def hear(self, generation: str, outcome: Outcome) -> None:
         was_rejected = self.state.rejected
         self.apply(Answered(generation, outcome.status))
         if self.state.rejected and not (was_rejected or self.state.about.renews):
             self.kind.recheck()
-        credential = self.state.credential
-        if credential and credential.generation == generation:
+        if (credential := self.state.credential) and credential.generation == generation:
             self.standing.hear(outcome, self._clock(), is_cloud=credential.dialect is not None)
             self._follow_account()
 
@@ -97,8 +97,7 @@ class Renewer:
         """A valid credential that is not among the generations `refused`."""
         await self._asked()
         credential = self.state.credential
-        is_stuck = credential and credential.generation in refused and not self.state.about.renews
-        if is_stuck:
+        if credential and credential.generation in refused and not self.state.about.renews:
             await self._recheck()
         await self._attempt(lambda now: rules.should_wait(self.state, refused, now), "urgent")
         return self._current(refused)
@@ -126,35 +125,34 @@ class Renewer:
                     if rules.must_load(self.state):
                         await self._load()
                     elif (wait := rules.until_renewal(self.state, self._clock())) > 0:
-                        with trio.move_on_after(
-                            wait if wait == math.inf else min(max(wait, 0.001), _LONGEST_SLEEP)
-                        ):
-                            await self._changed.wait()
+                        pause = wait if wait == math.inf else min(max(wait, 0.001), _LONGEST_SLEEP)
+                        with trio.move_on_after(pause):
+                            await self._changed.park()
                     else:
                         nursery.start_soon(self._renew, self.state)
                         self.apply("started")
         self._watcher.watch([], self._file_changed)
 
-    def _follow_login(self, old: Credential | None, new: Credential, *, is_renewal: bool) -> None:
-        """Keep what is known of the account only if `new` continues the login `old`."""
-        is_ours = is_renewal and old and self.standing.claimed == new.about.account
-        if not (is_ours or rules.is_same_login(old, new, self._clock())):
+    def _follow_login(self, before: State, new: Credential, *, is_renewal: bool) -> None:
+        """Keep what the API has told of a login only if `new` is by all signs the same login."""
+        old, is_edit = before.credential, before.loaded.edits != self.state.loaded.edits
+        if old is None or (old.about.account, old.base_url) != (new.about.account, new.base_url):
             self.standing = Standing(new.about.account)
-        elif old and old.secret != new.secret:
+        elif old.secret != new.secret:
+            was_due = old.expiry and old.expiry.remaining(self._clock()) <= _OTHERS_RENEW_AT
+            if is_edit or not (is_renewal or was_due):
+                self.standing = Standing(new.about.account)
             self.standing.is_confirmed = False
         self.state = self.state._replace(credential=replace(new, standing=self.standing))
         self._follow_account()
 
     def _follow_account(self) -> None:
         old, new = self._account, self.standing.account
-        if new and new is not old:
-            self._account = new
-            if old and not new.is_same(old.id):
-                self.switch = old, self._clock().wall
-                entry = Entry("change", self.profile.name, action="account.change")
-                self._profiles.activity.add(
-                    entry._replace(account=str(new), previous_account=str(old))
-                )
+        self._account = new or old
+        if old and new and not new.is_same(old.id):
+            self.switch = old, self._clock().wall
+            entry = Entry("change", self.profile.name, action="account.change", account=str(new))
+            self._log.add(entry._replace(previous_account=str(old)))
 
     async def _asked(self) -> None:
         await self.loaded()
@@ -192,14 +190,7 @@ class Renewer:
     async def _next_change(self) -> None:
         if self._life.cancel_called:
             raise AuthctlError("unknown_profile", "it has just been removed", "authctl status")
-        await self._changed.wait()
-
-    def _wake(self) -> None:
-        self._changed.set()
-        self._changed = trio.Event()
-
-    def _file_changed(self) -> None:
-        self.apply("changed")
+        await self._changed.park()
 
     async def _load(self) -> None:
         await trio.lowlevel.checkpoint()
@@ -239,8 +230,9 @@ class Renewer:
                 if before.failure is None or before.failure.message != result.message:
                     log.warning("%s: %s", name, result.message)
             code = result.code if isinstance(result, AuthctlError) else None
-            event: LogEvent = "refusal" if code else "change"
-            self._profiles.activity.repeated(event, name, None, "renew", None, None, code)
+            self._log.repeated(
+                "refusal" if code else "change", name, None, "renew", None, None, code
+            )
             handover.spending.discard(name)
             self.apply(Ended(result, random.random()))
         return None

@@ -19,7 +19,6 @@ IN_USE_FOR = 24 * 3600.0
 REJECTIONS_FORGOTTEN = 600.0
 _LAST_SECONDS = 10.0
 _NOTE_USE_EVERY = 60.0
-_OTHERS_RENEW_AT = 300.0  # before expiry
 
 # Why a renewal is wanted: a caller has no token, the user said so, or another profile needs one.
 Reason = Literal["urgent", "requested", "borrowed"]
@@ -54,7 +53,6 @@ class State(NamedTuple):
     problem: AuthctlError | None = None  # why the last load found nothing to use
     failure: AuthctlError | None = None  # why the last renewal failed
     rejected: bool = False  # the API has refused `credential`
-    verified_at: int | None = None
     asked_at: float = -math.inf
     pacing: Pacing = Pacing()
     wanted: frozenset[Reason] = frozenset()
@@ -117,7 +115,7 @@ def after(state: State, event: Event, now: Moment) -> State:
         case Configured(agreed, is_default):
             return state._replace(agreed=agreed, is_default=is_default)
         case Loaded():
-            return _loaded(state._replace(loaded_at=now.steady), event, now)
+            return _loaded(state._replace(loaded_at=now.steady), event)
         case Wanted(reason):
             # All who come during one attempt share it.
             if state.renewing or reason in state.wanted:
@@ -241,15 +239,7 @@ def is_ending(credential: Credential | None, now: Moment) -> bool:
     return expiry.remaining(now) <= min(slack, _LAST_SECONDS)
 
 
-def is_same_login(old: Credential | None, new: Credential, now: Moment) -> bool:
-    """Whether a credential that was read is `old`, or by all signs another program's renewal."""
-    if old is None or (old.about.account, old.base_url) != (new.about.account, new.base_url):
-        return False
-    was_due = old.expiry is not None and old.expiry.remaining(now) <= _OTHERS_RENEW_AT
-    return was_due or old.secret == new.secret
-
-
-def _loaded(state: State, event: Loaded, now: Moment) -> State:
+def _loaded(state: State, event: Loaded) -> State:
     (about, found, lacking), old = event.found, state.credential
     edited = event.version.edits != state.loaded.edits
     state = state._replace(loaded=event.version, problem=lacking, wanted=frozenset())
@@ -257,8 +247,6 @@ def _loaded(state: State, event: Loaded, now: Moment) -> State:
         return state if old else state._replace(about=about)  # what a renewal brought still holds
     if not (found and old and found.secret == old.secret):
         state = state._replace(pacing=Pacing(), failure=None)
-        if edited or not (found and is_same_login(old, found, now)):
-            state = state._replace(verified_at=None)
     elif edited and state.failure and state.failure.code != "retrying":
         state = state._replace(failure=None)  # the edit may have fixed it
     if event.trouble and event.trouble.code == "retrying" and not state.failure:
@@ -295,11 +283,11 @@ def _answered(state: State, event: Answered, now: Moment) -> State:
     if state.credential is None or state.credential.generation != event.generation:
         return state  # it is about a secret that has since been replaced
     if 200 <= event.status < 300:
-        if state.verified_at == int(now.wall) and not (state.rejected or pacing.rejections):
+        if not (state.rejected or pacing.rejections):
             return state
         # Halved, not cleared: one tool's successes must not let another's 401s loop.
         pacing = pacing._replace(rejections=pacing.rejections // 2)
-        return state._replace(verified_at=int(now.wall), rejected=False, pacing=pacing)
+        return state._replace(rejected=False, pacing=pacing)
     if event.status == 401 and not state.rejected:
         recent = now.steady - pacing.last_rejection <= REJECTIONS_FORGOTTEN
         streak = pacing.rejections if recent else 0

@@ -29,6 +29,8 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
     state, about, trouble = renewer.state, renewer.state.about, renewer.kind.trouble()
     blocked = rules.blocked(state)
     credential = None if blocked else state.credential
+    if trouble and trouble.code == "retrying":  # the state has that one while it matters
+        trouble = None
     refusal = trouble if trouble and trouble.code == "needs_login" else None
     problem = blocked or refusal or rules.problem(state, now) or renewer.standing.held(None, now)
     reason = fix = until = None
@@ -38,7 +40,7 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
             until = round(now.wall + (problem.retry_after or 0))
         elif problem.code == "retrying":
             until = round(now.wall + max(state.pacing.scheduled - now.steady, 0))
-    elif trouble and trouble.code != "retrying":  # that one is in the state while it matters
+    elif trouble:
         reason, fix = trouble.message, trouble.fix
     elif about.base_url is None:
         reason = "it goes to no API, and only gives another profile its identity"
@@ -49,7 +51,7 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         kind=renewer.profile.kind,
         state=problem.code if problem else "ready",
         expires_at=credential.expiry.unix(now) if credential and credential.expiry else None,
-        verified_at=state.verified_at,
+        verified_at=None,
         reason=reason,
         fix=fix,
         until=until,
@@ -68,10 +70,11 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         row["login_expires_at"] = int(about.login_ends)
     if renewer.switch and now.wall - renewer.switch[1] < _SWITCH_SHOWN_FOR:
         row["account_change"] = {"previous": str(renewer.switch[0]), "at": int(renewer.switch[1])}
-    found = renewer.kind.warnings(credential) if credential else []
-    if found := found + ([trouble] if trouble and trouble.code == "not_saved" else []):
-        row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in found]
     unsaved = trouble.about(state.name) if trouble and trouble.code == "not_saved" else None
+    found = (trouble, credential and renewer.kind.ending(credential))
+    coming = [each for each in found if each and not (problem and each.message == reason)]
+    if coming and (credential or unsaved):
+        row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in coming]
     version = credential and (credential.generation, credential.expiry)
     row, account = cast(ProfileStatus, {**row, **about.details}), renewer.standing.account
     is_blocked = blocked is not None

@@ -2,8 +2,6 @@
 
 import json
 import os
-from collections.abc import AsyncGenerator
-from contextlib import aclosing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,14 +17,8 @@ from authctld.base.network import TIMEOUT
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds import program
-from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal, Spec
-from authctld.credentials.kinds.program import Program
-from authctld.credentials.kinds.records import (
-    AssertionNote,
-    ExchangedToken,
-    StoredSecret,
-    check_origins,
-)
+from authctld.credentials.kinds.kind import Accepted, Credential, Description, Kind, Renewal, Spec
+from authctld.credentials.kinds.records import AssertionNote, ExchangedToken, check_origins
 from authctld.credentials.oauth.endpoint import JWT_BEARER, Endpoint
 from authctld.credentials.oauth.tokens import Assertion, Failed, Refused, Tokens
 
@@ -77,7 +69,7 @@ class Federation(Kind):
         )
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
         settings = {**dict.fromkeys(_IDENTITIES), "stored_secret": True}
         return super().accept(name, pasted, now)[0], settings
 
@@ -105,12 +97,21 @@ class Federation(Kind):
         return None
 
     async def renew(self, renewal: Renewal) -> Credential:
-        endpoint = self._endpoint()
-        async with aclosing(self._candidates(renewal)) as candidates:
-            async for assertion in candidates:
-                if await self._claim(assertion, renewal):
-                    return await self._exchange(assertion, endpoint)
-        raise self._unusable(assertion)
+        endpoint, lent, earlier = self._endpoint(), None, None
+        for _ in range(_MAX_BORROWS):
+            if self._lender:  # the second time round, this renews its login
+                lent = await renewal.borrow(self._lender, lent.generation if lent else None)
+            assertion = self._lent(lent) if lent else Assertion.read(await self._own_identity())
+            expired = assertion.expired(self.context.clock().wall)
+            if not expired and await self._claim(assertion, renewal):
+                return await self._exchange(assertion, endpoint)
+            # One that arrives expired means a wrong clock, and the next would be no better.
+            if earlier and (expired or assertion.name == earlier):
+                self._dead_end = assertion.name
+            if not (lent and lent.about.renews) or assertion.name == self._dead_end:
+                break
+            earlier = assertion.name
+        raise self._unusable(assertion, expired=expired)
 
     def watched(self) -> list[Path]:
         file = self.profile.options.get("identity_token_file")
@@ -124,29 +125,22 @@ class Federation(Kind):
             return AuthctlError("needs_login", message, self.describe().fix)
         return None
 
-    async def _candidates(self, renewal: Renewal) -> AsyncGenerator[Assertion, None]:
-        """At least one."""
+    async def _own_identity(self) -> Secret:
         options = self.profile.options
-        if self._lender:
-            credential = await renewal.borrow(self._lender, None)
-            assertion = self._lent(credential)
-            yield assertion
-            for _ in range(_MAX_BORROWS):
-                if assertion.name == self._dead_end or not credential.about.renews:
-                    return
-                credential = await renewal.borrow(self._lender, credential.generation)
-                earlier, assertion = assertion, self._lent(credential)
-                # One that arrives expired means a wrong clock, and the next would be no better.
-                if assertion.name == earlier.name or assertion.expired(self.context.clock().wall):
-                    self._dead_end = assertion.name
-                yield assertion
-        elif options.get("stored_secret"):
-            yield Assertion.read(self._stored()["secret"])
-        elif "identity_command" in options:
-            command = Program.of(options, "identity_command")
-            yield Assertion.read(await command.secret(self.context.config.current.network))
-        else:
-            yield Assertion.read(await _read_file(Path(options["identity_token_file"])))
+        if options.get("stored_secret"):
+            return self._stored()["secret"]
+        if "identity_command" in options:
+            command = program.Program.of(options, "identity_command")
+            return await command.secret(self.context.config.current.network)
+        (file,) = self.watched()
+        try:
+            text = await trio.to_thread.run_sync(read_text, file, abandon_on_cancel=True)
+            if text is None:
+                raise AuthctlError("missing", "it does not exist")
+            return Secret(clean_secret(text))
+        except AuthctlError as error:
+            # It may be halfway through a rotation.
+            raise AuthctlError("retrying", f"identity_token_file {file}: {error.message}") from None
 
     def _lent(self, credential: Credential) -> Assertion:
         if credential.identity and not self.profile.options.get("use_access_token"):
@@ -159,10 +153,8 @@ class Federation(Kind):
         return assertion
 
     async def _claim(self, assertion: Assertion, renewal: Renewal) -> bool:
-        """Write down that a single-use token is about to be sent. False if it cannot be used."""
+        """Write down that a single-use token is about to be sent. False if it has been."""
         now, sent = self.context.clock().wall, self.context.records.assertions
-        if assertion.expired(now):
-            return False
         if not assertion.single_use or self.profile.options.get("reuse_identity"):
             return True
         async with self.context.kept(Federation, trio.Lock):  # profiles may share an identity
@@ -195,12 +187,8 @@ class Federation(Kind):
             if note and not failed.unsure:
                 await records.assertions.keep({assertion.name: None})
             raise failed.retrying(self.profile.name) from None
-        record = ExchangedToken(
-            of=self._settings(),
-            origins=self.describe().origins,
-            access_token=tokens.access,
-            expiry=list(tokens.expiry),
-        )
+        of, origins, expiry = self._settings(), self.describe().origins, list(tokens.expiry)
+        record = ExchangedToken(of=of, origins=origins, access_token=tokens.access, expiry=expiry)
         await records.exchanged.keep({self.profile.name: record})
         return self._credential(tokens.access, tokens.expiry)
 
@@ -212,16 +200,13 @@ class Federation(Kind):
         return replace(endpoint, headers=self._extras("headers"), params=self._extras("params"))
 
     def _refused(self, code: str) -> AuthctlError:
-        advice = (
-            "check the form of the ids in the config"
-            if code.startswith("invalid_request")
-            else "the Console's authentication history, under Workload identity, says why"
-        )
+        advice = "the Console's authentication history, under Workload identity, says why"
+        if code.startswith("invalid_request"):
+            advice = "check the form of the ids in the config"
         message = f"the server refused to exchange the identity token ({code}); {advice}"
         return AuthctlError("needs_login", message, f"authctl refresh -p {self.profile.name}")
 
-    def _unusable(self, assertion: Assertion) -> AuthctlError:
-        expired = assertion.expired(self.context.clock().wall)
+    def _unusable(self, assertion: Assertion, *, expired: bool) -> AuthctlError:
         note = self.context.records.assertions.get(assertion.name)
         code = note.get("refused") if note else None
         why = "has expired" if expired else "is single-use and has been sent"
@@ -249,14 +234,3 @@ class Federation(Kind):
         """Names all that decides whose token it is, and where it goes."""
         values = [self.profile.options.get(key) for key in (*_IDENTITIES, *_SENT, "env")]
         return Secret(json.dumps([values, self.describe().origins], sort_keys=True)).fingerprint()
-
-
-async def _read_file(file: Path) -> Secret:
-    try:
-        text = await trio.to_thread.run_sync(read_text, file, abandon_on_cancel=True)
-        if text is None:
-            raise AuthctlError("missing", "it does not exist")
-        return Secret(clean_secret(text))
-    except AuthctlError as error:
-        # It may be halfway through a rotation.
-        raise AuthctlError("retrying", f"identity_token_file {file}: {error.message}") from None

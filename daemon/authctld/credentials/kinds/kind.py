@@ -34,6 +34,7 @@ from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.release import Gate
 
 T = TypeVar("T")
+Accepted = tuple[StoredSecret, dict[str, Any]]  # what to store, and the settings that it implies
 SUBSCRIPTION_PREFIX = "sk-ant-oat"
 _WARN_AHEAD = 3 * 86400.0  # seconds, so that Friday's status tells of Monday's trouble
 
@@ -86,6 +87,12 @@ class Description(NamedTuple):
         urls = {"base_url": self.base_url, "token_url": self.token_url}
         return {key: api.origin(url) for key, url in urls.items() if url}
 
+    def seeing(self, secret: Secret) -> "Description":
+        """Recognise a subscription's token, whatever kind the user declared."""
+        if not secret.reveal().startswith(SUBSCRIPTION_PREFIX):
+            return self
+        return self._replace(subscription=True, scheme="key" if self.scheme == "key" else "oauth")
+
 
 class AwsKeys(NamedTuple):
     access_key_id: Secret
@@ -110,14 +117,11 @@ class Credential:
     # The broker sets these.
     generation: str = field(default="", compare=False)
     standing: Standing = field(default_factory=Standing, repr=False, compare=False)
+    signer: Any = field(default=None, init=False, repr=False, compare=False)  # see signing.py
 
     @property
     def base_url(self) -> str | None:
         return self.about.base_url
-
-    @property
-    def subscription(self) -> bool:
-        return self.about.subscription
 
 
 class Renewal(NamedTuple):
@@ -146,9 +150,7 @@ class Context:
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         """An object that outlives edits to the config, which replace the `Kind` object."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        kept: T = self._kept[key]
+        kept: T = self._kept.get(key) or self._kept.setdefault(key, make())
         return kept
 
 
@@ -174,8 +176,8 @@ class Kind:
         )
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
-        """For `add`: what to store of the user's input, and the settings that it implies."""
+    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
+        """Read what the user gave to `add`."""
         return {"secret": Secret(clean_secret(pasted))}, {}
 
     async def load(self) -> Credential | None:
@@ -199,18 +201,18 @@ class Kind:
         return []
 
     def trouble(self) -> AuthctlError | None:
-        """What `status` must show, although a credential may still be served."""
+        """Return what `status` must warn of, although a credential may still be served."""
         return None
 
-    def warnings(self, credential: Credential) -> list[AuthctlError]:
-        """Say why a credential that is served now will soon stop working."""
+    def ending(self, credential: Credential) -> AuthctlError | None:
+        """Return a warning if the login that gave this credential ends within days."""
         now, about, expiry = self.context.clock(), credential.about, credential.expiry
         is_last = expiry and not (about.renews or about.others_renew)
         end = now.wall + expiry.remaining(now) if expiry and is_last else about.login_ends
         if not end or end - now.wall > _WARN_AHEAD:
-            return []
+            return None
         message = f"its login {'ends' if end > now.wall else 'ended'} {from_now(end)}"
-        return [AuthctlError("needs_login", message, self.describe().fix)]
+        return AuthctlError("needs_login", message, self.describe().fix)
 
     def _stored(self) -> StoredSecret:
         """The stored secret, if it may go where the config now sends it."""
@@ -228,10 +230,9 @@ class Kind:
 
     def _issuer(self, url: str, client_id: str = "", provider: str | None = None) -> Endpoint:
         """Return a token endpoint, to which this profile's secrets go through the gate."""
-        context = self.context
-        network = context.config.current.network
-        release = partial(context.gate().release, self.profile.name, "issuer")
-        return Endpoint(url, client_id, provider, network, context.clock, release)
+        release = partial(self.context.gate().release, self.profile.name, "issuer")
+        network = self.context.config.current.network
+        return Endpoint(url, client_id, provider, network, self.context.clock, release)
 
     def _extras(self, part: Part) -> dict[str, str]:
         """The profile's `headers` or `params`, with a gateway's stored secrets filled in."""
@@ -273,10 +274,3 @@ class Kind:
         hidden = [v for k, v in (*extra.items(), *params.items()) if not k.startswith("anthropic-")]
         name, secrets = self.profile.name, (secret, *map(Secret, hidden))
         return Credential(name, secret, about, headers, params, expiry, identity, secrets)
-
-
-def about_key(about: Description, key: Secret) -> Description:
-    """A subscription's token is recognised whatever kind the user declared."""
-    if not (about.subscription or key.reveal().startswith(SUBSCRIPTION_PREFIX)):
-        return about
-    return about._replace(subscription=True, scheme="key" if about.scheme == "key" else "oauth")

@@ -9,7 +9,7 @@ from authctld.base import urls
 from authctld.base.clock import Moment
 from authctld.config import fields
 from authctld.credentials.kinds.kind import (
-    SUBSCRIPTION_PREFIX,
+    Accepted,
     Credential,
     Description,
     Kind,
@@ -27,9 +27,8 @@ def _complete(**options: Any) -> dict[str, Any]:
     if "provider" in options:
         options.setdefault("token_url", PROVIDERS[options["provider"]].token_url)
     if "client_id" not in options or not options.keys() & {"token_url", "issuer"}:
-        raise ValueError(
-            "needs client_id and token_url (--client-id, --token-url), or it could not be renewed"
-        )
+        flags = "--client-id, --token-url"
+        raise ValueError(f"needs client_id and token_url ({flags}), or it could not be renewed")
     return options
 
 
@@ -73,7 +72,7 @@ class OAuth(Kind):
         )
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
         tokens, settings = read_bundle(pasted, now)
         assert tokens.refresh is not None
         return {**as_record(tokens), "first": tokens.refresh.fingerprint()}, settings
@@ -83,9 +82,8 @@ class OAuth(Kind):
         tokens = Tokens.from_record(record)
         if not self.endpoint(record).url:
             raise AuthctlError("needs_login", "the config has no token_url", about.fix)
-        # Console tokens have the same prefix.
-        if not self._provider() and tokens.access.reveal().startswith(SUBSCRIPTION_PREFIX):
-            about = about._replace(subscription=True)
+        if not self._provider():  # Console tokens have the same prefix as a subscription's
+            about = about.seeing(tokens.access)
         about = about._replace(
             renews=tokens.refresh is not None, account=tokens.account, login_ends=tokens.login_ends
         )

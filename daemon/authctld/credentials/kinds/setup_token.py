@@ -1,13 +1,10 @@
 """The long-lived subscription token that `claude setup-token` prints."""
 
-from typing import Any
-
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.base.clock import Moment
 from authctld.base.secret import Secret
-from authctld.credentials.kinds.kind import Description, Kind, Shareable, Spec
-from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.kinds.kind import Accepted, Description, Kind, Shareable, Spec
 
 PREFIX = "sk-ant-oat01-"
 MIN_LENGTH = 80
@@ -20,15 +17,13 @@ class SetupToken(Kind):
         return super().describe()._replace(scheme="oauth", subscription=True)
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
         token = clean_secret(pasted)
         if not token.startswith(PREFIX):
             message = f"a setup token starts with {PREFIX}; for an API key, pass --kind api_key"
             raise AuthctlError("bad_input", message)
         if len(token) < MIN_LENGTH:
-            raise AuthctlError(
-                "bad_input",
-                f"a setup token has {MIN_LENGTH} characters or more, and this has {len(token)}. "
-                "A line break may have cut it short; copy it again",
-            )
+            size = f"a setup token has {MIN_LENGTH} characters or more, and this has {len(token)}"
+            advice = "A line break may have cut it short; copy it again"
+            raise AuthctlError("bad_input", f"{size}. {advice}")
         return {"secret": Secret(token)}, {}

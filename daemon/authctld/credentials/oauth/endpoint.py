@@ -13,13 +13,12 @@ from authctl.common import api
 from authctld.base.clock import Clock, system_clock
 from authctld.base.network import Network, Reply, Unreachable
 from authctld.base.secret import Secret
-from authctld.credentials.oauth.tokens import Failed, Refused, Tokens, read_reply, reply_fields
+from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_fields
 
 # A late reply may hold the only new token, so it is awaited for longer than gateways wait. This is
 # less than clients wait for an edit (150 s), and than other machines respect a lease (300 s).
 _PATIENCE = 120.0
 _REVOKE_TIMEOUT = 10.0
-_PAUSE = 30.0  # after a refusal that may pass
 _CLIENT_REFUSED = ("invalid_client", "unauthorized_client", "invalid_request")
 JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 # By provider and grant, where it is not a plain form: whether it is JSON, and its beta header.
@@ -57,26 +56,13 @@ class Endpoint:
         return replace(self, client_secret=secret) if secret else self
 
     async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
-        fields: dict[str, str | Secret] = {
-            "grant_type": "authorization_code",
-            "code": code,
-            "code_verifier": verifier,
-            "redirect_uri": redirect_uri,
-        }
-        if self.provider:
-            fields["state"] = state
-        return await self.grant(fields)
+        fields = {"grant_type": "authorization_code", "redirect_uri": redirect_uri}
+        fields |= {"state": state} if self.provider else {}
+        return await self.grant({**fields, "code": code, "code_verifier": verifier})
 
     async def refresh(self, old: Tokens) -> Tokens:
         assert old.refresh is not None
-        fields: dict[str, str | Secret] = {"grant_type": "refresh_token"}
-        try:
-            return await self.grant(fields | {"refresh_token": old.refresh}, old)
-        except Refused as refused:
-            if not refused.may_pass:
-                raise
-            reason = f"the issuer refuses it here or now ({refused}). If that lasts, log in again"
-            raise Failed(reason, unsure=False, answered=True, retry_after=_PAUSE) from None
+        return await self.grant({"grant_type": "refresh_token", "refresh_token": old.refresh}, old)
 
     async def grant(self, fields: Mapping[str, str | Secret], old: Tokens | None = None) -> Tokens:
         asked = self.clock()

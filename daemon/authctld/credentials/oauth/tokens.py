@@ -1,10 +1,11 @@
 """Reading tokens: from a token reply, a bundle, or an identity token. Nothing here does I/O."""
 
 import base64
+import contextlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from authctl.common import api
@@ -23,6 +24,7 @@ _PASSING = re.compile("temporar|server_error|api_error|overloaded|rate_limit|slo
 _FORBIDDEN = ("invalid_grant", "invalid_client", "unauthorized_client", "access_denied")
 # Entra's refusals that depend on where, when or on which device one asks.
 _CONDITIONAL = ("50005", "50053", "50076", "50131", "50158", "53000", "53001", "53003")
+_CONDITIONAL_PAUSE = 30.0
 
 
 @dataclass(frozen=True)
@@ -47,19 +49,18 @@ class Tokens:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Tokens":
-        refresh, identity = record.get("refresh_token"), record.get("id_token")
-        tokens = cls(record["access_token"], refresh, Expiry(*record["expiry"]), identity)
+        refresh, identity, ends = map(record.get, ("refresh_token", "id_token", "login_ends"))
         account = Account(*parts) if (parts := record.get("account")) else None
-        return replace(tokens, account=account, login_ends=record.get("login_ends"))
+        expiry = Expiry(*record["expiry"])
+        return cls(record["access_token"], refresh, expiry, identity, account, login_ends=ends)
 
 
 class Refused(Exception):
-    """The server said no. `code` is its OAuth error. With `may_pass`, it may yet say yes."""
+    """The server said no. `code` is its OAuth error."""
 
     def __init__(self, code: str, detail: str = "") -> None:
         super().__init__(code + detail)
-        self.code = code
-        self.may_pass = detail.removeprefix(", AADSTS") in _CONDITIONAL
+        self.code, self.detail = code, detail
 
 
 class Failed(Exception):
@@ -69,8 +70,7 @@ class Failed(Exception):
         self, reason: str, *, unsure: bool, answered: bool = False, retry_after: float | None = None
     ) -> None:
         super().__init__(reason)
-        self.unsure, self.answered = unsure, answered
-        self.retry_after = retry_after
+        self.unsure, self.answered, self.retry_after = unsure, answered, retry_after
 
     def retrying(self, profile: str | None = None) -> AuthctlError:
         # If the server has answered, the network is fine and `doctor` would find nothing.
@@ -86,13 +86,17 @@ def read_reply(reply: Reply, asked: Moment, old: Tokens | None = None) -> Tokens
         return Tokens(
             access,
             _token(fields.get("refresh_token")) or (old.refresh if old else None),
-            _expiry(fields, asked) or Expiry.after(ASSUMED_LIFETIME, asked),
+            Expiry.after(_lifetime(fields, asked) or ASSUMED_LIFETIME, asked),
             _token(fields.get("id_token")) or (old.identity if old else None),
             _account(fields) or (old.account if old else None),
             old.plan if old else None,
             asked.wall + lasts if lasts else old.login_ends if old else None,
         )
-    raise failure(reply)
+    error = failure(reply)
+    if old and isinstance(error, Refused) and error.detail.removeprefix(", AADSTS") in _CONDITIONAL:
+        reason = f"the issuer refuses it here or now ({error}). If that lasts, log in again"
+        raise Failed(reason, unsure=False, answered=True, retry_after=_CONDITIONAL_PAUSE)
+    raise error
 
 
 def reply_fields(reply: Reply) -> dict[str, Any]:
@@ -109,11 +113,10 @@ def failure(reply: Reply) -> Refused | Failed:
     # Only a plain word is repeated: a server's prose may quote the token.
     if not isinstance(code, str) or not re.fullmatch(r"[a-z_]{3,40}", code):
         code = None
-    if code and not _PASSING.search(code):
-        # A 403 with another code is as likely a firewall's.
-        definite = reply.status in (200, 400, 401) or (reply.status == 403 and code in _FORBIDDEN)
-        if definite:
-            return Refused(code, entra_code(reply_fields(reply).get("error_description")))
+    # A 403 with another code is as likely a firewall's.
+    is_verdict = reply.status in (200, 400, 401) or (reply.status == 403 and code in _FORBIDDEN)
+    if code and is_verdict and not _PASSING.search(code):
+        return Refused(code, entra_code(reply_fields(reply).get("error_description")))
     detail = f" ({code})" if code else " without a token" if reply.status < 300 else ""
     return Failed(
         f"the token endpoint answered {reply.status}{detail}",
@@ -135,11 +138,8 @@ def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:
     try:
         fields = _snake_case(parse_object(text.strip()))
         if "claude_ai_oauth" in fields:
-            raise AuthctlError(
-                "bad_input",
-                "it is Claude Code's own login, and a copy would log Claude Code out",
-                "authctl use claude-code",
-            )
+            message = "it is Claude Code's own login, and a copy would log Claude Code out"
+            raise AuthctlError("bad_input", message, "authctl use claude-code")
         access, refresh = (_pasted(fields, key) for key in ("access_token", "refresh_token"))
         if (end := fields.get("expires_at", fields.get("expires"))) is not None:
             expiry = Expiry.at(parse_instant(end, "expires_at"), now)
@@ -188,14 +188,11 @@ def _seconds(value: Any) -> float | None:
     return seconds if 0 < seconds < 1e10 and not isinstance(value, bool) else None
 
 
-def _expiry(fields: Mapping[str, Any], asked: Moment) -> Expiry | None:
+def _lifetime(fields: Mapping[str, Any], asked: Moment) -> float | None:
     seconds = _seconds(fields.get("expires_in"))
-    if seconds is None:
-        try:
-            seconds = _seconds(parse_instant(fields.get("expires_at"), "expires_at") - asked.wall)
-        except AuthctlError:
-            return None
-    return None if seconds is None else Expiry.after(seconds, asked)
+    with contextlib.suppress(AuthctlError):
+        return seconds or _seconds(parse_instant(fields.get("expires_at"), "") - asked.wall)
+    return None
 
 
 @dataclass(frozen=True)
@@ -210,7 +207,10 @@ class Assertion:
 
     @classmethod
     def read(cls, token: Secret) -> "Assertion":
-        if (claims := _claims(token.reveal())) is None:
+        try:
+            _, payload, _ = token.reveal().split(".")
+            claims = parse_object(base64.urlsafe_b64decode(payload + "=="))
+        except (ValueError, AuthctlError):
             return cls(token, token.fingerprint(), True, None, False)  # it could be single-use
         # The server takes each `jti` of an issuer once, and a token without one again and again.
         single_use = "jti" in claims
@@ -221,11 +221,3 @@ class Assertion:
 
     def expired(self, now: float) -> bool:
         return self.expires_at is not None and self.expires_at <= now
-
-
-def _claims(token: str) -> dict[str, Any] | None:
-    try:
-        _, payload, _ = token.split(".")
-        return parse_object(base64.urlsafe_b64decode(payload + "=="))
-    except (ValueError, AuthctlError):
-        return None

@@ -2,10 +2,11 @@
 
 import math
 import os
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 from authctl import __version__
-from authctl.common.messages import Empty
+from authctl.common.health import MAY_SERVE
+from authctl.common.messages import Empty, Selection
 from authctl.common.messages import lookup as messages
 from authctl.errors import AuthctlError
 from authctld.config.schema import AUTO
@@ -15,50 +16,27 @@ from authctld.ipc.request import Parts, Request, as_problem
 from authctld.usage.rate_limits import check_stop_at
 
 
-async def _show(
-    request: Request,
-    way: LookUp,
-    profile: str | None,
-    cwd: str | None,
-    grant: str | None,
-    rejected: str | None,
-) -> Any:
+async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
+    profile, grant, rejected = fields.get("profile"), fields.get("grant"), fields.get("rejected")
     config = request.parts.config.current
-    choice = await request.choice(profile, cwd, grant)
+    choice = await request.choice(profile, fields.get("cwd"), grant)
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected)
     request.parts.traffic.looked_up(shown.profile, request.peer.process.program or "")
     named = profile or (None if config.folders else config.default_profile)
-    if (
-        named == shown.profile
-        and not (rejected or grant or choice.outer)
-        and config is request.parts.config.current
-    ):
+    is_plain = named == shown.profile and not (rejected or grant or choice.outer)
+    if is_plain and config is request.parts.config.current:
         request.repeatable = shown.profile, shown.generation, way
     return shown.reply
 
 
 @handles(messages.get_headers, "refusal")
-async def headers(
-    request: Request,
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-    rejected: str | None = None,
-) -> messages.Headers:
-    return cast(messages.Headers, await _show(request, "headers", profile, cwd, grant, rejected))
+async def headers(request: Request, **fields: Unpack[messages.LookUp]) -> messages.Headers:
+    return cast(messages.Headers, await _show(request, "headers", fields))
 
 
 @handles(messages.get_token, "refusal")
-async def token(
-    request: Request,
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-    rejected: str | None = None,
-) -> messages.Token:
-    return cast(messages.Token, await _show(request, "token", profile, cwd, grant, rejected))
+async def token(request: Request, **fields: Unpack[messages.LookUp]) -> messages.Token:
+    return cast(messages.Token, await _show(request, "token", fields))
 
 
 @handles(messages.report_reply)
@@ -72,25 +50,19 @@ async def report(
 
 
 @handles(messages.get_status)
-async def status(
-    request: Request,
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-) -> messages.Status:
+async def status(request: Request, **fields: Unpack[Selection]) -> messages.Status:
     parts, credentials = request.parts, request.credentials
     config, store, selected = parts.config, credentials.store, None
     problems = [*filter(None, [config.problem]), *store.problems()]
+    profile, cwd, grant = fields.get("profile"), fields.get("cwd"), fields.get("grant")
     try:
         choice = await request.choice(profile, cwd, grant, remember=False)
         selected = messages.Selected(profile=choice.profile, why=choice.why, folder=choice.folder)
     except AuthctlError as error:
-        if error not in problems:
-            problems.append(error)
+        problems.append(error)
     statuses = await credentials.status()
     if selected and (active := statuses.get(selected["profile"])):
-        is_out = active.row["state"] not in ("ready", "retrying")
+        is_out = active.row["state"] not in MAY_SERVE
         usable = [name for name, each in statuses.items() if each.row["state"] == "ready"]
         ready = (name for name in active.fallbacks if name in usable)
         selected["stand_in"] = next(ready, None) if is_out else None

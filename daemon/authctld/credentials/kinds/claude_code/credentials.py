@@ -1,10 +1,9 @@
-"""Read and write Claude Code's credentials file."""
+"""Read and write Claude Code's credentials file. Both block."""
 
 import contextlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from authctld.base.instants import parse_instant
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.tokens import Tokens
 
+NAME = ".credentials.json"
 _KEY = "claudeAiOauth"
 Pairs = Mapping[Secret | None, dict[str, Any]]  # new fields, by the refresh token that they replace
 
@@ -47,33 +47,23 @@ def _secret(value: object) -> Secret | None:
     return Secret(clean_secret(value)) if isinstance(value, str) and value.strip() else None
 
 
-@dataclass(frozen=True)
-class CredentialsFile:
-    """Both methods block."""
+def read(path: Path) -> dict[str, Any]:
+    """Return the document, which is empty if there is no file. A half-written one raises."""
+    text = read_text(path)
+    return {} if text is None else parse_object(text)
 
-    folder: Path
 
-    @property
-    def path(self) -> Path:
-        return self.folder / ".credentials.json"
+def write(path: Path, pairs: Pairs) -> Secret | None:
+    """If the file's refresh token is in `pairs`, put its new fields in. Return that token.
 
-    def read(self) -> dict[str, Any]:
-        """Empty if there is no file. A half-written one raises."""
-        text = read_text(self.path)
-        return {} if text is None else parse_object(text)
-
-    def write(self, pairs: Pairs) -> Secret | None:
-        """If the file's refresh token is in `pairs`, put its new fields in. Return that token.
-
-        Every other key is kept. With no fields, it only proves that the file can be written.
-        """
-        document = self.read()
-        there = tokens_in(document, system_clock())
-        if there and there.refresh in pairs:
-            document[_KEY] |= pairs[there.refresh]
-            try:
-                write_users_file(self.path, json.dumps(document, separators=(",", ":")).encode())
-            except OSError as error:
-                reason = f"it cannot be written ({error.strerror})"
-                raise AuthctlError("not_saved", reason) from None
-        return there.refresh if there else None
+    Every other key is kept. With no fields, it only proves that the file can be written.
+    """
+    document = read(path)
+    there = tokens_in(document, system_clock())
+    if there and there.refresh in pairs:
+        document[_KEY] |= pairs[there.refresh]
+        try:
+            write_users_file(path, json.dumps(document, separators=(",", ":")).encode())
+        except OSError as error:
+            raise AuthctlError("not_saved", f"it cannot be written ({error.strerror})") from None
+    return there.refresh if there else None

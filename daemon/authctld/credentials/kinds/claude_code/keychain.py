@@ -21,27 +21,19 @@ def keychain_file() -> Path:
     return Path.home() / "Library/Keychains/login.keychain-db"
 
 
-def item_name(config_dir: str | None) -> str:
-    name = "Claude Code-credentials"
-    if config_dir is None:
-        return name
-    digest = hashlib.sha256(unicodedata.normalize("NFC", config_dir).encode(errors="replace"))
-    return f"{name}-{digest.hexdigest()[:8]}"
-
-
-def _account() -> str:
-    user = os.environ.get("USER") or getpass.getuser()
-    return user if re.fullmatch(r"[A-Za-z0-9._-]+", user) else "claude-code-user"
-
-
 async def read_item(config_dir: str | None) -> dict[str, Any] | None:
     """Return the item, or None if there is none and so Claude Code uses its file."""
     if not os.path.exists(keychain_file()):
         return None
+    item, user = "Claude Code-credentials", os.environ.get("USER") or getpass.getuser()
+    if config_dir is not None:
+        spelling = unicodedata.normalize("NFC", config_dir).encode(errors="replace")
+        item += f"-{hashlib.sha256(spelling).hexdigest()[:8]}"
+    account = user if re.fullmatch(r"[A-Za-z0-9._-]+", user) else "claude-code-user"
     # `security` made the item, so it alone can read it without a prompt.
-    command = ["security", "find-generic-password", "-a", _account(), "-w"]
+    command = ["security", "find-generic-password", "-a", account, "-w", "-s", item]
     try:
-        done = await programs.run([*command, "-s", item_name(config_dir)], _TIMEOUT)
+        done = await programs.run(command, _TIMEOUT)
     except AuthctlError:
         done = None
     if done and done.returncode == _NOT_FOUND:

@@ -8,7 +8,7 @@ from typing import Any
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.accounts.account import AccountFile
+from authctld.accounts.account import Account, noted_account
 from authctld.api.issuers import PROVIDERS
 from authctld.base import urls
 from authctld.base.claude_code import config_dir, delegate, find_claude, folder_of, places_of_claude
@@ -38,14 +38,13 @@ def _complete(**options: Any) -> dict[str, Any]:
 
 class ClaudeCode(Kind):
     spec = Spec(fields.Table(_KEYS, _complete), auto_rank=2)
+    _account: Account | None = None
 
     def __init__(self, profile: Profile, context: Context) -> None:
         super().__init__(profile, context)
         told = config_dir(profile.options.get("config_dir"))
-        self._account = AccountFile((folder_of(told) if told else Path.home()) / ".claude.json")
-        self._login = context.kept(
-            (ClaudeCode, folder_of(told)), lambda: ClaudeLogin(told, context)
-        )
+        self._note = (folder_of(told) if told else Path.home()) / ".claude.json"
+        self._login = context.kept(folder_of(told), lambda: ClaudeLogin(told, context))
         self._login.config_dir = told  # an edit may have changed only its spelling
         self._token_url = profile.options.get("token_url", PROVIDERS["claude"].token_url)
 
@@ -57,17 +56,17 @@ class ClaudeCode(Kind):
             scheme="oauth",
             subscription=True,
             margin=_DELEGATE_MARGIN if mode == "delegate" else usual.margin,
-            details={"refresh": mode, "config_dir": str(self._login.file.folder)},
+            details={"refresh": mode, "config_dir": str(self._login.path.parent)},
         )
 
     async def load(self) -> Credential:
-        await trio.to_thread.run_sync(self._account.read)
+        self._account = await trio.to_thread.run_sync(noted_account, self._note, self._account)
         return self._from(await self._login.read())
 
     async def renew(self, renewal: Renewal) -> Credential:
         login = self._login
-        if obstacle := login.unsaved or self._stranded():
-            raise AuthctlError("retrying", obstacle.message, obstacle.fix)
+        if login.unsaved:
+            raise AuthctlError("retrying", login.unsaved.message, login.unsaved.fix)
         if self._mode() != "direct":
             return self._from(await self._delegate(renewal))
         tokens = await login.rotate(
@@ -97,59 +96,50 @@ class ClaudeCode(Kind):
         return await login.read()
 
     def watched(self) -> list[Path]:
-        paths = [self._login.file.path, *filter(os.path.exists, [keychain.keychain_file()])]
+        paths = [self._login.path, *filter(os.path.exists, [keychain.keychain_file()])]
         if self._login.tokens:
-            paths += [self._account.path, *(places_of_claude() if self._stranded() else ())]
+            paths += [self._note, *(places_of_claude() if self._is_stranded() else ())]
         return paths
 
-    def warnings(self, credential: Credential) -> list[AuthctlError]:
-        found, about, expiry = super().warnings(credential), credential.about, credential.expiry
-        is_due = expiry and expiry.remaining(self.context.clock()) <= _DELEGATE_MARGIN
-        if stranded := self._stranded():
-            found.append(stranded)
-        elif is_due and about.others_renew and not about.renews:
-            message = "its token is about to expire, and only Claude Code may renew it"
-            found.append(AuthctlError("not_renewable", message, about.fix))
-        return found
-
     def trouble(self) -> AuthctlError | None:
-        login = self._login
-        if known := login.unsaved or login.unreadable:
+        login, tokens, mode = self._login, self._login.tokens, self._mode()
+        if (known := login.unsaved or login.unreadable) or not (tokens and tokens.refresh):
             return known
-        if login.tokens and login.tokens.refresh and self._mode() == "direct":
-            return self._rotation(login.tokens).trouble()
-        return None
+        if mode == "direct":
+            return self._rotation(tokens).trouble()
+        is_due = tokens.expiry.remaining(self.context.clock()) <= _DELEGATE_MARGIN
+        return self._not_renewed() if self._is_stranded() or (mode == "follow" and is_due) else None
 
     def _mode(self) -> str:
         options = self.profile.options
-        mode = options.get("refresh", "direct" if "client_id" in options else None)
+        mode: str = options.get("refresh", "direct" if "client_id" in options else "delegate")
         # A pair that we could not write back would be lost, and we never write to the Keychain.
-        if mode is None or (mode == "direct" and self._login.in_keychain):
+        if mode == "delegate" or (mode == "direct" and self._login.in_keychain):
             return "delegate" if find_claude() else "follow"
-        return str(mode)
+        return mode
 
-    def _stranded(self) -> AuthctlError | None:
-        """Return a problem if the login is meant to be renewed, and nothing here can."""
-        mode = self.profile.options.get("refresh")
-        if mode == "follow" or self._mode() == "direct" or find_claude():
-            return None
-        message = "nothing can renew it. Put `claude` on the daemon's PATH"
-        if self._login.in_keychain:
-            return AuthctlError("not_renewable", message)
-        fix = f"authctl set {self.profile.name} client_id=ID" + " refresh=direct" * bool(mode)
-        return AuthctlError("not_renewable", f"{message}, or set a client_id", fix)
+    def _is_stranded(self) -> bool:
+        """Say whether the login is meant to be renewed, and nothing here can."""
+        return self._mode() == "follow" != self.profile.options.get("refresh")
+
+    def _not_renewed(self) -> AuthctlError:
+        """Say why a login that is only followed will stop working, and what keeps it alive."""
+        message, fix = "its token is about to expire, and only Claude Code may renew it", "claude"
+        if self._is_stranded():
+            message = "nothing can renew it. Put `claude` on the daemon's PATH"
+            if not self._login.in_keychain:
+                message += ", or set a client_id"
+                fix = f"authctl set {self.profile.name} client_id=ID"
+                fix += " refresh=direct" * ("refresh" in self.profile.options)
+        return AuthctlError("not_renewable", message, fix)
 
     def _from(self, tokens: Tokens) -> Credential:
         renews = self._mode() != "follow" and tokens.refresh is not None
-        # With a refresh token, starting Claude Code renews it: no new login is needed.
-        fix = FIX
-        if tokens.refresh and not renews:
-            fix = ((stranded := self._stranded()) and stranded.fix) or "claude"
         about = self.describe()._replace(
             renews=renews,
             others_renew=tokens.refresh is not None,
-            fix=fix,
-            account=self._account.last,
+            fix=(tokens.refresh and not renews and self._not_renewed().fix) or FIX,
+            account=self._account,
             plan=tokens.plan,
             login_ends=tokens.login_ends,
         )

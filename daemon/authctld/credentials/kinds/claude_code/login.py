@@ -14,13 +14,8 @@ from authctld.base.claude_code import Locks, folder_of
 from authctld.base.log import log, report_bug
 from authctld.base.secret import Secret
 from authctld.base.tasks import alongside
-from authctld.credentials.kinds.claude_code import keychain
-from authctld.credentials.kinds.claude_code.credentials import (
-    CredentialsFile,
-    Pairs,
-    fields_of,
-    tokens_in,
-)
+from authctld.credentials.kinds.claude_code import credentials, keychain
+from authctld.credentials.kinds.claude_code.credentials import NAME, Pairs, fields_of, tokens_in
 from authctld.credentials.kinds.kind import Context
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.oauth.tokens import Tokens
@@ -33,7 +28,7 @@ _MAY_COME_BACK = 60.0  # seconds after which a file that went during a refresh c
 class ClaudeLogin:
     def __init__(self, config_dir: str | None, context: Context) -> None:
         self.config_dir = config_dir
-        self.file = CredentialsFile(folder_of(config_dir))
+        self.path = folder_of(config_dir) / NAME
         self.in_keychain = False
         self.tokens: Tokens | None = None  # the last good read
         self.unreadable: AuthctlError | None = None
@@ -51,10 +46,10 @@ class ClaudeLogin:
             found = tokens_in(await self._document(), self._clock())
             if found and found.refresh in self._unwritten and not self.unsaved:
                 self.unsaved = AuthctlError("not_saved", "a spent login has come back")
-                self._nursery.start_soon(self._keep_saving, Locks(self.file.folder))
+                self._nursery.start_soon(self._keep_saving, Locks(self.path.parent))
             self._adopt(found and (unwritten | self._unwritten).get(found.refresh, found))
         except AuthctlError as error:
-            broken = AuthctlError("missing", f"{self.file.path}: {error.message}", FIX)
+            broken = AuthctlError("missing", f"{self.path}: {error.message}", FIX)
             self.unreadable = error if error.code == "locked" else broken
         if self.tokens is None:
             raise self.unreadable or AuthctlError("missing", "Claude Code is not logged in", FIX)
@@ -64,7 +59,7 @@ class ClaudeLogin:
         self, profile: str, old: Secret | None, spend: Callable[[Tokens], Awaitable[Tokens]]
     ) -> Tokens:
         """Call `spend` and write back its result, unless the access token is no longer `old`."""
-        locks = Locks(self.file.folder)
+        locks = Locks(self.path.parent)
         try:
             async with alongside(locks.keep_alive):
                 await locks.take_for_refresh()
@@ -110,34 +105,34 @@ class ClaudeLogin:
             fields = {spent: fields_of(fresh) for spent, fresh in self._unwritten.items()}
             there = await self._write(folder, self._gate().release(self._spender, "claude", fields))
             if there is None and trio.current_time() < self._wait_until:
-                raise AuthctlError("not_saved", f"{self.file.path} is gone or logged out")
+                raise AuthctlError("not_saved", f"{self.path} is gone or logged out")
             self._unwritten.pop(there, None)
             self.unsaved = None
         except AuthctlError as error:
             self.unsaved = error.about("the new login is only in memory")
 
     async def _write(self, folder: Path, pairs: Pairs) -> Secret | None:
-        """Call `CredentialsFile.write` under Claude Code's lock."""
+        """Call `credentials.write` under Claude Code's lock."""
         try:
             with closing(Locks(folder)) as lock:
                 if os.path.isdir(folder):
                     await lock.take_for_write()
-                    return await trio.to_thread.run_sync(CredentialsFile(folder).write, pairs)
+                    return await trio.to_thread.run_sync(credentials.write, folder / NAME, pairs)
             return None
         except Exception as error:
             cause = error if isinstance(error, AuthctlError) else report_bug("writing", error)
-            message = f"{self.file.path}: {cause.message}"
+            message = f"{self.path}: {cause.message}"
             raise AuthctlError("not_saved", message, "authctl doctor") from None
 
     async def _document(self) -> dict[str, Any]:
         try:
             item = await keychain.read_item(self.config_dir)
         except AuthctlError:
-            if self.in_keychain or not os.path.exists(self.file.path):
+            if self.in_keychain or not os.path.exists(self.path):
                 raise
             item = None  # as over SSH, where Claude Code too falls back on the file
         self.in_keychain = item is not None
-        return await trio.to_thread.run_sync(self.file.read) if item is None else item
+        return await trio.to_thread.run_sync(credentials.read, self.path) if item is None else item
 
     def _adopt(self, tokens: Tokens | None) -> None:
         self.unreadable, known = None, self.tokens
