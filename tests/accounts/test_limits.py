@@ -1,12 +1,13 @@
 """Cooldowns, a subscription's limits and `--stop-at`, through the proxy."""
 
+import json
 import shlex
 
 import anthropic
 import pytest
 
 from harness.home import wait_for
-from harness.proxied import MESSAGE, MESSAGES, Granted, refusal
+from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, refusal
 from harness.subscription import UNIFIED, answer, enable, limit_spent, log_in_as, too_many
 
 SDK = {"x-stainless-retry-count": "0"}  # it retries by itself, so the proxy does not
@@ -62,7 +63,7 @@ def test_the_next_caller_after_a_spend_limit_gets_the_same_error_in_the_sdk(home
             standin.script(MESSAGES, too_many(code, x_should_retry="false"))
             before, errors = sent(standin), []
             with anthropic.Anthropic(api_key=tool.token, base_url=str(tool.base_url)) as client:
-                for model in ("claude-haiku-4-5", "claude-opus-4-5"):
+                for model in ("claude-haiku-4-5", "claude-another"):
                     with pytest.raises(anthropic.APIStatusError) as caught:
                         client.messages.create(**MESSAGE | {"model": model})
                     errors.append(caught.value)
@@ -72,6 +73,17 @@ def test_the_next_caller_after_a_spend_limit_gets_the_same_error_in_the_sdk(home
         assert second.body["error"].items() >= first.body["error"].items()
         assert "retry-after" not in second.response.headers
         assert "spend limit" in home.profile("work")["reason"]
+
+
+def test_the_advice_inside_a_run_names_the_run_that_stops_it(home, standin):
+    log_in_as(home, standin, "ann")
+    enable(home, standin, 'refresh = "follow"')
+    standin.script(MESSAGES, answer(five_hour=0.6))
+    ask = CURL.replace("-sSNf", "-sS")
+    script = f'{ask} >/dev/null; {ask} >refusal; $(sed \'s/.*"fix": "//; s/".*//\' refusal); {ask}'
+    done = home.run("run", "--stop-at", "50", "--", "authctl", "run", "--", "sh", "-c", script)
+    assert "stops at 50%" in (home.path / "refusal").read_text()
+    assert json.loads(done.stdout.splitlines()[-1])["type"] == "message"
 
 
 def test_stop_at_leaves_the_rest_of_the_limit_to_other_tools(home, standin):

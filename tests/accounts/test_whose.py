@@ -1,11 +1,14 @@
 """`status` and the log say whose account a profile bills."""
 
 import json
+import shutil
+
+import pytest
 
 from authctl.standin import Reply
 from harness.home import wait_for
 from harness.proxied import MESSAGES, Granted
-from harness.subscription import answer, enable, log_in_as
+from harness.subscription import answer, enable, log_in_as, note_account
 
 
 def account(home, name="claude-code"):
@@ -50,6 +53,47 @@ def test_a_swap_of_the_tokens_alone_shows_with_the_first_reply(home, standin):
     log_in_as(home, standin, "bob")  # Claude Code's note catches up
     assert account(home)["email"] == "bob@example.com"
     assert changes(home) == [("ann@example.com (Ann Ltd)", "org-bob")]
+
+
+def test_a_login_that_replaces_a_due_one_is_not_shown_as_accepted(home, standin):
+    log_in_as(home, standin, "ann", 200)
+    enable(home, standin, 'refresh = "follow"')
+    home.add_login(standin, bundle=standin.issue(200), token_url="http://127.0.0.1:1/token")
+    home.run("status", "--probe")
+    assert home.profile("claude-code")["verified_at"] and home.profile("sso")["verified_at"]
+    # Until Claude Code notes the account, the new tokens look like a renewal.
+    log_in_as(home, standin, "bob", noted=False)
+    home.status()
+    note_account(home, "bob")
+    assert home.profile("claude-code")["verified_at"] is None
+    home.add_login(standin)
+    assert home.profile("sso")["verified_at"] is None
+
+
+@pytest.mark.parametrize("way", ["made again", "link"])
+def test_proxied_calls_follow_a_folder_that_is_replaced(home, standin, way):
+    def switch_to(user):
+        bundle, folder = log_in_as(home, standin, user, folder=user), home.path / ".claude"
+        if way == "link":
+            (home.path / "next").symlink_to(user)
+            (home.path / "next").replace(folder)
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+            shutil.copytree(home.path / user, folder)
+        return f"Bearer {bundle['access_token']}"
+
+    def pays():  # through the proxy alone, since a new connection to the socket makes it look
+        return tool.ask().is_success and standin.requests[-1].header("authorization")
+
+    home.may_hold_secrets.add(home.path / ".claude")
+    switch_to("ann")
+    enable(home, standin)
+    with Granted(home) as tool:
+        for user in ("bob", "cy"):
+            expected = switch_to(user)
+            wait_for(lambda expected=expected: pays() == expected, 4)
+        (home.path / ".claude/.credentials.json").unlink()
+        wait_for(lambda: not pays(), 4)
 
 
 def test_a_key_and_a_login_of_our_own(home, standin):

@@ -12,6 +12,8 @@ import pytest
 
 from authctl.common import health
 from authctl.standin import Reply
+from credentials.sharing.real import SERVER
+from credentials.sharing.test_vault import dev_server
 from harness import claude
 from harness.home import wait_for
 from harness.proxied import Granted
@@ -129,6 +131,31 @@ def test_a_spent_budget(home, standin):
         assert [tool.ask().status_code for _ in "ab"] == [200, 402]
         follow(home, trouble(home, short=2).fix)
         assert tool.ask().is_success
+
+
+def test_a_login_file_that_can_no_longer_be_read(home, standin):
+    claude_that_logs_in(home, standin, "auth login")
+    log_in_as(home, standin, "ann")
+    enable(home, standin)
+    home.run("status", "--check")
+    home.write(".claude/.credentials.json", "{")
+    follow(home, trouble(home).fix)
+
+
+@pytest.mark.peer
+def test_a_vault_token_that_has_expired(home, standin):
+    home.program("vault", f'#!/bin/sh\nexec {shlex.quote(str(SERVER))} "$@"\n')
+    with dev_server() as vault:
+        home.write(".vault-token", token := vault.token("authctl/ada"))
+        home.write_config(f'[vault]\nurl = "{vault.url}"\npath = "authctl/ada"\n')
+        home.add_key(standin)
+        home.run("share", "work", "--yes")
+        home.run("status", "--check")
+        vault.do("auth/token/revoke", token=token)
+        wait_for(lambda: home.status()["problems"], 120)
+        login = [*shlex.split(trouble(home).fix), "-"]
+        subprocess.run(login, input=vault.token("authctl/ada").encode(), check=True)
+        wait_for(lambda: home.run("status", "--check", code=None).returncode == 0, 120)
 
 
 def test_short_starts_no_daemon_and_does_not_wait_for_a_stuck_one(home, standin):

@@ -9,12 +9,16 @@ from harness import claude
 UNIFIED = "anthropic-ratelimit-unified"
 
 
-def log_in_as(home, standin, user, lifetime=3600, *, noted=True, folder=None, **fields):
-    """As `claude auth login` does. Without `noted`, as a script that swaps only the tokens."""
+def note_account(home, user, folder="."):
     account = {"accountUuid": f"id-{user}", "emailAddress": f"{user}@example.com"}
     account |= {"organizationUuid": f"org-{user}", "organizationName": f"{user.title()} Ltd"}
+    home.write(f"{folder}/.claude.json", json.dumps({"oauthAccount": account}))
+
+
+def log_in_as(home, standin, user, lifetime=3600, *, noted=True, folder=None, **fields):
+    """As `claude auth login` does. Without `noted`, as a script that swaps only the tokens."""
     if noted:
-        home.write(f"{folder or '.'}/.claude.json", json.dumps({"oauthAccount": account}))
+        note_account(home, user, folder or ".")
     document = claude.document(bundle := standin.issue(lifetime, prefix=claude.PREFIX))
     document["claudeAiOauth"] |= fields
     home.may_hold_secrets.add(file := home.path / (folder or ".claude") / ".credentials.json")

@@ -200,6 +200,7 @@ def test_an_install_from_git_shares_a_login_whose_endpoint_takes_15_s(
         looking = pool.submit(look_up)
         try:
             converse_until(lambda: turns and look_ups)
+            assert json.loads((home.path / ".claude.json").read_text())["migrationVersion"]
             daemon = psutil.Process(home.status()["daemon"]["pid"])
             assert Path(daemon.cmdline()[0]).parent == programs
             claude.write_login(file, standin.issue(304, prefix=claude.PREFIX))

@@ -79,10 +79,9 @@ def test_rotating_a_key_does_not_make_it_pay_for_a_removed_default(home, standin
     home.add_key(standin, "work")
     home.add_key(standin, "spare")
     home.call("profile.remove", yes=True, name="work")
-    home.add_key(standin, "spare")
-    assert home.status()["selected"] is None
-    home.add_key(standin, "new")
-    assert home.status()["selected"]["profile"] == "new"
+    for name in ("spare", "new"):
+        home.add_key(standin, name)
+        assert home.status()["selected"] is None
 
 
 def at_once(*jobs):

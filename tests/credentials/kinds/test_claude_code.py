@@ -111,7 +111,7 @@ async def test_direct_writes_back_keeps_other_keys_and_stores_no_token(home, sta
     await (store := Store(home.state, Events())).open()
     assert not store.section("credentials")
     for command in ("logout", "remove"):
-        assert "never touches" in home.run(command, "claude-code", code=1).stderr
+        assert "claude auth logout" in home.run(command, "claude-code", code=1).stderr
     assert json.loads(file.read_text()) == saved
 
 

@@ -230,9 +230,8 @@ class Renewer:
                 if before.failure is None or before.failure.message != result.message:
                     log.warning("%s: %s", name, result.message)
             code = result.code if isinstance(result, AuthctlError) else None
-            self._log.repeated(
-                "refusal" if code else "change", name, None, "renew", None, None, code
-            )
+            event = "refusal" if code else "change"
+            self._log.repeated(event, name, None, "renew", None, None, code)
             handover.spending.discard(name)
             self.apply(Ended(result, random.random()))
         return None
