@@ -33,9 +33,10 @@ def test_models_have_aliases_capabilities_and_prices(home, standin):
 def test_every_page_is_read_and_failures_name_their_cause(home, standin):
     key = home.add_key(standin)
     standin.models[:] = [{"id": f"model-{n}"} for n in range(1200)]
-    assert [model["id"] for model in fetch_models("work")] == [f"model-{n}" for n in range(1200)]
+    listed = fetch_models("work")["models"]
+    assert [model["id"] for model in listed] == [f"model-{n}" for n in range(1200)]
     standin.models.clear()
-    assert fetch_models("work") == []
+    assert fetch_models("work")["models"] == []
 
     standin.script("/v1/models", Reply(200, b"<html>"), Reply(404, b"<html>"))
     standin.revoke_key(key)

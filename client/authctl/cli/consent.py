@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from authctl.cli.terminal import require_yes, say
-from authctl.connection import send
+from authctl.common.messages.profiles import profile_configure
+from authctl.connection import call, send
 from authctl.errors import AuthctlError
 
 if TYPE_CHECKING:
@@ -23,6 +24,13 @@ def ask_for_consent(agreed: bool) -> None:
     say(f"{TERMS}\n")
     if not agreed:
         require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+
+
+def set_consent(is_given: bool, agreed: bool) -> None:
+    if is_given:
+        ask_for_consent(agreed)
+    call(profile_configure, changes=[[["allow_subscription"], is_given or None]])
+    say(f"authctl {'may now use' if is_given else 'no longer uses'} Claude subscriptions.")
 
 
 def call_with_consent(

@@ -71,7 +71,8 @@ def obtain(status: Status) -> str:
     choices = [Way("Paste an API key (recommended)", "", _paste_key), *found]
     if shutil.which("claude"):
         choices.append(Way(f"Run `claude setup-token` ({_SUBSCRIPTION})", "", _make_token))
-    choices.append(Way(f"Paste a setup token ({_SUBSCRIPTION})", "", _paste_token))
+    paste_token = partial(_paste, "setup_token", "Setup token")
+    choices.append(Way(f"Paste a setup token ({_SUBSCRIPTION})", "", paste_token))
     # Enter keeps the active profile, if it works.
     ready = {profile["name"] for profile in status["profiles"] if profile["state"] == "ready"}
     active = status["selected"] and status["selected"]["profile"]
@@ -91,10 +92,6 @@ def _paste_key() -> str:
     return _paste("api_key", "API key")
 
 
-def _paste_token() -> str:
-    return _paste("setup_token", "Setup token")
-
-
 def _make_token() -> str:
     # It needs the terminal to itself, so its token is copied by hand. It must not see a key or
     # our proxy in place of the login that it is about to make.
@@ -106,7 +103,7 @@ def _make_token() -> str:
     if code:
         raise AuthctlError("failed", f"`claude setup-token` ended with code {code}")
     say("Copy the token above, with all its lines.")
-    return _paste_token()
+    return _paste("setup_token", "Setup token")
 
 
 def _paste(kind: str, what: str) -> str:

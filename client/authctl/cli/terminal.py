@@ -63,17 +63,19 @@ def pick(question: str, choices: Sequence[str], *, default: int = 0) -> int:
     return numbers.index(answer)
 
 
-def read_stdin() -> str:
-    data = sys.stdin.buffer.read(MAX_INPUT + 1) if sys.stdin else b""
-    if len(data) > MAX_INPUT:
-        raise _too_large()
+def read_secret(what: str) -> str:
+    """From a hidden prompt, or from stdin if that is no terminal."""
+    if os.isatty(0):
+        data = _read_hidden(what)
+    else:
+        data = sys.stdin.buffer.read(MAX_INPUT + 1) if sys.stdin else b""
+    if data is None or len(data) > MAX_INPUT:
+        raise AuthctlError("too_large", f"the input is larger than {MAX_INPUT // 1024} KiB")
     return decode(data)
 
 
-def read_secret(what: str) -> str:
-    """From a hidden prompt, or from stdin if that is no terminal."""
-    if not os.isatty(0):
-        return read_stdin()
+def _read_hidden(what: str) -> bytes | None:
+    """Return what is typed or pasted, or None if it is too long."""
     # Not getpass: it stops at the first line break, and leaves the rest of a paste to the shell.
     typed, too_long = bytearray(), False
     with _hidden_input():
@@ -86,9 +88,7 @@ def read_secret(what: str) -> str:
                 typed.clear()
             if not data or b"\x04" in data:
                 break
-    if too_long:
-        raise _too_large()
-    return decode(bytes(typed))
+    return None if too_long else bytes(typed)
 
 
 @contextlib.contextmanager
@@ -116,10 +116,6 @@ def _hidden_input() -> Iterator[None]:
 
 def _show(text: str) -> None:
     print(text, end="", file=sys.stderr, flush=True)
-
-
-def _too_large() -> AuthctlError:
-    return AuthctlError("too_large", f"the input is larger than {MAX_INPUT // 1024} KiB")
 
 
 def _is_whole(typed: bytearray) -> bool:

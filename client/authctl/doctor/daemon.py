@@ -47,9 +47,8 @@ def ask() -> tuple[Status | None, Finding]:
         status = query(get_status, **selection(None))
     except AuthctlError as error:
         if holder:
-            message = f"pid {holder} holds the store, but {error.message}"
-            if error.code == "not_running":
-                message = f"pid {holder} holds the store, but does not listen on its socket"
+            reason = "does not listen" if error.code == "not_running" else error.message
+            message = f"pid {holder} holds the store, but {reason}"
             return None, Finding("FAIL", message, f"kill {holder}")
         return None, failure(error)
     version, pid = status["daemon"]["version"], status["daemon"]["pid"]
@@ -98,7 +97,7 @@ def _socket_trial(path: str) -> Finding:
 def other_daemons() -> Iterator[Finding]:
     ours = (places.socket_path(), places.own_socket())
     others = [p for p in _bound_sockets() if p.endswith("authctld.sock") and p not in ours]
-    found = sorted(filter(_is_our_file, others))
+    found = sorted(p for p in others if os.path.exists(p) and os.stat(p).st_uid == os.geteuid())
     for path in found:
         message = f"another daemon of yours, with its own store, listens on {path}"
         yield Finding("warn", message, f"AUTHCTL_SOCKET={shlex.quote(path)} authctl stop")
@@ -132,13 +131,6 @@ def _bound_sockets() -> set[str]:
         with open("/proc/net/unix", "rb") as file:
             table = os.fsdecode(file.read())
     return {"/" + line.partition(" /")[2] for line in table.split("\n") if " /" in line}
-
-
-def _is_our_file(path: str) -> bool:
-    try:
-        return os.stat(path).st_uid == os.geteuid()
-    except OSError:
-        return False
 
 
 def key_holder(status: Status) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from authctl.errors import AuthctlError
 from authctld.api.issuers import PROVIDERS, AuthServer, discover
 from authctld.base.peer import Peer
 from authctld.base.secret import Secret
+from authctld.credentials.kinds.kind import Kind
 from authctld.credentials.kinds.oauth import OAuth, as_record
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.oauth.browser import BrowserLogin
@@ -47,9 +48,16 @@ class Logins:
     ) -> messages.LoginStarted:
         profiles = self._profiles
         settings = _settings(profiles, name, settings)
-        new, kind = _draft(profiles, name, settings)
-        new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
-        profiles.config.check_writable(new.changes)  # before the user goes through a browser
+        new = edits.draft(profiles, name, settings)
+
+        def checked(kind: Kind) -> OAuth:
+            """Raise now what would otherwise come after the user has been through a browser."""
+            assert isinstance(kind, OAuth)
+            new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
+            profiles.config.check_writable(new.changes)
+            return kind
+
+        kind = checked(new.kind)
         await edits.ask_to_publish(profiles, name, peer)
         server = await _server(kind)
         known: StoredSecret = {}
@@ -59,9 +67,8 @@ class Logins:
             # With no token_url in the config, the login's own record can give it.
             wanted = new.changes if "token_url" in kind.profile.options else published
             wanted["profiles", name, "token_url"] = server.token_url
-            _, kind = _draft(profiles, name, {**settings, "token_url": server.token_url})
-            new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
-            profiles.config.check_writable(new.changes)
+            settings["token_url"] = server.token_url
+            kind = checked(edits.draft(profiles, name, settings).kind)
         known.update(_client_secret(profiles, kind, client_secret))
         endpoint = kind.endpoint(known)
 
@@ -137,12 +144,6 @@ def _settings(profiles: Profiles, name: str, given: dict[str, Any]) -> dict[str,
         message = f"{name} is new, so it needs --client-id, and --issuer or --provider"
         raise AuthctlError("bad_input", message, "authctl login --help")
     return settings
-
-
-def _draft(profiles: Profiles, name: str, settings: dict[str, Any]) -> tuple[edits.Draft, OAuth]:
-    new = edits.draft(profiles, name, settings)
-    assert isinstance(new.kind, OAuth)
-    return new, new.kind
 
 
 async def _server(kind: OAuth) -> AuthServer:

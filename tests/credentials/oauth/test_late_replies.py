@@ -161,7 +161,8 @@ async def test_a_code_is_not_wasted(autojump_clock, world):
         return {"works": world.issuer.accepts(tokens.access.reveal())}
 
     endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock, plain)
-    login, world.latency = BrowserLogin(AuthServer(URL, URL, ""), endpoint, 0, save), 33
+    login = BrowserLogin(AuthServer(URL, URL, ""), endpoint, "http://localhost/callback", save)
+    world.latency = 33
     _, redirect = world.issuer.authorize(dict(parse_qsl(urlsplit(login.url).query)))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(login.run)

@@ -11,11 +11,9 @@ from authctl.cli.terminal import read_secret, say
 from authctl.common import wire
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.messages.profiles import profile_add, profile_plan
-from authctl.common.variables import SETUP_TOKEN_PREFIX, check_is_credential
+from authctl.common.variables import SETUP_TOKEN_PREFIX, Candidate, check_is_credential
 from authctl.connection import call
 from authctl.errors import AuthctlError
-
-_SETTINGS = ("base_url", "token_url", "client_id")
 
 
 def secret_options(parser: ArgumentParser) -> None:
@@ -30,8 +28,10 @@ def secret_options(parser: ArgumentParser) -> None:
     yes_option(parser)
 
 
-def settings_given(args: Namespace) -> dict[str, Any]:
-    return {key: value for key in _SETTINGS if (value := getattr(args, key)) is not None}
+def settings_given(args: Namespace, *more: str) -> dict[str, Any]:
+    """Return the options that are keys of the profile."""
+    keys = ("base_url", "token_url", "client_id", *more)
+    return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
 
 
 def _options(parser: ArgumentParser) -> None:
@@ -68,28 +68,21 @@ def setting(word: str) -> tuple[str, Any]:
 
 
 def add_profile(
-    name: str,
-    kind: str,
-    secret: str | None,
-    settings: dict[str, Any],
-    *,
-    replace: bool = False,
-    check: bool = True,
-    agreed: bool = False,
+    name: str, found: Candidate, *, replace: bool, check: bool, agreed: bool
 ) -> ProfileStatus:
     """Store a profile and say how that went. Returns its entry in `status`."""
+    kind, secret = found.kind, found.secret
     result = call_with_consent(
         profile_add,
         agreed,
         name=name,
         kind=kind,
         secret=secret,
-        settings=settings,
+        settings=found.settings,
         replace=replace,
         check=check,
     )
-    profile = result["profile"]
-    verdict = result["check"]
+    profile, verdict = result["profile"], result["check"]
     if secret is None:
         say(f"Added {name} ({kind}). To try it, run: authctl refresh -p {name}")
     elif verdict and verdict["accepted"]:
@@ -129,15 +122,8 @@ def _add(args: Namespace) -> int:
             say("That looks like a setup token. If the API refuses it, pass --kind setup_token.")
         else:
             kind = "setup_token"
-    profile = add_profile(
-        args.name,
-        kind,
-        secret,
-        settings,
-        replace=args.replace,
-        check=not args.no_check,
-        agreed=args.yes,
-    )
+    found, check = Candidate("the input", kind, secret, settings), not args.no_check
+    profile = add_profile(args.name, found, replace=args.replace, check=check, agreed=args.yes)
     payer.announce(profile["base_url"] and args.name)
     return 0
 

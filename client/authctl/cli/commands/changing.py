@@ -3,18 +3,11 @@
 from argparse import ArgumentParser, Namespace
 
 from authctl.cli import payer
-from authctl.cli.command import (
-    Command,
-    UsageError,
-    named,
-    profile_argument,
-    profile_option,
-    yes_option,
-)
+from authctl.cli.command import Command, UsageError, profile_argument, profile_option, yes_option
 from authctl.cli.commands.add import setting
-from authctl.cli.consent import ask_for_consent
+from authctl.cli.consent import set_consent
 from authctl.cli.terminal import say
-from authctl.common.messages.profiles import profile_configure, profile_rename, profile_set
+from authctl.common.messages.profiles import profile_rename, profile_set
 from authctl.connection import call
 
 
@@ -31,7 +24,7 @@ def _set(args: Namespace) -> int:
     if not name or "=" in name or not (args.words or args.unset):
         raise UsageError("name a profile, and then give KEY=VALUE or --unset KEY")
     settings = dict.fromkeys(args.unset) | dict(map(setting, args.words))
-    waiting = call(profile_set, name=name, settings=settings)["waiting"]
+    waiting = call(profile_set, name=name, settings=settings)
     say("\n".join([f"Changed {', '.join(settings)} of {name}.", *waiting]))
     payer.announce(name)
     return 0
@@ -39,14 +32,12 @@ def _set(args: Namespace) -> int:
 
 def _rename_options(parser: ArgumentParser) -> None:
     profile_argument(parser)
-    parser.add_argument("to", metavar="NEW", type=named, help="its new name")
+    parser.add_argument("to", metavar="NEW", help="its new name")
 
 
 def _rename(args: Namespace) -> int:
     call(profile_rename, name=args.name, to=args.to)
-    say(
-        f"Renamed {args.name} to {args.to}. Change scripts that name it with -p or AUTHCTL_PROFILE."
-    )
+    say(f"Renamed {args.name} to {args.to}. Change any script that names it.")
     payer.announce()
     return 0
 
@@ -57,10 +48,7 @@ def _consent_options(parser: ArgumentParser) -> None:
 
 
 def _consent(args: Namespace) -> int:
-    if is_given := args.action == "give":
-        ask_for_consent(args.yes)
-    call(profile_configure, changes=[[["allow_subscription"], is_given or None]])
-    say(f"authctl {'may now use' if is_given else 'no longer uses'} Claude subscriptions.")
+    set_consent(args.action == "give", args.yes)
     payer.announce()
     return 0
 

@@ -59,9 +59,8 @@ def take(
         _agree_to_take_over(found, name if replacing else None, yes)
     # The file is read only now, since its owner may have renewed it while a question was open.
     with taking_over(found.file, say) if found.file else nullcontext(found.secret) as secret:
-        profile = add_profile(
-            name, found.kind, secret, settings, replace=replacing, check=check, agreed=yes
-        )
+        whole = replace(found, secret=secret, settings=settings)
+        profile = add_profile(name, whole, replace=replacing, check=check, agreed=yes)
     if not (settings.get("base_url") or is_anthropic(profile["base_url"])):
         say(f"Its calls go to {profile['base_url']}.")
     if found.file:

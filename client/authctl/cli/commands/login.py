@@ -10,35 +10,26 @@ import sys
 import threading
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from typing import Any
 
 from authctl.cli import payer
 from authctl.cli.command import Command, profile_argument, yes_option
-from authctl.cli.consent import call_with_consent
+from authctl.cli.commands.add import settings_given
+from authctl.cli.consent import call_with_consent, set_consent
 from authctl.cli.terminal import MAX_INPUT, read_secret, say
-from authctl.common.messages.lookup import ProfileStatus
+from authctl.common import health
+from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import (
     MAX_LOGIN_WAIT,
-    login_agree,
     login_cancel,
     login_paste,
     login_start,
     login_wait,
-    login_which,
 )
 from authctl.connection import call, call_if_running, send
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 
-_SETTINGS = (
-    "provider",
-    "issuer",
-    "client_id",
-    "base_url",
-    "scope",
-    "redirect_port",
-    "redirect_uri",
-)
+_SETTINGS = ("provider", "issuer", "scope", "redirect_port", "redirect_uri")
 _PATIENCE = MAX_LOGIN_WAIT + 300  # the daemon gives up first
 
 
@@ -62,53 +53,26 @@ def _options(parser: ArgumentParser) -> None:
 
 
 def _login(args: Namespace) -> int:
-    settings = {key: value for key in _SETTINGS if (value := getattr(args, key)) is not None}
-    name = (
-        args.name
-        or args.provider
-        or ("sso" if args.issuer else call(login_which, **selection(None))["name"])
-    )
-    profile = log_in(
-        name,
-        settings,
-        browser=not args.no_browser,
-        agreed=args.yes,
-        device=args.device,
-        client_secret=read_secret("Client secret") if args.client_secret else None,
-    )
-    payer.announce(profile["base_url"] and name)
-    return 0
-
-
-def log_in(
-    name: str,
-    settings: dict[str, Any],
-    *,
-    browser: bool,
-    agreed: bool,
-    device: bool = False,
-    client_secret: str | None = None,
-) -> ProfileStatus:
-    """Returns the profile's entry in `status`."""
+    name = args.name or args.provider or ("sso" if args.issuer else _only_login())
     started = call_with_consent(
         login_start,
-        agreed,
+        args.yes,
         name=name,
-        settings=settings,
-        device=device,
-        client_secret=client_secret,
+        settings=settings_given(args, *_SETTINGS),
+        device=args.device,
+        client_secret=read_secret("Client secret") if args.client_secret else None,
     )
     url = started["url"]
     try:
         say("Open this address to log in:")
         print(url, flush=True)
-        if browser:
+        if not args.no_browser:
             _open_browser(url)
-        if device:
+        if args.device:
             say(f"Any machine will do. Enter or confirm this code there: {started['user_code']}")
         else:
             say("If the browser is on another machine, paste its last address here, or the code.")
-        with contextlib.nullcontext() if device else _passing_on_pastes(name, url):
+        with contextlib.nullcontext() if args.device else _passing_on_pastes(name, url):
             result = send(login_wait, {"name": name, "url": url}, start=False, timeout=_PATIENCE)
     except KeyboardInterrupt:
         with contextlib.suppress(AuthctlError):
@@ -116,8 +80,8 @@ def log_in(
         raise
     profile = result["profile"]
     say(f"Logged in to {name}.")
-    if profile["state"] == "not_enabled" and agreed:
-        profile = call_with_consent(login_agree, agreed, name=name)
+    if profile["state"] == "not_enabled" and args.yes:  # only the token showed it
+        set_consent(True, args.yes)
     elif profile["state"] == "not_enabled":
         say(f"It is a Claude subscription, so it is not used yet. Run: {profile['fix']}")
     if not profile["renews"]:
@@ -125,7 +89,21 @@ def log_in(
         say("Allow refresh tokens for this client, and keep offline_access in --scope.")
     if profile["base_url"] is None:
         say("Its token goes to no API. A federation profile can use it as identity_profile.")
-    return profile
+    payer.announce(profile["base_url"] and name)
+    return 0
+
+
+def _only_login() -> str:
+    """Return the profile that a bare `login` means: the active one's login, or the only one."""
+    status = call(get_status, **selection(None))
+    logins = [each["name"] for each in status["profiles"] if each["kind"] == "oauth"]
+    if active := health.selected(status):
+        own = (active["name"], active.get("identity_profile"))
+        logins = [name for name in logins if name in own] or logins
+    if len(logins) != 1:
+        message = "name a profile, or pass --client-id with --issuer or --provider"
+        raise AuthctlError("bad_input", message, "authctl login --help")
+    return logins[0]
 
 
 def _open_browser(url: str) -> None:

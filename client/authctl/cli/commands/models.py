@@ -11,10 +11,6 @@ from authctl.common import amounts
 from authctl.common.messages.usage import usage_models
 from authctl.connection import call
 
-_EXAMPLES = """\
-authctl models
-authctl models -p work --json"""
-
 _SHOWN = {
     "image_input": "images",
     "pdf_input": "pdf",
@@ -25,13 +21,8 @@ _SHOWN = {
 _BATCH = 500  # ids in one frame
 
 
-def fetch_models(profile: str | None) -> list[Json]:
-    """The API's entries, each with `aliases`, `default` and `price` added."""
-    models: list[Json] = _listing(profile)["models"]
-    return models
-
-
-def _listing(profile: str | None) -> Json:
+def fetch_models(profile: str | None) -> Json:
+    """Return what `--json` prints: the API's entries gain `aliases`, `default` and `price`."""
     with connected("models", profile) as api:
         models = api.models()
     for start in range(0, len(models) or 1, _BATCH):
@@ -53,7 +44,7 @@ def _configure(parser: ArgumentParser) -> None:
 
 
 def _run(args: Namespace) -> int:
-    listing = _listing(args.profile)
+    listing = fetch_models(args.profile)
     if args.json:
         print(json.dumps(listing, indent=2))
     elif models := listing["models"]:
@@ -80,4 +71,4 @@ def _row(model: Json) -> list[Cell]:
     ]
 
 
-COMMANDS = {"models": Command(_run, _configure, _EXAMPLES)}
+COMMANDS = {"models": Command(_run, _configure, "authctl models\nauthctl models -p work --json")}

@@ -2,6 +2,7 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -14,14 +15,13 @@ from authctl.common.claude_code import claude_login_dir
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import (
-    LoggedOut,
     gateway_plan,
     gateway_set,
     gateway_unset,
-    profile_configure,
     profile_logout,
     profile_refresh,
     profile_remove,
+    profile_set,
     profile_trust,
     profile_use,
 )
@@ -38,14 +38,14 @@ def _use_options(parser: ArgumentParser) -> None:
 
 
 def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> None:
-    used = call_with_consent(profile_use, agreed, name=name, folder=folder)
-    if name == "auto" and folder and not used["changed"]:
+    is_changed = call_with_consent(profile_use, agreed, name=name, folder=folder)
+    if name == "auto" and folder and not is_changed:
         say("This folder has no binding of its own, so nothing was removed.")
     moved = claude_login_dir()
     if name == "claude-code" and moved:
         # Pinned, so that it does not depend on who starts the daemon next.
-        key = ["profiles", name, "config_dir"]
-        call(profile_configure, changes=[[key, os.path.abspath(os.path.expanduser(moved))]])
+        settings = {"config_dir": os.path.abspath(os.path.expanduser(moved))}
+        call(profile_set, name=name, settings=settings)
 
 
 def _use(args: Namespace) -> int:
@@ -101,14 +101,16 @@ def _deleting_options(parser: ArgumentParser) -> None:
     yes_option(parser)
 
 
-def _forget(result: LoggedOut, done: str, name: str) -> int:
+def _forget(args: Namespace, *, remove: bool = False) -> int:
+    op, done = (profile_remove, "Removed") if remove else (profile_logout, "Logged out of")
+    result = call_with_consent(op, args.yes, name=args.name)
     revocation = {
         True: "The issuer revoked it.",
         False: "The issuer did not confirm revoking it, so end that session there.",
         None: "Nothing was revoked: a copy kept elsewhere still works.",
     }[result["revoked"]]
     where = " on every machine that shares it" if result.get("shared") else ""
-    say(f"{done} {name}{where}. {revocation}")
+    say(f"{done} {args.name}{where}. {revocation}")
     payer.announce()
     return 0
 
@@ -129,9 +131,9 @@ def _gateway(args: Namespace) -> int:
         call_with_consent(gateway_unset, args.yes, name=name, part=part, key=key)
         say(f"{args.name} no longer sends that {what}.")
     else:
-        key = call(gateway_plan, name=name, part=part, key=key)["key"]
+        key = call(gateway_plan, name=name, part=part, key=key)
         secret = read_secret(f"Value of {key}")
-        origin = call(gateway_set, name=name, part=part, key=key, secret=secret)["origin"]
+        origin = call(gateway_set, name=name, part=part, key=key, secret=secret)
         say(f"Stored the {what} {key} of {args.name}. It goes to {origin}.")
     payer.announce()
     return 0
@@ -147,20 +149,8 @@ COMMANDS = {
     ),
     "refresh": Command(_refresh, profile_option, "authctl refresh -p sso"),
     "trust": Command(_trust, profile_argument, "authctl trust work"),
-    "logout": Command(
-        lambda args: _forget(
-            call_with_consent(profile_logout, args.yes, name=args.name), "Logged out of", args.name
-        ),
-        _deleting_options,
-        "authctl logout sso",
-    ),
-    "remove": Command(
-        lambda args: _forget(
-            call_with_consent(profile_remove, args.yes, name=args.name), "Removed", args.name
-        ),
-        _deleting_options,
-        "authctl remove old",
-    ),
+    "logout": Command(_forget, _deleting_options, "authctl logout sso"),
+    "remove": Command(partial(_forget, remove=True), _deleting_options, "authctl remove old"),
     "gateway": Command(
         _gateway,
         _gateway_options,

@@ -10,24 +10,12 @@ from authctl.cli.commands.profiles import choose
 from authctl.cli.commands.service import install
 from authctl.cli.commands.store import move_key
 from authctl.cli.terminal import confirm, interactive, pick, say
-from authctl.common.codes import Code
 from authctl.common.messages.lookup import ProfileStatus, Status, get_status
-from authctl.common.messages.profiles import profile_configure, profile_probe
+from authctl.common.messages.profiles import profile_probe, profile_set
 from authctl.common.messages.store import store_holders, store_state
 from authctl.connection import call
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-
-# After these the user can try again, or another way.
-_SECOND_CHANCE: tuple[Code, ...] = (
-    "bad_input",
-    "bad_config",
-    "too_large",
-    "rejected",
-    "not_enabled",
-    "failed",
-)
-_IN_THE_WAY: tuple[Code, ...] = ("bad_config", "locked")
 
 
 def _setup(args: Namespace) -> int:
@@ -51,7 +39,7 @@ def _setup(args: Namespace) -> int:
 def _status() -> Status:
     status = call(get_status, **selection(None))
     for problem in status["problems"]:
-        if problem["code"] in _IN_THE_WAY:
+        if problem["code"] in ("bad_config", "locked"):
             raise AuthctlError(problem["code"], problem["message"], problem["fix"])
     return status
 
@@ -74,12 +62,13 @@ def _working_credential() -> str | None:
     status = _status()
     try:
         name = setup_credential.obtain(status)
-        _enable(name)
+        if _profile(name)["state"] == "not_enabled":  # even a test sends the token
+            choose(name)
         if not _passes_test(name):
             return None
         _make_default(name)
     except AuthctlError as error:
-        if error.code not in _SECOND_CHANCE:
+        if error.code == "cancelled":
             raise
         # The daemon's words for a refusal name a flag of `add`.
         refused = "the API refused it (401), so nothing was stored"
@@ -89,14 +78,7 @@ def _working_credential() -> str | None:
 
 
 def _profile(name: str) -> ProfileStatus:
-    profiles = call(get_status)["profiles"]
-    return next(each for each in profiles if each["name"] == name)
-
-
-def _enable(name: str) -> None:
-    """Even a test sends the token, so the agreement to use a subscription comes first."""
-    if _profile(name)["state"] == "not_enabled":
-        choose(name)
+    return next(each for each in call(get_status)["profiles"] if each["name"] == name)
 
 
 def _passes_test(name: str) -> bool:
@@ -112,22 +94,18 @@ def _passes_test(name: str) -> bool:
 
 
 def _make_default(name: str) -> None:
-    current = call(get_status)["selected"]
-    if current is None or (
-        current["profile"] != name
-        and confirm(
-            f"{current['profile']} is the default. Make {name} the default instead?", default=True
-        )
-    ):
+    current = (selected := call(get_status)["selected"]) and selected["profile"]
+    question = f"{current} is the default. Make {name} the default instead?"
+    if not current or (current != name and confirm(question, default=True)):
         choose(name)
 
 
 def choose_model(profile: str) -> None:
     try:
-        models = fetch_models(profile)
+        models = fetch_models(profile)["models"]
     except AuthctlError as error:
         say(f"\nThe models could not be listed: {error.message}.")
-        say(f"To choose one, set default_model under [profiles.{profile}] in the config.")
+        say(f"To choose one, run: authctl set {profile} default_model=MODEL")
         return
     if not models:
         return
@@ -136,8 +114,7 @@ def choose_model(profile: str) -> None:
     index = pick(question, ["Leave that as it is", *labels])
     if index:
         # On the profile, since a gateway or a cloud has names of its own.
-        key = ["profiles", profile, "default_model"]
-        call(profile_configure, changes=[[key, models[index - 1]["id"]]])
+        call(profile_set, name=profile, settings={"default_model": models[index - 1]["id"]})
 
 
 def better_holders(current: str, unattended: bool) -> list[str]:

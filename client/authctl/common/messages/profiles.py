@@ -10,6 +10,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Literal, NotRequired
 
+    Part = Literal["headers", "params"]
+
 MAX_LOGIN_WAIT = 3600.0  # seconds, for a device code that lasts so long
 
 
@@ -58,12 +60,9 @@ def profile_add(
 def profile_plan(*, name: str, kind: str | None = None, replace: bool = False) -> AddPlan: ...
 
 
-class Used(TypedDict):
-    changed: bool
-
-
 @operation("profile.use")
-def profile_use(*, name: str, folder: str | None = None, yes: bool = False) -> Used: ...
+def profile_use(*, name: str, folder: str | None = None, yes: bool = False) -> bool:
+    """Say whether that changed the config."""
 
 
 @operation("profile.refresh")
@@ -92,12 +91,9 @@ def profile_logout(*, name: str, yes: bool = False) -> LoggedOut: ...
 def profile_remove(*, name: str, yes: bool = False) -> LoggedOut: ...
 
 
-class Changed(TypedDict):
-    waiting: list[str]  # what is not in force until the user approves it
-
-
 @operation("profile.set")
-def profile_set(*, name: str, settings: dict[str, Any]) -> Changed: ...
+def profile_set(*, name: str, settings: dict[str, Any]) -> list[str]:
+    """Return what is not in force until the user approves it."""
 
 
 @operation("profile.rename")
@@ -115,16 +111,6 @@ class LoginStarted(TypedDict):
 
 class LoggedIn(TypedDict):
     profile: ProfileStatus
-
-
-class Named(TypedDict):
-    name: str
-
-
-@operation("login.which")
-def login_which(
-    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
-) -> Named: ...
 
 
 @operation("login.start")
@@ -150,32 +136,18 @@ def login_wait(*, name: str, url: str) -> LoggedIn: ...
 def login_cancel(*, name: str, url: str) -> Empty: ...
 
 
-@operation("login.agree")
-def login_agree(*, name: str, yes: bool = False) -> ProfileStatus: ...
-
-
-class GatewayPlan(TypedDict):
-    key: str
-
-
-class GatewaySet(TypedDict):
-    origin: str
-
-
 @operation("gateway.plan")
-def gateway_plan(*, name: str, part: Literal["headers", "params"], key: str) -> GatewayPlan: ...
+def gateway_plan(*, name: str, part: Part, key: str) -> str:
+    """Return the key as it will be stored."""
 
 
 @operation("gateway.set")
-def gateway_set(
-    *, name: str, part: Literal["headers", "params"], key: str, secret: str
-) -> GatewaySet: ...
+def gateway_set(*, name: str, part: Part, key: str, secret: str) -> str:
+    """Return the origin that the value is bound to."""
 
 
 @operation("gateway.unset")
-def gateway_unset(
-    *, name: str, part: Literal["headers", "params"], key: str, yes: bool = False
-) -> Empty: ...
+def gateway_unset(*, name: str, part: Part, key: str, yes: bool = False) -> Empty: ...
 
 
 class Settings(TypedDict):

@@ -24,6 +24,7 @@ from authctld.credentials.oauth.tokens import Failed, Refused, entra_code
 
 # Entra needs no `prompt=consent`, and with it stops each user who may not consent for the company.
 _ENTRA = re.compile(r"/([0-9a-f-]{36}|\{tenantid\})/v2\.0$")
+_ERROR_CODE = re.compile(r"[a-z_]{1,40}")
 _MAX_REQUEST = 64 * 1024  # browsers send all of localhost's cookies
 _READ_TIMEOUT = 10.0
 _PAGE = (
@@ -56,12 +57,11 @@ class Attempt:
         if "openid" in self.server.scope.split():
             # Some issuers insist on one. PKCE already does its job (RFC 9700, 2.1.1).
             query["nonce"] = secrets.token_urlsafe(16)
+        is_entra = _ENTRA.search(self.server.issuer or "")
         if self.server.offline_by_parameter:
             # Google gives a refresh token only with these. Others ignore the first.
             query |= {"access_type": "offline", "prompt": "consent"}
-        elif "offline_access" in self.server.scope.split() and not _ENTRA.search(
-            self.server.issuer or ""
-        ):
+        elif "offline_access" in self.server.scope.split() and not is_entra:
             query["prompt"] = "consent"  # OpenID Connect Core, section 11
         base = self.server.authorize_url
         assert base is not None
@@ -77,9 +77,7 @@ class Attempt:
         if "iss" not in fields and self.server.names_itself:
             raise AuthctlError("login_failed", "the answer lacks the `iss` that this issuer sends")
         if "error" in fields:
-            reason = (
-                fields["error"] if re.fullmatch(r"[a-z_]{1,40}", fields["error"]) else "an error"
-            )
+            reason = fields["error"] if _ERROR_CODE.fullmatch(fields["error"]) else "an error"
             reason += entra_code(fields.get("error_description"))
             raise AuthctlError("login_failed", f"the issuer refused the login ({reason})")
         if not fields.get("code"):

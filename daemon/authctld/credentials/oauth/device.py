@@ -80,9 +80,7 @@ class DeviceLogin(Login):
     def __init__(self, code: DeviceCode, endpoint: Endpoint, save: Save) -> None:
         super().__init__(save, code.lifetime)
         self.url, self.user_code = code.url, code.user_code
-        self._code = code
-        self._endpoint = endpoint
-        self._interval = code.interval
+        self._code, self._endpoint, self._interval = code, endpoint, code.interval
 
     async def _conduct(self) -> None:
         pause = self._interval

@@ -12,16 +12,14 @@ Part = Literal["headers", "params"]
 
 
 @handles(messages.gateway_plan)
-async def plan(request: Request, *, name: str, part: Part, key: str) -> messages.GatewayPlan:
+async def plan(request: Request, *, name: str, part: Part, key: str) -> str:
     """The checks of `set` that need no secret, so that nobody types one in vain."""
-    return {"key": request.credentials.plan_gateway(name, part, key)}
+    return request.credentials.plan_gateway(name, part, key)
 
 
 @handles(messages.gateway_set, "change")
-async def set_value(
-    request: Request, *, name: str, part: Part, key: str, secret: str
-) -> messages.GatewaySet:
-    return {"origin": await request.credentials.set_gateway(name, part, key, Secret(secret))}
+async def set_value(request: Request, *, name: str, part: Part, key: str, secret: str) -> str:
+    return await request.credentials.set_gateway(name, part, key, Secret(secret))
 
 
 @handles(messages.gateway_unset, "change")

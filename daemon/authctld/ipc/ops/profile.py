@@ -40,12 +40,10 @@ async def plan(
 
 
 @handles(messages.profile_use, "change")
-async def use(
-    request: Request, *, name: str, folder: str | None = None, yes: bool = False
-) -> messages.Used:
+async def use(request: Request, *, name: str, folder: str | None = None, yes: bool = False) -> bool:
     before = request.parts.config.current
     await request.credentials.use(name, folder, agreed=yes)
-    return {"changed": request.parts.config.current != before}
+    return request.parts.config.current != before
 
 
 @handles(messages.profile_refresh, "change")
@@ -91,14 +89,14 @@ async def remove(request: Request, *, name: str, yes: bool = False) -> messages.
 
 
 @handles(messages.profile_set, "change")
-async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> messages.Changed:
+async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> list[str]:
     """`settings` are as for `add`, and nil removes a key."""
     credentials = request.credentials
     credentials.profile(name)
     await credentials.configure(
         {("profiles", name, *k.split(".", 1)): v for k, v in settings.items()}
     )
-    return {"waiting": [str(p) for p in credentials.problems() if p.code == "needs_approval"]}
+    return [str(p) for p in credentials.problems() if p.code == "needs_approval"]
 
 
 @handles(messages.profile_rename, "change")

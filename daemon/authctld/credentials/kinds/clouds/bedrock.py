@@ -56,6 +56,7 @@ class Bedrock(cloud.CloudKind):
         "botocore": "botocore",
         "aws_bedrock_token_generator": "aws-bedrock-token-generator",
     }
+    key_fields = ("AccessKeyId", "SecretAccessKey")  # from `aws configure export-credentials`
     definite = re.compile(
         r"NoCredentials|PartialCredentials|ProfileNotFound|Config(Parse|NotFound)|InvalidConfig"
         r"|SSO|TokenRetrieval|Login|MissingDependency"
@@ -91,12 +92,6 @@ class Bedrock(cloud.CloudKind):
         for module in ("botocore.eventstream", "botocore.auth", "botocore.credentials"):
             await trio.to_thread.run_sync(importlib.import_module, module)
 
-    @classmethod
-    def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
-        """As `aws configure export-credentials` prints it."""
-        token = ["SessionToken"] if pasted.get("SessionToken") else []
-        return cloud.text_fields(pasted, "AccessKeyId", "SecretAccessKey", *token)
-
     def with_key(self, key: Secret) -> Credential:
         return self.issued(key.reveal(), None)
 
@@ -107,7 +102,7 @@ class Bedrock(cloud.CloudKind):
 
         if identity := asked.identity:
             pair = identity["AccessKeyId"], identity["SecretAccessKey"]
-            found = Credentials(*pair, identity.get("SessionToken"))
+            found = Credentials(*pair, identity.get("SessionToken") or None)
         else:
             found = _from_chain(asked.options, network)
         frozen, now = found.get_frozen_credentials(), time.time()

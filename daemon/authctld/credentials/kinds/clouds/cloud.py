@@ -87,6 +87,7 @@ class CloudKind(Kind):
     name: ClassVar[str]
     vendor: ClassVar[str]
     packages: ClassVar[Mapping[str, str]]  # by module, what to install
+    key_fields: ClassVar[tuple[str, ...]]  # that a JSON key must have
     # Parts of the names of the vendor's exceptions that mean that only the user can help.
     definite: ClassVar[re.Pattern[str]]
 
@@ -102,11 +103,6 @@ class CloudKind(Kind):
 
     def with_key(self, key: Secret) -> Credential:
         """The credential for one of the cloud's API keys."""
-        raise NotImplementedError
-
-    @classmethod
-    def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
-        """What to store of the JSON that the vendor's tools print."""
         raise NotImplementedError
 
     @property
@@ -133,9 +129,12 @@ class CloudKind(Kind):
         # Said in the config, so that after a logout the chain does not start to pay instead.
         settings, text = {"stored_secret": True}, pasted.strip().lstrip("\ufeff")
         if text.startswith("{") and len(text) <= MAX_SECRET:
-            given = files.parse_object(text)
-            identity = text_fields(given, *given) if cls._are_variables(given) else None
-            return {"identity": Secret(json.dumps(identity or cls.identity_in(given)))}, settings
+            pairs = files.parse_object(text).items()
+            given = {name: each.strip() if isinstance(each, str) else each for name, each in pairs}
+            needed = tuple(given) if cls._are_variables(given) else cls.key_fields
+            if not all(given.get(name) and isinstance(given[name], str) for name in needed):
+                raise AuthctlError("bad_input", f"the JSON must have {', '.join(needed)}")
+            return {"identity": Secret(json.dumps(given))}, settings
         key = clean_secret(pasted)
         if key.startswith("sk-ant-"):
             message = f"that is a key for Anthropic's own API, not for {cls.vendor}"
@@ -219,9 +218,3 @@ class CloudKind(Kind):
     def _are_variables(cls, identity: Mapping[str, Any]) -> bool:
         """Whether a stored identity is a shell's variables, as `import` stores them."""
         return bool(identity) and all(map(CHAIN_VARIABLES[cls.name].fullmatch, identity))
-
-
-def text_fields(pasted: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    if not all(isinstance(pasted.get(name), str) and pasted[name].strip() for name in names):
-        raise AuthctlError("bad_input", f"the JSON must have {', '.join(names)}")
-    return {name: pasted[name].strip() for name in names}

@@ -42,6 +42,7 @@ class Foundry(cloud.CloudKind):
     )
     name, vendor = "foundry", "Azure"
     packages: ClassVar = {"azure.identity": "azure-identity"}
+    key_fields = ("tenant", "appId", "password")  # from `az ad sp create-for-rbac`
     definite = re.compile(r"CredentialUnavailable")
 
     @property
@@ -60,11 +61,6 @@ class Foundry(cloud.CloudKind):
             fix = f"authctl add {self.profile.name} --kind foundry --set resource=NAME"
             raise AuthctlError("bad_input", "Foundry needs a resource or a base_url", fix)
         return await super().load()
-
-    @classmethod
-    def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
-        """As `az ad sp create-for-rbac` prints it."""
-        return cloud.text_fields(pasted, "tenant", "appId", "password")
 
     def with_key(self, key: Secret) -> Credential:
         auth = dict.fromkeys(("x-api-key", "api-key"), key.reveal())

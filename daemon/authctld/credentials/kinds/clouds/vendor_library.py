@@ -49,12 +49,8 @@ def absent(modules: tuple[str, ...]) -> list[str]:
 
 def places(modules: list[str]) -> list[Path]:
     """Where `modules` will appear when they are installed."""
-    folders = [*site.getsitepackages(), *([site.USER_SITE] if site.ENABLE_USER_SITE else [])]
-    return [
-        Path(folder, *module.split("."), "__init__.py")
-        for folder in filter(None, folders)
-        for module in modules
-    ]
+    folders = filter(None, [*site.getsitepackages(), site.USER_SITE])
+    return [Path(each, *module.split("."), "__init__.py") for each in folders for module in modules]
 
 
 def not_installed(vendor: str, packages: Iterable[str]) -> AuthctlError:
@@ -81,7 +77,9 @@ def explained(
     if refusal := _REFUSAL.search(f"{error} {Latest.refusal}"):
         message = f"{vendor} refused the credential ({refusal[1]})"
         return AuthctlError("needs_login", message, fix)
-    if reason := Latest.failure or _unheard(names, str(error)):
+    printed = " ".join(_PROGRAM_OUTPUT.findall(str(error))).lower()
+    said = (f"the Azure CLI {v}" for k, v in _PROGRAM_UNHEARD.items() if re.search(k, printed))
+    if reason := Latest.failure or next(said, _UNHEARD.search(names) and "the connection failed"):
         return AuthctlError("retrying", f"no token from {vendor}: {reason}", "authctl doctor")
     if "MissingDependency" in names and "botocore[crt]" in str(error):
         message = "a session from `aws login` needs one more package"
@@ -92,11 +90,3 @@ def explained(
         message = f"no usable {vendor} credential was found ({name})"
         return AuthctlError("needs_login", message, fix)
     return AuthctlError("retrying", f"{vendor} gave no token ({name})", fix)
-
-
-def _unheard(names: str, message: str) -> str | None:
-    printed = " ".join(_PROGRAM_OUTPUT.findall(message)).lower()
-    for signs, problem in _PROGRAM_UNHEARD.items():
-        if re.search(signs, printed):
-            return f"the Azure CLI {problem}"
-    return "the connection failed" if _UNHEARD.search(names) else None

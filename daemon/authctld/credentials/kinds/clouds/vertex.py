@@ -50,6 +50,7 @@ class Vertex(cloud.CloudKind):
     )
     name, vendor = "vertex", "Google"
     packages: ClassVar = {"google.auth": "google-auth", "requests": "requests"}
+    key_fields = ("type",)  # a service account's key, or any other that google-auth reads
     definite = re.compile(r"DefaultCredentials|Reauth|Malformed|InvalidValue")
 
     @property
@@ -61,11 +62,6 @@ class Vertex(cloud.CloudKind):
         folder = self.profile.options.get("env", {}).get("CLOUDSDK_CONFIG")
         prefix = f"CLOUDSDK_CONFIG={shlex.quote(folder)} " if folder else ""
         return f"{prefix}gcloud auth application-default login"
-
-    @classmethod
-    def identity_in(cls, pasted: dict[str, Any]) -> dict[str, Any]:
-        """A service account's key file, or any other that google-auth reads."""
-        return pasted | cloud.text_fields(pasted, "type")
 
     def with_key(self, key: Secret) -> Credential:
         message = "Vertex takes no API key for Claude; give it a service account's JSON key file"
