@@ -115,7 +115,9 @@ async def probe(profiles: Profiles, broker: Broker, name: str) -> Verdict:
             return _verdict(None, error.cause)
         verdict, retry_after = await _ask(credential, network)
         if status := verdict["status"]:
-            broker.report(credential.generation, Outcome(status, retry_after))
+            # A success ends every cooldown, but a 429 is about this free call alone.
+            pool = "/v1/models" if status == 429 else None
+            broker.report(credential.generation, Outcome(status, retry_after, pool))
         if status != 401 or refused:
             return verdict
         refused[credential.generation] = status
