@@ -141,7 +141,6 @@ class Credentials:
     plan_add = _on_profiles(edits.plan_add)
     add = _on_broker(checks.add)
     use = _on_broker(checks.use)
-    agree = _on_broker(checks.agree)
     configure = _on_profiles(proxy_login.configure)
     trust = _on_profiles(edits.trust)
     logout = _on_profiles(edits.logout)
