@@ -84,16 +84,11 @@ async def add(
 async def use(
     profiles: Profiles, broker: Broker, name: str, folder: str | None, *, agreed: bool
 ) -> None:
-    """Make `name` the default, or bind `folder` to it."""
+    """Make `name` the default, or bind `folder` to it. A subscription needs the user's consent."""
     if name != AUTO:
-        await agree(profiles, broker, name, agreed=agreed)
+        about = (await broker.status(name))[name].about
+        await edits.configure(profiles, edits.consent(profiles, name, about, agreed))
     await edits.use(profiles, name, folder)
-
-
-async def agree(profiles: Profiles, broker: Broker, name: str, *, agreed: bool) -> None:
-    """Record the user's agreement, if the profile is a subscription and needs one."""
-    about = (await broker.status(name))[name].about
-    await edits.configure(profiles, edits.consent(profiles, name, about, agreed))
 
 
 async def refresh(profiles: Profiles, broker: Broker, name: str) -> messages.Refreshed:
