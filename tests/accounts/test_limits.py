@@ -56,6 +56,14 @@ def test_a_429_on_one_request_or_one_model_leaves_the_rest_alone(home, standin):
     assert "rate limiting claude-opus-4-5" in home.run("status", "--check", "-p", "work").stdout
 
 
+def test_a_429_on_a_probe_holds_no_model_call(home, standin):
+    home.add_key(standin)
+    standin.script("/v1/models", too_many(retry_after=600))
+    home.run("status", "--probe")
+    with Granted(home) as tool:
+        assert tool.ask().is_success
+
+
 def test_the_next_caller_after_a_spend_limit_gets_the_same_error_in_the_sdk(home, standin):
     for code in ("enforced_spend_limit_reached", "contract_spend_limit_reached"):
         home.add_key(standin)

@@ -66,9 +66,9 @@ class Standing:
             row["subscription_limits"] = windows
         if rates := limits.rate_limits(self._last_reply[1]):
             row["rate_limits"], row["rate_limits_at"] = rates, int(self._last_reply[0])
-        if self.is_cooling(now) and self._cooldowns.keys() != {None}:
-            ends = {pool: each.until - now.steady for pool, each in self._cooldowns.items()}
-            row["cooldowns"] = {pool: round(now.wall + end) for pool, end in ends.items() if pool}
+        left = {pool: each.until - now.steady for pool, each in self._cooldowns.items()}
+        if ends := {pool: round(now.wall + s) for pool, s in left.items() if pool and s > 0}:
+            row["cooldowns"] = ends
 
 
 def _binding(pool: str | None) -> tuple[str | None, ...]:

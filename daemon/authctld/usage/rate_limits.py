@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -99,10 +99,15 @@ class Window:
         self._used += amount
         return use
 
-    def correct(self, use: _Use, amount: int) -> None:
-        if self._uses and use.until >= self._uses[0].until:  # it has not expired
-            self._used += amount - use.amount
-            use.amount = amount
+    def settle(self, use: _Use, read: int | None, written: int) -> None:
+        """Replace an estimate with the tokens that were counted. With no `read`, it stands."""
+        self.guesses -= 1
+        if read is not None and self._uses and use.until >= self._uses[0].until:  # not yet expired
+            self._used += read - use.amount
+            use.amount = read
+        if written:
+            self.add(written)
+        self.queue.wake()
 
     def is_idle(self) -> bool:
         self._expire()
@@ -118,17 +123,7 @@ class Window:
 class Guess(NamedTuple):
     """A request's estimated tokens, in one window."""
 
-    window: Window
-    use: _Use
-
-    def settle(self, read: int | None, written: int) -> None:
-        """`read` is None if the estimate has to stand."""
-        self.window.guesses -= 1
-        if read is not None:
-            self.window.correct(self.use, read)
-        if written:
-            self.window.add(written)
-        self.window.queue.wake()
+    settle: Callable[[int | None, int], None]
 
 
 class Limiter:
@@ -157,7 +152,7 @@ class Limiter:
             use = window.add(amount)
             if limit.unit == "tokens":
                 window.guesses += 1
-                guesses.append(Guess(window, use))
+                guesses.append(Guess(partial(window.settle, use)))
         return guesses
 
     def _window(self, limit: Limit) -> Window:

@@ -77,5 +77,4 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in coming]
     version = credential and (credential.generation, credential.expiry)
     row, account = cast(ProfileStatus, {**row, **about.details}), renewer.standing.account
-    is_blocked = blocked is not None
-    return Status(row, about, is_blocked, state.rejected, unsaved, version, fallbacks, account)
+    return Status(row, about, bool(blocked), state.rejected, unsaved, version, fallbacks, account)
