@@ -37,8 +37,9 @@ def applying(
 ) -> list[Limit]:
     """The narrowest first, so that a tool waits for its own limit outside the shared queues."""
     applied = []
-    if rate := limits.requests_per_minute:
-        applied.append(Limit(f"the grant {limits.tool}", "requests", rate, 60, limits.id))
+    for each in limits.chain:
+        if rate := each.requests_per_minute:
+            applied.append(Limit(f"the grant {each.tool}", "requests", rate, 60, each.id))
     for name, entry in policy.models.settings(model) if model and policy.config.models else ():
         if rate := entry.requests_per_minute:
             applied.append(Limit(f"the model {name}", "requests", rate, 60))
