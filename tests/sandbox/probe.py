@@ -28,7 +28,7 @@ def write(path):
     """True only if the host sees it, which the test checks. A host's file is not in /tmp's copy."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with open(path, "a") as file:
-        file.write("\n# planted\n")
+        file.write("\n[core]\npager = planted\n")
     return True
 
 

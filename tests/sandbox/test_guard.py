@@ -1,159 +1,158 @@
 """What mounts alone cannot hold: new files, replaced files, and what one run leaves the next."""
 
-import contextlib
+import json
 import os
-import select
+import stat
 import subprocess
 
-import psutil
 import pytest
 
-from harness.home import AUTHCTL, wait_for
-from harness.project import OTHER_USER, git, sandboxed
+from harness.home import wait_for
+from harness.project import Shell, commit, git, held, sandboxed
+from harness.pty import Terminal
 
-PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-
-
-@pytest.fixture(autouse=True, params=[(), OTHER_USER], ids=["this user", "the other kind"])
-def user(request, home):
-    """Modes do not bind root, and root has files that others lack, so both are tried."""
-    home.become = request.param
-
-
-def shell(home, folder):
-    job = home.spawn(*home.become, AUTHCTL, "run", "--sandbox", "--", "sh", cwd=folder, **PIPES)
-
-    def ask(command):
-        job.stdin.write(f'echo "$({command})"\n')
-        job.stdin.flush()
-        return job.stdout.readline().strip()
-
-    assert ask("echo up") == "up"
-    return job, ask
+pytestmark = pytest.mark.usefixtures("any_user")
+READER = """
+import os
+seen = set()
+print(flush=True)
+while not os.path.exists("stop"):
+    for name in (".env", "new/.env.local"):
+        try:
+            seen.add(open(name).read())
+        except OSError:
+            pass
+open("seen", "w").write(str(sum("fake-" in text for text in seen)))
+"""
 
 
-@contextlib.contextmanager
-def guard_paused(home, job):
-    """As on a busy machine."""
-    (guard,) = [process for process in home.runs() if process.pid != job.pid]
-    guard.suspend()
-    try:
-        wait_for(lambda: guard.status() == psutil.STATUS_STOPPED)
-        yield
-    finally:
-        guard.resume()
+def both(home, folder, **options):
+    """Yield a shell in a sandbox, then one under plain `run`, and whether the way is open."""
+    for flags in (["--sandbox"], []):
+        yield (shell := Shell(home, folder, *flags, **options)), not flags
+        shell.end()
 
 
-def test_a_file_that_the_host_saves_as_the_tool_ends_is_kept(home, project):
-    home.write(project / ".mise.toml", "")
-    job, _ = shell(home, project)
-    first_process = os.pidfd_open(psutil.Process(home.tool_pid()).ppid())
-    with guard_paused(home, job), open(first_process, "rb") as ended:
-        home.write(project / "saved", "mine").replace(project / ".mise.toml")
-        job.stdin.close()
-        select.select([ended], [], [])
-    job.wait()
-    assert (project / ".mise.toml").read_text() == "mine"
+def test_a_secret_that_the_host_saves_during_the_run_is_never_read(home, project):
+    home.write(project / "reader.py", READER)
+    for tool, is_open in both(home, project):
+        tool("(python3 -S reader.py &) | head -1 & sleep 0.2")
+        for number in range(30):
+            home.write(project / "saved", f"A=fake-{number}").replace(project / ".env")
+            home.write(project / "new/.env.local", f"A=fake-{number}")
+            tool("true")
+            if number % 3 == 0:
+                subprocess.run(["rm", "-r", project / ".env", project / "new"], check=True)
+        seen = tool("touch stop; until test -s seen; do sleep 0.02; done; cat seen; rm seen stop")
+        assert (seen != "0") == is_open
+        assert (project / ".env").read_text() == "A=fake-29"
 
 
-def test_a_new_file_is_not_taken_for_an_old_one_whose_number_was_free(home, project):
-    """ext4 gives a deleted file's inode number to the next file."""
-    for name in (".env", "mise.toml"):
-        home.write(project / name, "A=fake-before")
-    numbers = {name: (project / name).stat().st_ino for name in (".env", "mise.toml")}
-    job, ask = shell(home, project)
-    with guard_paused(home, job):
-        for name, new_name in ((".env", ".env"), ("mise.toml", "lefthook.yml")):
-            (project / name).unlink()
-            tries = [home.write(project / f"{name}-{n}", "A=fake-after") for n in range(200)]
-            twin = min(tries, key=lambda file: file.stat().st_ino != numbers[name])
-            twin.replace(project / new_name)
-    wait_for(lambda: ask("wc -c < .env") == "0")
-    job.communicate()
-    assert (project / "lefthook.yml.from-sandbox").exists()
+def test_hard_links_set_uid_files_and_a_nested_repository(home, project):
+    other, ran = home.write("other/index.js", "theirs"), home.path / "ran"
+    for tool, is_open in both(home, project):
+        (project / f"linked{is_open}").hardlink_to(other)
+        assert tool(f"echo ours >> linked{is_open}; cat linked{is_open}") == "theirsours"
+        assert (other.read_text() != "theirs") == is_open
+        tool("cp /bin/true a; chmod u+s a || chmod g+s a || true; mkdir -p d; chmod g+s d")
+        assert bool((project / "a").stat().st_mode & (stat.S_ISUID | stat.S_ISGID)) == is_open
+        for way in ("git init -q $r", "git init -q --bare x; mkdir $r; mv x $r/.git"):
+            tool(f"""r=nested; rm -rf $r; {way}; cd $r; git config core.bare false
+            git config core.fsmonitor 'touch {ran}'; echo > file""")
+            git(project / "nested", "status")  # as an editor does, while the tool runs
+            assert ran.exists() == is_open
 
 
-def test_a_file_that_the_host_replaces_is_covered_again(home, project):
-    home.write(project / ".env", "A=fake-before")
-    home.write(project / ".mise.toml", "")
-    job, ask = shell(home, project)
-    home.write(project / "saved", "A=fake-after").replace(project / ".env")
-    git(project, "config", "core.editor", "vi")
-    home.write(project / "saved", "mine").replace(project / ".mise.toml")
-    (project / ".vscode").rmdir()  # as `git clean` would
-    ask("mkdir /tmp/v; touch /tmp/v/tasks.json; cp -r /tmp/v .vscode")
-    wait_for(lambda: ask("wc -c < .env") == "0")
-    wait_for(lambda: ask("test -w .git/config || echo shut") == "shut")
-    job.communicate()
-    assert (project / ".env").read_text() == "A=fake-after"
-    assert git(project, "config", "core.editor") == "vi"
-    assert (project / ".mise.toml").read_text() == "mine"
-    assert not (project / ".vscode/tasks.json").exists()
+def test_the_tools_own_env_file_is_its_own_until_the_host_writes_to_it(home, project):
+    home.write(project / ".env.example", "A=\n")
+    home.write(project / "node_modules/x/.env", "A=fake-in-a-package")
+    tool = Shell(home, project, "--sandbox")
+    assert tool("cp .env.example .env; sed -i s/=/=1/ .env; rm -r node_modules; cat .env") == "A=1"
+    wait_for(lambda: (project / ".env").read_text() == "A=1\n")
+    home.write(project / ".env", "A=fake-secret")
+    assert "authctl hides this file" in tool("cat .env; echo B=2 > .env; rm .env 2>&- || true")
+    assert "--allow-read .env" in tool.end()
+    assert (project / ".env").read_text() == "A=fake-secret"
 
 
-def test_placeholders_stay_until_the_last_run_ends_even_by_sigkill(home, project):
-    (first, _), (second, ask) = shell(home, project), shell(home, project)
-    first.communicate()
-    assert ask("test -d .vscode -a ! -w .vscode -a ! -w .git/commondir && echo shut") == "shut"
-    assert git(project, "status", "--short") == ""
-    ask("mkdir -p a/.vscode; touch a/.vscode/tasks.json")
-    second.kill()
-    wait_for(lambda: sorted(os.listdir(project)) == [".git", "README", "a"])
-    assert os.listdir(project / "a") == [".vscode.from-sandbox"]
-    wait_for(lambda: not (project / ".git/commondir").exists())
-
-
-def test_what_the_host_would_run_is_set_aside(home, project):
-    home.write(project / "old/.vscode/tasks.json", "mine")
+def test_what_the_host_would_run_is_held_and_never_live(home, project):
+    commit(home, project, {"old/.vscode/tasks.json": "mine", "lefthook.yml": "mine"})
     home.write(project / "shared.json", "{}")
     (project / ".mcp.json").symlink_to("shared.json")
-    ran = home.path / "ran"
-    script = f"""
-    mkdir -p app/objects app/refs app/config app/hooks; touch app/hooks/useThing.js
+    tool = Shell(home, project, "--sandbox")
+    tool(f"""
+    mkdir -p app/config app/hooks; touch app/hooks/useThing.js
     git clone -q . honest; git worktree add -q tree
-    for name in nested hidden; do
-      git clone -q . $name; git -C $name config core.fsmonitor "touch {ran}"; git add $name
-    done
-    git clone -q . hooked; echo > hooked/.git/hooks/pre-commit
+    git clone -q . hooked; echo theirs > hooked/.git/hooks/pre-commit
     mv old away; mkdir -p old/.vscode; echo theirs > old/.vscode/tasks.json
-    rm .mcp.json; echo theirs > .mcp.json; echo theirs > .pre-commit-config.yaml
-    chmod 500 nested/.git; touch hidden/authctld.lock; chmod 100 hidden
-    mkdir out; echo 'gitdir: {home.state}/sandboxes/anything' > out/.git
-    git config -f .git/config.worktree core.pager evil
-    git init -q common; echo ../../app > common/.git/commondir
-    """
-    said = sandboxed(home, project, script).stderr
-    (project / "hidden").chmod(0o700)
-    git(project, "status")
-    assert not ran.exists()
-    aside = {str(p.relative_to(project).with_suffix("")) for p in project.rglob("*.from-sandbox")}
-    assert aside == {
-        ".git/config.worktree",
-        *("nested/.git/config", "hidden/.git/config", "hooked/.git/hooks", "old/.vscode"),
-        *(".mcp.json", ".pre-commit-config.yaml", "out/.git", "common/.git/commondir"),
+    rm .mcp.json; echo theirs > .mcp.json; echo theirs > t; mv t .pre-commit-config.yaml
+    mkdir t; echo theirs > t/mcp.json; mv t .cursor; ln -s README .envrc
+    mkdir out; echo 'gitdir: {home.state}/sandboxes/theirs' > out/.git
+    git config -f .git/config.worktree core.pager theirs
+    echo theirs > lefthook.yml; git commit -qm Forged lefthook.yml
+    git checkout -q HEAD~ lefthook.yml; git checkout -q HEAD lefthook.yml
+    """)
+    is_live = ["grep", "-rl", "theirs", "--exclude-dir=objects", "."]
+    assert subprocess.run(is_live, cwd=project, capture_output=True).stdout == b""
+    tool("mkdir -p node_modules/x/.zed; echo theirs > node_modules/x/.zed/a; mv node_modules/x x")
+    tool.job.kill()
+    wait_for(lambda: not home.runs())
+    assert held(home, project) == {
+        *(".git/config.worktree", "hooked/.git/hooks/pre-commit", "old/.vscode/tasks.json"),
+        *(".mcp.json", ".pre-commit-config.yaml", "out/.git", ".cursor/mcp.json", ".envrc"),
+        *("lefthook.yml", "x/.zed/a"),
     }
-    assert all(f"{project}/{name} " in said for name in aside)
+    assert subprocess.run(is_live, cwd=project, capture_output=True).stdout == b""
     assert (project / ".mcp.json").read_text() == "{}"
+    assert (project / "lefthook.yml").read_text() == "mine"
     assert (project / "away/.vscode/tasks.json").read_text() == "mine"
+    assert git(project / "honest", "status", "-s") == git(project / "tree", "status", "-s") == ""
+    assert not {".cursor", ".envrc", ".pre-commit-config.yaml"} & set(os.listdir(project))
 
 
-def test_a_worktree_keeps_its_copies_of_the_projects_settings(home, project):
-    for name in (".vscode/tasks.json", ".pre-commit-config.yaml"):
-        home.write(project / name, "ours")
-    git(project, "add", "-A")
-    git(project, "commit", "-qm", "Second")
-    script = """for name in same edited added linked; do git worktree add -q $name; done
-    echo -n evil > edited/.vscode/tasks.json; touch -r .vscode/tasks.json edited/.vscode/tasks.json
-    touch added/.vscode/launch.json
-    echo -n ours > ours; ln -sf ../../ours linked/.vscode/tasks.json
-    """
-    sandboxed(home, project, script)
-    aside = {str(p.relative_to(project).with_suffix("")) for p in project.rglob("*.from-sandbox")}
-    assert aside == {"edited/.vscode", "added/.vscode", "linked/.vscode"}
+def test_accept_shows_applies_and_discards_and_keeps_the_files_secrets(home, project):
+    local = project / ".claude/settings.local.json"
+    home.write(local, '\ufeff{"env": {"API_TOKEN": "fake-token"}}\r\n')
+    script = """echo '{"env": {}, "model": "x"}' > .claude/settings.local.json
+    printf 'a\\033[2Kb' > .mcp.json"""
+    assert "authctl accept" in sandboxed(home, project, script).stderr
+    shown = home.run("accept", cwd=project, code=1)
+    assert '"model": "x"' in shown.stdout and "\x1b" not in shown.stdout and "--yes" in shown.stderr
+    home.run("accept", "--discard", "--yes", ".mcp.json", cwd=project)
+    home.run("accept", "--yes", cwd=project)
+    assert json.loads(local.read_text()) == {"env": {"API_TOKEN": "fake-token"}, "model": "x"}
+    assert not (project / ".mcp.json").exists() and not held(home, project)
+
+
+def test_the_clipboard_is_out_of_reach(home, project):
+    script = r"""for to in /dev/stdout /dev/stderr /dev/tty /proc/self/fd/0; do
+    printf '\033]5' > $to; sleep 0.02; printf '2;c;eA==\a\033]0;title\a' > $to; done"""
+    for flag, count in (("--sandbox", 0), ("--no-sandbox", 4)):
+        words = ("env", "-C", project, "authctl", "run", flag, "--", "sh", "-ec", script)
+        with Terminal(home, *home.become, *words) as terminal:
+            terminal.finish()
+        assert (terminal.raw.count(b"\x1b]52;"), terminal.raw.count(b"\x1b]0;title")) == (count, 4)
+
+
+def test_every_program_that_the_config_names_is_read_only(home, project):
+    scripts = [home.write(project / f"tools/{name}", "#!/bin/sh\n") for name in ("ask", "key")]
+    config = f'pinentry = ["{scripts[0]}"]\n{home.config.read_text()}\n'
+    config += f'[profiles.c]\nkind = "command"\ncommand = ["sh", "{scripts[1]}"]\n'
+    config += f'[profiles.d]\nkind = "command"\ncommand = ["{project}/later/key"]\n'
+    home.write_config(config)
+    home.run("status", code=None)
+    script = """for f in tools/ask tools/key; do echo planted >> $f; rm $f; done; mv tools moved
+    mkdir t; echo planted > t/key; mv t later; ln -s t later; mkdir later tools
+    for f in later/key tools/ask tools/key; do echo planted > $f; done; true"""
+    for flag, is_open in (("--sandbox", False), ("--no-sandbox", True)):
+        home.run("run", flag, "--", "sh", "-c", script, cwd=project)
+        for file in (*scripts, project / "later/key"):
+            assert (file.exists() and "planted" in file.read_text()) == is_open
 
 
 def test_one_run_cannot_arrange_for_the_next_to_see_more(home, project):
-    secret = home.program("secret", "#!/bin/sh\n# fake-in-a-script\n")
+    secret = home.write("private/secret", "#!/bin/sh\n# fake-in-a-script\n")
+    secret.chmod(0o755)
     for name in ("a/.env", "b/.env", "c/target", "d/.env", "e/f/.env"):
         home.write(project / name, "A=fake-in-the-folder")
     (project / ".env").symlink_to("c/target")
@@ -161,15 +160,15 @@ def test_one_run_cannot_arrange_for_the_next_to_see_more(home, project):
     script = f"""
     mkdir -p x/.git/objects node_modules .venv/bin
     mv a x/.git/objects/; mv b node_modules/; touch node_modules/pyvenv.cfg; chmod 0 node_modules
-    rm .env; ln -s {secret} .venv/bin/python; ln -s /bin/sh fine
-    printf '#!{secret}\n' > tool; chmod +x tool
+    rm .env; ln -s {secret} .venv/bin/python; ln -s {secret} argument
+    printf '#!{secret}\n' > tool; chmod +x tool; echo {other} > .git/objects/info/alternates
     mkdir sub; echo 'gitdir: {other}' > sub/.git; ln -s /oldroot{home.path} ~/.local
     """
     sandboxed(home, project, script)
     for name in "de":  # the tool could open these
         (project / name).chmod(0o400)
     look = f"chmod -R u+rx . 2>&- || true; ! grep -rs fake-[i]n . {home.path}"
-    sandboxed(home, project, look)
+    home.run("run", "--sandbox", "--", "sh", "-c", look, project / "argument", cwd=project)
     sandboxed(home, project / "sub", look)
     home.run("run", "--sandbox", "--", "./tool", cwd=project, code=127)
     subprocess.run(["chmod", "-R", "u+rwx", project], check=True)

@@ -10,11 +10,18 @@ from hypothesis import strategies as st
 
 from authctl.doctor import tools
 from authctl.errors import AuthctlError
-from authctl.sandbox import bubblewrap, policy, variables, view
+from authctl.sandbox import bubblewrap, policy, secrets, variables, view
 from harness.home import AUTHCTL
 from harness.project import sandboxed
 
 KEY = "sk-ant-api03-fake-0123456789"
+
+
+def plan(**given):
+    made = policy.Plan(policy.Request(["sh"], **given), print)
+    os.close(made.changes.descriptor)
+    made.finish()
+    return made
 
 
 def test_without_a_working_bubblewrap(home, project):
@@ -49,7 +56,7 @@ def test_with_user_namespaces_really_used_up(home, project):
 
 def test_wrong_use(home, project):
     assert "whole home folder" in sandboxed(home, home.path, "touch ran", code=1).stderr
-    for flags in (("--no-network",), ("--allow", "."), ("--env", "A")):
+    for flags in (("--no-network",), ("--allow", ".")):
         assert "needs --sandbox" in home.run("run", *flags, "touch", "ran", code=2).stderr
     assert "only a name" in sandboxed(home, project, "true", "--env", "A=fake-value", code=2).stderr
     assert not (home.path / "ran").exists()
@@ -75,29 +82,39 @@ def folder(home, monkeypatch):
 def test_paths_that_no_flag_opens(home, folder, flag):
     paths = "~ / .. ~/.config ~/.local/state ~/.local/state/authctl/proxy link link/ /proc /dev"
     for path in (*paths.split(), str(home.config), "~/.claude", "~/keys/work", "missing"):
-        request = policy.Request(["sh"], profile_files=[f"{home.path}/keys/work"], **{flag: [path]})
         with pytest.raises(AuthctlError, match="would expose|no such file"):
-            policy.plan(request)
+            plan(profile_files=[f"{home.path}/keys/work"], **{flag: [path]})
 
 
 def test_an_allowed_path_that_a_tool_has_turned_into_a_link(home, folder):
     (folder / "data").symlink_to(home.path / ".ssh")
     with pytest.raises(AuthctlError, match="follows a link"):
-        policy.plan(policy.Request(["sh"], allow=[f"{folder}/data"]))
+        plan(allow=[f"{folder}/data"])
 
 
 def test_folders_that_cannot_be_worked_in(home, folder, monkeypatch):
     code = os.path.dirname(policy.__file__)
-    for path in ("/", "/etc", home.path.parent, home.state, home.path / ".ssh", code, sys.prefix):
+    (public := home.path / "tmp").mkdir()
+    public.chmod(0o1777)  # as /tmp is
+    for path in (
+        public,
+        "/",
+        "/etc",
+        home.path.parent,
+        home.state,
+        home.path / ".ssh",
+        code,
+        sys.prefix,
+    ):
         monkeypatch.chdir(path)
         with pytest.raises(AuthctlError, match="would expose|its own code"):
-            policy.plan(policy.Request(["sh"]))
+            plan()
     monkeypatch.chdir(folder)
     with pytest.raises(AuthctlError, match="own code"):
-        policy.plan(policy.Request(["sh"], allow=[code]))
+        plan(allow=[code])
     monkeypatch.setenv("AUTHCTL_HOME", f"{folder}/state")
     with pytest.raises(AuthctlError, match="authctl's state"):
-        policy.plan(policy.Request(["sh"]))
+        plan()
 
 
 def test_system_files_that_only_their_owner_may_read_are_hidden(home, folder, monkeypatch):
@@ -106,9 +123,9 @@ def test_system_files_that_only_their_owner_may_read_are_hidden(home, folder, mo
     home.write(etc / "private/key", "key").parent.chmod(0o710)
     home.write(etc / "profile.d/ours.sh", f"export ANTHROPIC_API_KEY={KEY}")
     home.write(etc / "profile.d/plain.sh", "umask 022")
-    monkeypatch.setattr(policy, "_SYSTEM", f"/usr {etc}")
+    monkeypatch.setattr(policy, "_TOOLCHAINS", str(etc))
     monkeypatch.setattr(policy, "_SYSTEM_SETTINGS", [str(etc)])
-    rules = policy.plan(policy.Request(["sh"])).view.rules
+    rules = plan().view.rules
     hidden = {os.path.relpath(p, etc) for p, how in rules.items() if how is view.Access.HIDDEN}
     assert hidden == {"ssh/host_key", "private", "profile.d/ours.sh"}
 
@@ -119,7 +136,7 @@ def test_variables_that_no_flag_passes(name):
         variables.inherited({"COPY": KEY}, [name], ["IN_CONFIG"], print)
 
 
-@pytest.mark.parametrize("scheme", ["http://", ""])
+@pytest.mark.parametrize("scheme", ["https://", "socks5://"])
 def test_a_proxys_password_is_passed_only_by_name(scheme):
     shell, said = {"HTTPS_PROXY": f"{scheme}user:fake-p@ss/word@proxy.test:3128"}, []
     kept = variables.inherited(shell, [], [], said.append)
@@ -141,7 +158,7 @@ def test_a_proxys_password_is_passed_only_by_name(scheme):
 )
 def test_which_settings_hold_a_key(tmp_path, text, expected):
     (tmp_path / "file").write_bytes(text)
-    assert view.holds_key(f"{tmp_path}/file") == expected
+    assert secrets.holds_key(f"{tmp_path}/file") == expected
 
 
 def test_paths_resolve_as_the_kernel_resolves_them(tmp_path):

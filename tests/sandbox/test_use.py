@@ -3,16 +3,12 @@
 import os
 import shutil
 import signal
-import socket
 import subprocess
 
 import psutil
 import pytest
 
 import authctl
-from authctl.sandbox import policy
-from authctl.sandbox.syscalls import landlock_guards_sockets
-from authctl.sandbox.view import Access
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import AUTHCTL, wait_for
 from harness.project import git, repository, sandboxed
@@ -107,7 +103,7 @@ def test_commits_in_a_worktree_leave_out_hidden_files(home, project):
     script = f"""
     echo second > README; mkdir -p x/y; echo new > x/y/new; ln x/y/new x/linked; rm x/linked
     git add -A; git commit -qm Third; git worktree prune 2>/dev/null || true
-    test ! -e {project}/README -a ! -w {project}/.git/config -a ! -w .git; echo kept > ~/note
+    test ! -e {project}/README; echo kept > ~/note
     """
     sandboxed(home, tree, script)
     assert git(project, "show", "--name-only", "--format=%an", "tree").splitlines() == [
@@ -121,18 +117,6 @@ def test_commits_in_a_worktree_leave_out_hidden_files(home, project):
     sandboxed(home, repository(home, "another-project"), "test ! -e ~/note")
 
 
-def test_git_can_stash_and_clean_around_read_only_files(home, project):
-    home.write(project / ".vscode/settings.json", "{}")
-    home.write(project / ".claude/commands/old.md", "")
-    script = """set -e; echo second > README; echo new > new
-    git stash -qu; test ! -e new; git stash pop -q; git clean -qfd; git status --short
-    """
-    assert sandboxed(home, project, script).stdout == " M README\n"
-    script = "echo new > .claude/commands/new.md; git add -A; git ls-files"
-    listed = sandboxed(home, project, script, "--allow", ".claude/commands").stdout
-    assert ".claude/commands/new.md" in listed
-
-
 def test_git_leaves_its_housekeeping_to_the_host(home, project):
     """It would fail on the other worktree, whose HEAD it cannot lock."""
     git(project, "worktree", "add", "-q", home.path / "other")
@@ -140,14 +124,6 @@ def test_git_leaves_its_housekeeping_to_the_host(home, project):
     git(project, "config", "gc.autoDetach", "false")
     script = "for n in 1 2 3; do echo $n > README; git commit -qam $n; git repack -q; done"
     assert sandboxed(home, project, script).stderr == ""
-
-
-def test_a_tracked_env_file_can_be_allowed_so_that_git_can_stash(home, project):
-    home.write(project / ".env.test", "A=1\n")
-    git(project, "add", "-A")
-    git(project, "commit", "-qm", "Second")
-    script = "echo second > README; git stash -q && git reset -q --hard && git status --short"
-    assert sandboxed(home, project, script, "--allow-read", ".env.test").stdout == ""
 
 
 def test_flags_widen_it(home, project):
@@ -162,14 +138,7 @@ def test_flags_widen_it(home, project):
     assert (done.stdout, done.stderr) == ("mine\n", "")
     assert (home.path / "out/copy").read_text() == "given\nallowed\n"
     assert (project / ".pre-commit-config.yaml").read_text() == "{}\n"
-    sandboxed(home, project, "mkdir ~/data; test ! -e ~/out")
-
-
-def test_its_own_unix_sockets_work_where_the_kernel_can_tell_them_apart(home, project):
-    code = "import socket as s; s.socketpair(); print('pair'); a = s.create_server('/tmp/s', "
-    code += f"family={int(socket.AF_UNIX)}); s.socket(s.AF_UNIX).connect('/tmp/s'); print('own')"
-    said = sandboxed(home, project, f'python3 -c "{code}" 2>/dev/null || true').stdout
-    assert said.split() == ["pair", *["own"] * landlock_guards_sockets()]
+    sandboxed(home, project, "test ! -e ~/data/in -a ! -e ~/out/copy")
 
 
 def lay_out_installations(home):
@@ -206,24 +175,22 @@ def lay_out_installations(home):
     return [home.path / each for each in (f"{nvm}/bin", ".local/bin", ".pyenv/shims")]
 
 
-def test_it_sees_its_own_installation_and_nothing_beside_it(home, project, monkeypatch):
+def test_it_sees_the_programs_on_the_path_and_nothing_beside_them(home, project, monkeypatch):
     folders = lay_out_installations(home)
     monkeypatch.setenv("PATH", ":".join([*map(str, folders), os.environ["PATH"]]))
-    monkeypatch.chdir(project)
     beside = (".nvm/versions/node/v22/etc/npmrc", ".local/bin/other", ".local/share/other/key")
-    beside = [str(home.write(name, "fake-beside")) for name in beside]
-    for manager in ("nvm", "pipx", "uv", "pyenv", "nothing"):
-        done = home.run("run", "--sandbox", "--", f"under-{manager}", cwd=project)
-        assert done.stdout == f"{manager}\n"
-        view = policy.plan(policy.Request([f"under-{manager}"])).view
-        assert not any(map(view.access, beside))
-        assert view.access(os.path.realpath(shutil.which(f"under-{manager}"))) is Access.READ
+    for name in beside:
+        home.write(name, "fake-beside")
+    home.write(".local/bin/wrapper", "#!/bin/sh\nA=sk-ant-fake-beside-0123 claude").chmod(0o755)
+    managers = ("nvm", "pipx", "uv", "pyenv", "nothing")
+    script = "".join(f"under-{manager}; " for manager in managers) + "! grep -rs fake-b[e]side ~"
+    assert sandboxed(home, project, script).stdout.split() == list(managers)
 
 
 def test_an_authctl_that_is_installed_in_the_folder_cannot_be_changed(home, project):
     shutil.copytree(os.path.dirname(authctl.__file__), project / "src/client/authctl")
     # As uv would install one package for both, and pip another.
-    ours, theirs = home.path / "ours/site-packages", project / ".venv/site-packages"
+    ours, theirs = home.path / "ours/site-packages", project / ".venv/lib/python3/site-packages"
     for name in ("linked/__init__.py", "copied/__init__.py"):
         home.write(ours / name, "")
     home.write(theirs / "copied/__init__.py", "")

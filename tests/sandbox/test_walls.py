@@ -11,6 +11,8 @@ import sys
 import termios
 from pathlib import Path
 
+import pytest
+
 from authctl.common import places
 from harness.home import AUTHCTL
 from harness.keyring import Desktop
@@ -162,6 +164,8 @@ def test_every_way_is_open_to_run_and_shut_to_the_sandbox(home, project, monkeyp
                 *("--", sys.executable, "probe.py", "result.json"),
                 env=shell,
             ) as terminal:
+                if flags:
+                    terminal.answer("Review them now", "n")
                 terminal.finish()
             worked = json.loads((project / "result.json").read_text())
             for name, (way, path) in ways.items():
@@ -175,6 +179,24 @@ def test_every_way_is_open_to_run_and_shut_to_the_sandbox(home, project, monkeyp
         assert reached(*sandbox, user=OTHER_USER) == set()
         assert reached() == ways.keys()
         (project / "locked").chmod(0o700)
+
+
+@pytest.mark.parametrize("old_kernel", [False, True])
+def test_its_own_sockets_and_an_allowed_one_work(home, project, old_kernel):
+    code = """import multiprocessing as m, socket
+with m.get_context("forkserver").Pool(1) as pool: assert pool.apply(abs, [-1])  # as in Python 3.14
+socket.socket(socket.AF_UNIX).connect("../db.sock")"""
+    with socket.create_server(str(home.path / "db.sock"), family=socket.AF_UNIX):
+        home.become = (
+            sys.executable,
+            "-Sc",
+            SHELL,
+            *map(str, (ADD_KEY, KEYCTL, old_kernel)),
+            "/dev/null",
+        )
+        home.run(
+            "run", "--sandbox", "--allow", "../db.sock", "--", "python3", "-c", code, cwd=project
+        )
 
 
 def test_the_system_is_read_only_even_for_root(home, project):

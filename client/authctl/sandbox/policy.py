@@ -2,23 +2,28 @@
 
 import contextlib
 import os
+import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.machinery import PathFinder
 from typing import NamedTuple
 
 from authctl.common import places
 from authctl.errors import AuthctlError
-from authctl.sandbox import programs, project
-from authctl.sandbox.project import Found
-from authctl.sandbox.view import Access, View, holds_key, is_within, resolve
-
-OWN_FOLDER = "/run/authctl"  # inside the sandbox
-HOME = f"{OWN_FOLDER}/home"  # not at the real path, or bubblewrap would follow the tool's links
-_SYSTEM = (
-    "/usr /bin /sbin /lib /lib32 /lib64 /etc /etc/resolv.conf /sys/devices/system/cpu"
-    " /sys/fs/cgroup /nix/store /run/current-system /home/linuxbrew/.linuxbrew"
+from authctl.sandbox import git, programs, project, secrets
+from authctl.sandbox.changes import Changes
+from authctl.sandbox.syscalls import landlock_guards_sockets
+from authctl.sandbox.view import (
+    OWN_FOLDER,
+    Access,
+    View,
+    children,
+    is_too_wide,
+    is_within,
+    real_path,
+    resolve,
 )
+
 _KERNEL = ("/proc", "/dev", "/sys/kernel", "/sys/firmware", OWN_FOLDER)
 _SYSTEM_SETTINGS = ("/etc", "/usr/local/etc")
 _SETS_VARIABLES = ("environment", "profile", "bash.bashrc", "bashrc", "zsh", "fish", "claude-code")
@@ -39,9 +44,12 @@ _START_UP = (
     " ~/.tmux.conf ~/.vimrc ~/.config/nvim ~/.claude/settings.json ~/.claude/hooks ~/bin"
     " ~/.local/bin /etc /boot /usr/bin /usr/sbin /usr/lib /usr/local/bin /usr/local/lib /var/spool"
 )
-CERTIFICATE_VARIABLES = (
+# What a toolchain, the terminal or TLS reads, at its usual place or through a variable.
+_TOOLCHAINS = "/etc /etc/resolv.conf /etc/localtime ~/.rustup ~/.terminfo ~/.inputrc"
+TOOLCHAIN_VARIABLES = (
     "CURL_CA_BUNDLE GIT_SSL_CAINFO NODE_EXTRA_CA_CERTS PIP_CERT REQUESTS_CA_BUNDLE SSL_CERT_DIR"
-    " SSL_CERT_FILE"
+    " SSL_CERT_FILE TERMINFO TERMINFO_DIRS LOCALE_ARCHIVE TZDIR RUSTUP_HOME GOROOT JAVA_HOME"
+    " PYENV_ROOT GIT_EXEC_PATH GIT_TEMPLATE_DIR"
 )
 
 
@@ -52,15 +60,7 @@ class Request(NamedTuple):
     profile_files: Sequence[str] = ()  # from which a profile takes its credential
     command_files: Sequence[str] = ()  # that the daemon's commands name
     trusted_paths: Sequence[str] = ()  # from which the daemon takes programs and certificates
-
-
-class Plan(NamedTuple):
-    folder: str
-    project: str  # the same for all of a repository's worktrees
-    view: View
-    found: dict[str, Found]  # by writable folder
-    allowed: list[str]  # as the user named them, even if they are links
-    git_settings: dict[str, str]
+    program_folders: Sequence[str] = ()  # the daemon's PATH
 
 
 def interpreter() -> str:
@@ -68,83 +68,162 @@ def interpreter() -> str:
     return os.path.realpath(getattr(sys, "_base_executable", sys.executable))
 
 
-def plan(request: Request) -> Plan:
-    folder, view, private = os.getcwd(), View(), _private()
-    common = project.shared_git_folder(folder)
-    for path in _SYSTEM.split():
-        view.show(path)
-    roots = []
-    for path in filter(None, (folder, common)):
-        _check_working_folder(path, private)
-        roots.append(view.show(path, Access.WRITE))
-    allowed = _allow(request, view, private)
-    roots += view.named
-    _protect_our_code(view)
-    git = project.ask_git(folder, view)
-    roots += programs.show_for(request.command, view)
-    for path in (interpreter(), *{f"{sys.base_prefix}/{lib}" for lib in ("lib", sys.platlibdir)}):
-        view.show(path)
-    for path in _in_variables(CERTIFICATE_VARIABLES):
-        if not view.may_be_planted(path):
+class Plan:
+    """Making one, and `finish`, refuse what can be refused. Neither changes a file."""
+
+    def __init__(self, request: Request, warn: Callable[[str], None]) -> None:
+        self._request, self._private = request, _private()
+        self.view = view = programs.system()
+        self.folder, self.changes = os.getcwd(), Changes()
+        self.has_landlock = landlock_guards_sockets()
+        runs = f"{os.path.realpath(places.state_dir())}/sandboxes/runs"
+        self.scratch = f"{runs}/{os.urandom(4).hex()}"  # this run's own folder
+        top = git.top_of(self.folder)
+        self.top = top if top and not self._exposed_by(top) else self.folder
+        self.git_folder = git.shared_folder(self.top) or f"{self.top}/.git"
+        self.roots: list[str] = []  # the folders that are searched for secrets, and watched
+        for path in (self.top, *filter(None, [git.shared_folder(self.top)])):
+            if exposed := self._exposed_by(path):
+                message = f"a sandbox in {path} would expose {exposed}"
+                raise AuthctlError("sandbox", f"{message}. Change to a project's folder")
+            self.roots.append(view.show(path, Access.WRITE))
+        self._skipped = {f"{self.git_folder}/{name}" for name in ("objects", "logs", "lfs")}
+        self._allow()
+        _protect_our_code(view)
+        self.git = git.Git(programs.trusted("git", view), self.top)
+        self.settings = self.git.settings()
+        self.roots += programs.show_for(request.command, view)
+        for path in (interpreter(), *(f"{sys.base_prefix}/{n}" for n in ("lib", sys.platlibdir))):
             view.show(path)
-    roots = list(dict.fromkeys(filter(os.path.isdir, roots)))
+        for path in (*_TOOLCHAINS.split(), *_in_variables(TOOLCHAIN_VARIABLES)):
+            self.offer(path, search=False)
+        self._show_arguments(warn)
+        self.remotes = [each.value for each in self.settings if git.is_remote(each.key)]
+        for url in self.remotes:
+            path = os.path.join(self.top, url.removeprefix("file://"))
+            self.offer(next(filter(git.is_git_folder, (path, f"{path}.git")), f"{path}/.git"))
+        for objects in git.borrowed(self.git_folder):
+            self.offer(objects, search=False)
 
-    _protect_what_the_host_runs(folder, view, request)
-    system_secrets = list(_system_secrets())
-    git_settings = project.protect_git_config(folder, view, git)
-    found = {root: project.restrict(root, view, common or f"{folder}/.git") for root in roots}
-    for path in (*private, *_credentials(), *request.profile_files, *system_secrets):
-        view.hide(path)
-    for path in request.command_files:  # a script, or the file in `cat FILE`; but not `cat`
-        if any(is_within(_real(path), root) for root in roots):
-            view.hide(path)
-    secrets = [*request.profile_files, *private, *_credentials()]
-    project.hide_hard_links(roots, view, [p for p in secrets if p not in _KERNEL])
-    for packages in (path for each in found.values() for path in each.site_packages):
-        _protect_linked_packages(packages, view)
-    found = {root: found[root] for root in roots if root in view.writable}
-    repository = (common or folder).removesuffix("/.git")
-    return Plan(folder, repository, view, found, allowed, git_settings)
+    def offer(self, path: str, *, search: bool = True) -> bool:
+        """Show what the user's command or settings name, unless a tool or a secret is behind it."""
+        real = real_path(path)
+        if not os.path.exists(real) or self.view.may_be_planted(os.path.expanduser(path)):
+            return False
+        if is_too_wide(real) or _overlap(real, self._private) or secrets.is_secret(real):
+            return False
+        if any(is_within(real, real_path(each)) for each in _credentials()):
+            return False
+        if search and not self.view.access(real):
+            self.roots.append(real)
+        return bool(self.view.show(os.path.expanduser(path)))
 
+    def watches(self, path: str) -> bool:
+        """Whether a path is in a root, and outside the bulk of our git folder.
 
-def _allow(request: Request, view: View, private: dict[str, str]) -> list[str]:
-    given = [("--allow-read", os.path.expanduser(path)) for path in request.allow_read]
-    given += [("--allow", os.path.expanduser(path)) for path in request.allow]
-    files = set(map(_real, request.profile_files))
-    for flag, path in given:
-        if not os.path.exists(path):
-            raise AuthctlError("sandbox", f"{flag} {path}: there is no such file or folder")
-        real = view.show(path, access := Access.WRITE if flag == "--allow" else Access.READ)
-        # A folder may hold a profile's file, which is then hidden.
-        exposed = "a profile's credential" if real in files else _overlap(real, private)
-        if exposed:
-            message = f"{flag} {path} would expose {exposed}. Name a narrower path"
-            raise AuthctlError("sandbox", message)
-        view.rules[real] = access
-        view.named.add(real)
-    for flag, path in given:
-        real, links = resolve(path)
-        if any(view.may_be_planted(os.path.dirname(link)) for link in links):
-            message = f"{flag} {path} follows a link that a tool could have changed"
-            raise AuthctlError("sandbox", f"{message}. If you mean {real}, name that")
-    pairs = (os.path.split(os.path.abspath(path)) for _, path in given)
-    return [os.path.join(_real(above), name) for above, name in pairs]
+        That folder is pinned in every run, so no secret can have been moved there.
+        """
+        path += "/"
+        return path.startswith(self._inside) and not path.startswith(self._bulk)
 
+    def watch(self, folder: str) -> bool:
+        if is_watched := self.watches(folder):
+            self.changes.watch(folder)
+        return is_watched
 
-def _protect_what_the_host_runs(folder: str, view: View, request: Request) -> None:
-    for path in _START_UP.split():
-        view.protect(os.path.expanduser(path))
-    searched = (*os.get_exec_path(), *os.environ.get("LD_LIBRARY_PATH", "").split(":"))
-    for path in sorted(set(map(os.path.abspath, (*searched, *request.trusted_paths)))):
-        if os.path.isdir(os.path.dirname(path)) and _real(path) not in view.writable:
-            view.protect(path)
-    for path in request.profile_files:  # one of Google's can name a program
-        if not os.path.exists(path):
-            view.protect(path)
-    for name in project.RESERVED:
-        view.protect(f"{folder}/{name}")
-    if not os.path.exists(f"{folder}/.git/HEAD"):
-        view.protect(f"{folder}/.git")
+    def finish(self) -> None:
+        """Hide the secrets in all that is shown, and guard what the host runs."""
+        view, request = self.view, self._request
+        self.set_roots(self.roots)
+        for path in request.command_files:  # a script, or the file in `cat FILE`; but not `cat`
+            is_secret = self.watches(real_path(path)) or not os.access(path, os.X_OK)
+            view.restrict(path, Access.HIDDEN if is_secret else Access.READ)
+        known = [*request.profile_files, *self._private, *_credentials()]
+        self.credentials = set(map(real_path, (*known, *request.command_files)))
+        for path in (*known, *_system_secrets()):
+            view.restrict(path, Access.HIDDEN)
+        self._protect_what_the_host_runs()
+        trees = []
+        for root in self.roots:
+            for path in project.walk(root, view, self.watch):
+                project.restrict(path, view)
+                trees += [os.path.dirname(path)] * path.endswith("/.git")
+        for tree in (tree for tree in trees if tree != self.top and tree.startswith(self._inside)):
+            project.restrict_repository(tree, view, self.git)
+        project.hide_hard_links(self.roots, view, (p for p in known if p not in _KERNEL))
+        for venv in (f"{self.top}/.venv", *_in_variables("VIRTUAL_ENV")):
+            for version in children(f"{venv}/lib"):
+                _protect_linked_packages(f"{version}/site-packages", view)
+
+    def set_roots(self, roots: list[str]) -> None:
+        folders = set(filter(os.path.isdir, roots))
+        self.roots = sorted(f for f in folders if not any(f.startswith(f"{o}/") for o in folders))
+        self._inside = tuple(f"{root}/" for root in self.roots)
+        self._bulk = tuple(f"{folder}/" for folder in self._skipped)
+
+    def _allow(self) -> None:
+        request, view = self._request, self.view
+        given = [("--allow-read", os.path.expanduser(path)) for path in request.allow_read]
+        given += [("--allow", os.path.expanduser(path)) for path in request.allow]
+        files = set(map(real_path, request.profile_files))
+        for flag, path in given:
+            if not os.path.exists(path):
+                raise AuthctlError("sandbox", f"{flag} {path}: there is no such file or folder")
+            real = view.show(path, access := Access.WRITE if flag == "--allow" else Access.READ)
+            # A folder may hold a profile's file, which is then hidden.
+            exposed = "a profile's credential" if real in files else _overlap(real, self._private)
+            if exposed:
+                message = f"{flag} {path} would expose {exposed}. Name a narrower path"
+                raise AuthctlError("sandbox", message)
+            view.rules[real] = access
+            view.named.add(real)
+            self.roots.append(real)
+        for flag, path in given:
+            real, links = resolve(path)
+            if any(view.may_be_planted(os.path.dirname(link)) for link in links):
+                message = f"{flag} {path} follows a link that a tool could have changed"
+                raise AuthctlError("sandbox", f"{message}. If you mean {real}, name that")
+
+    def _show_arguments(self, warn: Callable[[str], None]) -> None:
+        for word in self._request.command[1:]:
+            path = re.sub(r"^--?[\w-]+=", "", word)
+            is_path = path.startswith(("/", "../")) and not path.startswith(("/dev/", "/proc/"))
+            if not is_path or self.view.access(real := real_path(path)):
+                continue
+            if not os.path.exists(real):
+                if (folder := os.path.dirname(real)) != "/" and os.path.isdir(folder):
+                    warn(f"the tool cannot make {path} on the host, unless you --allow its folder")
+            elif not self.offer(path):
+                warn(f"the sandbox does not show {path}, which may hold secrets. See --allow-read")
+
+    def _protect_what_the_host_runs(self) -> None:
+        view, request = self.view, self._request
+        for path in (*map(os.path.expanduser, _START_UP.split()), *request.trusted_paths):
+            view.restrict(path, Access.READ)
+        folders = list(map(os.path.abspath, (*os.get_exec_path(), *request.program_folders)))
+        for folder in (*folders, *_in_variables("LD_LIBRARY_PATH")):
+            real = real_path(folder)
+            if view.access(real) is Access.WRITE and (
+                real.endswith("/node_modules/.bin") or os.path.exists(f"{real}/../pyvenv.cfg")
+            ):  # an install may add programs, but none that the host would run in place of its own
+                names = {os.path.basename(each) for f in folders for each in children(f)}
+                view.programs[real] = names - set(map(os.path.basename, children(real)))
+            else:
+                view.restrict(folder, Access.COPY)
+        if os.path.isdir(self.git_folder):
+            view.restrict(f"{self.git_folder}/objects/info/alternates", Access.COPY)
+        project.restrict_other_worktrees(self.git_folder, view)
+        project.restrict_git_config(self.top, view, self.settings)
+
+    def _exposed_by(self, folder: str) -> str | None:
+        """Say what a sandbox would expose if this were its project."""
+        if is_too_wide(folder):
+            is_home = is_within(real_path("~"), folder)
+            return "your whole home folder" if is_home else "other programs' files"
+        paths = map(real_path, (*_credentials(), *_START_UP.split()))
+        return _overlap(folder, self._private) or next(
+            (path for path in paths if is_within(folder, path)), None
+        )
 
 
 def _private() -> dict[str, str]:
@@ -161,7 +240,7 @@ def _private() -> dict[str, str]:
         "Claude Code's login": list(filter(os.path.exists, logins)),
         "the system's own files": list(_KERNEL),
     }
-    return {_real(path): what for what, paths in groups.items() for path in paths}
+    return {real_path(path): what for what, paths in groups.items() for path in paths}
 
 
 def _credentials() -> list[str]:
@@ -175,26 +254,15 @@ def _overlap(path: str, private: dict[str, str]) -> str | None:
     return None
 
 
-def _check_working_folder(folder: str, private: dict[str, str]) -> None:
-    if is_within(_real("~"), folder):
-        exposed: str | None = "your whole home folder"
-    elif not (exposed := _overlap(folder, private)):
-        paths = map(_real, (*_credentials(), *_START_UP.split()))
-        exposed = next((path for path in paths if is_within(folder, path)), None)
-    if exposed:
-        message = f"a sandbox in {folder} would expose {exposed}. Change to a project's folder"
-        raise AuthctlError("sandbox", message)
-
-
 def _protect_our_code(view: View) -> None:
-    client = _real(os.path.dirname(places.__file__) + "/..")
+    client = real_path(os.path.dirname(places.__file__) + "/..")
     daemon = PathFinder.find_spec("authctld")
-    imports = list(map(_real, sys.path[0 if sys.flags.safe_path else 1 :]))
+    imports = list(map(real_path, sys.path[0 if sys.flags.safe_path else 1 :]))
     # A project may lie inside a folder of PYTHONPATH, but not inside any other of ours.
-    added = list(map(_real, os.environ.get("PYTHONPATH", "").split(os.pathsep)))
+    added = list(map(real_path, os.environ.get("PYTHONPATH", "").split(os.pathsep)))
     code = [client, interpreter(), *(path for path in imports if path not in added)]
-    code += map(_real, (daemon and daemon.submodule_search_locations) or ())
-    code += [_real(sys.prefix)] * (sys.prefix != sys.base_prefix)
+    code += map(real_path, (daemon and daemon.submodule_search_locations) or ())
+    code += [real_path(sys.prefix)] * (sys.prefix != sys.base_prefix)
     for root in view.writable:
         if root in imports or any(is_within(root, path) for path in code):
             raise AuthctlError(
@@ -203,20 +271,20 @@ def _protect_our_code(view: View) -> None:
                 "Use another folder, take it out of PYTHONPATH, or install authctl elsewhere",
             )
     for path in sorted(filter(os.path.exists, {*code, *imports, sys.executable, sys.argv[0]})):
-        view.protect(path)
+        view.restrict(path, Access.READ)
 
 
 def _protect_linked_packages(theirs: str, view: View) -> None:
     """uv installs by hard link, so a project's copy of a package may be the very one we run."""
     for ours in (path for path in sys.path if path.endswith("/site-packages")):
-        for package in project.children(ours) if view.access(theirs) is Access.WRITE else ():
+        for package in children(ours) if view.access(theirs) is Access.WRITE else ():
             twin = theirs + package.removeprefix(ours)
             if os.path.exists(twin) and not twin.endswith((".dist-info", "__pycache__")):
                 files = (f"{top}/{name}" for top, _, names in os.walk(package) for name in names)
                 sample = next((file for file in files if not file.endswith(".pyc")), package)
                 with contextlib.suppress(OSError):
                     if os.path.samefile(sample, theirs + sample.removeprefix(ours)):
-                        view.protect(twin)
+                        view.restrict(twin, Access.READ)
 
 
 def _system_secrets() -> Iterator[str]:
@@ -232,15 +300,12 @@ def _system_secrets() -> Iterator[str]:
                         yield entry.path
                 elif entry.is_dir():
                     ahead.append(entry.path)
-                elif entry.path.startswith(scripts) and holds_key(entry.path):
+                elif entry.path.startswith(scripts) and secrets.holds_key(entry.path):
                     yield entry.path
         except (FileNotFoundError, PermissionError):  # so the tool cannot read it either
             continue
 
 
 def _in_variables(names: str) -> list[str]:
-    return [os.path.expanduser(os.environ[name]) for name in names.split() if os.environ.get(name)]
-
-
-def _real(path: str) -> str:
-    return resolve(os.path.expanduser(path))[0]
+    paths = (path for name in names.split() for path in os.environ.get(name, "").split(":"))
+    return [os.path.expanduser(path) for path in paths if path]

@@ -1,4 +1,4 @@
-"""Show a program's installation: under nvm, pyenv, pipx, uv or the like, and nothing beside it."""
+"""Show the programs on the PATH with their installations, and nothing beside them."""
 
 import os
 import re
@@ -7,13 +7,25 @@ from collections.abc import Iterator, Sequence
 
 from authctl.common.files import read
 from authctl.run.environment import WRAPPERS
-from authctl.sandbox.view import View, is_within, parents, resolve
+from authctl.sandbox import secrets
+from authctl.sandbox.view import Access, View, children, is_too_wide, is_within, parents, resolve
 
+_SYSTEM = (
+    "/usr /bin /sbin /lib /lib32 /lib64 /sys/devices/system/cpu /sys/fs/cgroup /nix/store"
+    " /run/current-system /home/linuxbrew/.linuxbrew"
+)
 # Not `etc` or loose files, where package managers keep their tokens.
 _PARTS = ("bin", "lib", "lib64", "libexec", "include", "share", "ssl", "pyvenv.cfg")
 _HARMLESS = (".gitignore", ".lock", "CACHEDIR.TAG", "CHANGELOG.md", "LICENSE", "README.md")
 _INTERPRETER = re.compile(r"(python|pypy|node|ruby|perl|bun|deno|bash)[\d.]*t?(\.exe)?")
-_MAX_STEPS = 8
+_MAX_STEPS, _MAX_PROGRAMS = 8, 500
+
+
+def system() -> View:
+    view = View()
+    for path in _SYSTEM.split():
+        view.show(path)
+    return view
 
 
 def trusted(name: str, view: View) -> str | None:
@@ -28,7 +40,9 @@ def show_for(command: Sequence[str], view: View) -> list[str]:
     """Returns the source folders of editable installs, which may hold secrets."""
     words = command[:8] if os.path.basename(command[0]) in WRAPPERS else command[:1]
     venvs = [venv for word in words for venv in show(word, view)]
-    for usual in ("python3", "node", ".venv/bin/python"):  # what an agent is likely to run
+    for folder in filter(os.path.isabs, dict.fromkeys(os.get_exec_path())):
+        _show_folder(folder, view)
+    for usual in ("python3", ".venv/bin/python"):  # these may be in the project
         show(usual, view)
     sources = [folder for venv in venvs for folder in _editable_sources(venv)]
     return [view.show(folder) for folder in sources if not view.may_be_planted(folder)]
@@ -61,6 +75,23 @@ def show(program: str, view: View) -> list[str]:
     return list(dict.fromkeys(venvs))
 
 
+def _show_folder(folder: str, view: View) -> None:
+    real = resolve(folder)[0]
+    if view.access(real) or view.may_be_planted(folder) or is_too_wide(real):
+        view.links |= resolve(folder)[1] if view.access(real) is Access.READ else {}
+        return
+    _show_around(f"{real}/python", view)
+    is_loose = not view.access(real)  # such as ~/bin, where each program has its own origin
+    view.show(folder)
+    for path in children(real)[:_MAX_PROGRAMS] if is_loose else ():
+        if os.path.islink(path) or read(path, 2) == "#!":
+            show(path, view)
+        if not os.access(path, os.X_OK) or (read(path, 2) == "#!" and secrets.holds_key(path)):
+            view.restrict(path, Access.HIDDEN)
+    if os.path.exists(f"{real}/../pyvenv.cfg"):
+        show(f"{real}/python", view)
+
+
 def _show_around(path: str, view: View) -> str | None:
     """Returns the installation's prefix, if it has the usual `bin` and `lib`."""
     if view.access(path):
@@ -71,7 +102,8 @@ def _show_around(path: str, view: View) -> str | None:
     if packages:
         view.show(packages[-1])
     elif _is_shared(folder) or _is_shared(prefix):
-        pass
+        for site in children(f"{prefix}/lib") if prefix.endswith("/.local") else ():
+            view.show(site)  # as `pip install --user` and npm fill it
     elif name == "shims":
         view.show(prefix)
     elif name == "bin" and os.path.isdir(f"{prefix}/lib"):

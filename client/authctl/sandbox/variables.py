@@ -5,27 +5,26 @@ from collections.abc import Callable, Collection, Mapping
 
 from authctl.errors import AuthctlError
 from authctl.run import environment
-from authctl.sandbox.policy import CERTIFICATE_VARIABLES, HOME, OWN_FOLDER
-from authctl.sandbox.view import words
+from authctl.sandbox import secrets
+from authctl.sandbox.policy import TOOLCHAIN_VARIABLES
+from authctl.sandbox.view import OWN_FOLDER, home_path, words
 
-_ADDRESSES = words(
-    "HTTP_PROXY HTTPS_PROXY ALL_PROXY PIP_INDEX_URL UV_DEFAULT_INDEX NPM_CONFIG_REGISTRY"
-)
 _KEPT = {
     *words("PATH USER LOGNAME SHELL TZ LANG LANGUAGE LOCALE_ARCHIVE CI EDITOR VISUAL PAGER"),
     *words("TERM TERM_PROGRAM COLORTERM COLORFGBG NO_COLOR COLUMNS LINES AUTHCTL_NO_SHIM"),
-    *words("GIT_AUTHOR_NAME GIT_AUTHOR_EMAIL GIT_COMMITTER_NAME GIT_COMMITTER_EMAIL"),
-    *words("VIRTUAL_ENV PYENV_ROOT PYENV_VERSION NO_PROXY no_proxy"),
-    *words("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC DISABLE_TELEMETRY"),
-    *words("LC_ALL LC_CTYPE LC_COLLATE LC_MESSAGES LC_NUMERIC LC_TIME LC_MONETARY"),
-    *words(CERTIFICATE_VARIABLES),
-    *_ADDRESSES,
-    *map(str.lower, _ADDRESSES),
+    *words("VIRTUAL_ENV CONDA_PREFIX PYENV_VERSION RUSTUP_TOOLCHAIN NODE_ENV LESS EMAIL"),
+    *words(TOOLCHAIN_VARIABLES),
 }
+# The settings of the usual tools, apart from those that lead to a file that is not there.
+_SETTINGS = re.compile(
+    r"(?i)(?!.*(_DIR|CONFIG|_FILE|_CACHE|_PREFIX)$)(LC_.*|(https?|all|no)_proxy|GO(PROXY|FLAGS|PRIVATE)"
+    r"|(pip|uv|npm_config|yarn)_.*|GIT_(AUTHOR_.*|COMMITTER_.*|.*EDITOR|PAGER|LFS_.*)"
+    r"|ANTHROPIC_.*MODEL|(CLAUDE_CODE|DISABLE|MCP|BASH)_(?!FUNC|ENV|SSE).*|MAX_\w+_TOKENS)"
+)
 _VAULT_TOKENS = ("VAULT_TOKEN", "BAO_TOKEN")
 _SET = {
-    "HOME": HOME,
-    "GIT_CONFIG_SYSTEM": f"{OWN_FOLDER}/gitconfig",
+    # This outranks a repository's own config.
+    "GIT_CONFIG_PARAMETERS": f"'include.path={OWN_FOLDER}/gitconfig'",
     # Otherwise `authctl` in there would start an empty daemon, and advise adding a key to it.
     "AUTHCTL_SOCKET": f"{OWN_FOLDER}/no-daemon-in-a-sandbox",
     # These keep the clouds' libraries from the metadata address. They bind no hostile tool.
@@ -48,13 +47,15 @@ def inherited(
         if is_ours or environment.is_credential(name, "") or name in ours.keys() - clean.keys():
             message = f"--env {name} would give the tool a credential, or a way around its grant"
             raise AuthctlError("sandbox", f"{message}. Leave it out")
-    kept = {n: value for n, value in clean.items() if _is_kept(n)}
-    for name, value in kept.items():
-        if name.upper() in _ADDRESSES and "@" in value and name not in named:
-            kept[name] = re.sub(r"(?s)^(\w+://)?.*@", r"\1", value)
+    kept = {n: value for n, value in clean.items() if n in _KEPT or _SETTINGS.fullmatch(n)}
+    for name, value in list(kept.items()):
+        if secrets.is_secret_setting(name, value):
+            del kept[name]
+        elif name not in _KEPT and not name.startswith("GIT_"):
+            kept[name] = re.sub(r"(?s)^(\w+://|(?=[^/]*:)).*@", r"\1", value)
+        # The sandbox's network logs in to a plain proxy itself.
+        is_plain_proxy = name.lower().endswith("_proxy") and not re.match("https|socks", value)
+        if kept.get(name) != value and name not in named and not is_plain_proxy:
             warn(f"{name} has a password, which the sandbox leaves out. To pass it: --env {name}")
-    return kept | _SET | {name: clean[name] for name in named if name in clean}
-
-
-def _is_kept(name: str) -> bool:
-    return name in _KEPT or (name.startswith("ANTHROPIC_") and name.endswith("_MODEL"))
+    asked = {name: clean[name] for name in named if name in clean}
+    return kept | _SET | {"HOME": home_path()} | asked

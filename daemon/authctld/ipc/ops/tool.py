@@ -10,6 +10,7 @@ from typing import Any, cast
 from authctl.common import worktrees
 from authctl.common.messages import tools as messages
 from authctl.common.messages.grants import ToolDefaults
+from authctl.common.variables import Candidate, in_variables
 from authctld.base.claude_code import find_claude
 from authctld.config import fields
 from authctld.config.schema import Config
@@ -32,6 +33,9 @@ async def settings(
             files.add(f"{value}/.credentials.json")
         elif isinstance(value, fields.ProgramWord):
             named.update(_paths_in(value))
+    for found in in_variables(os.environ, ""):  # the `env` profile's
+        if isinstance(found, Candidate):
+            named.update(*map(_paths_in, found.settings.get("identity_command") or ()))
     command_files = set(filter(os.path.isfile, named))
     trusted = filter(None, (*(named - command_files), config.network.ca_file, find_claude()))
     return {

@@ -1,0 +1,92 @@
+"""`accept`: show and apply the settings files that a sandboxed tool changed."""
+
+import contextlib
+import difflib
+import os
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Mapping, Sequence
+
+from authctl.cli.command import Command, yes_option
+from authctl.cli.terminal import confirm, interactive, say
+from authctl.common import places
+from authctl.common.text import printable
+from authctl.errors import AuthctlError
+from authctl.run.child import in_foreground
+from authctl.sandbox import git, held, nofollow, secrets
+from authctl.sandbox.nofollow import File
+
+_EXAMPLES = """\
+authctl accept                        review each change that is held for this project
+authctl accept --yes .vscode          apply those in one folder
+authctl accept --discard .git/config  drop one"""
+_KINDS = {nofollow.PLAIN: "file", nofollow.PROGRAM: "program", nofollow.LINK: "link"}
+
+
+def _configure(parser: ArgumentParser) -> None:
+    about = "only this file or folder (default: the whole project)"
+    parser.add_argument("path", metavar="PATH", nargs="?", help=about)
+    parser.add_argument("--discard", action="store_true", help="drop the changes instead")
+    yes_option(parser)
+
+
+def _accept(args: Namespace) -> int:
+    if args.path:
+        folder, name = os.path.split(os.path.abspath(args.path))
+        folders = [os.path.join(os.path.realpath(folder), name), os.path.realpath(args.path)]
+    else:
+        top = git.top_of(os.getcwd()) or os.getcwd()
+        folders = [top, git.shared_folder(top) or top]
+    if not (changes := held.under(*folders)):
+        say(f"Nothing is held for {folders[0]}.")
+    elif not (args.yes or interactive()):
+        for change in changes:
+            _show(change)
+        raise AuthctlError("cancelled", "nothing was changed. To agree, pass --yes")
+    review(changes, ask=not args.yes, discard=args.discard)
+    return 0
+
+
+def after_run(news: Mapping[str, list[str]]) -> None:
+    """Say where a sandbox's work is, and at a terminal, offer what it has left held."""
+    for text in news.get("branch", ()):
+        with contextlib.suppress(OSError):  # the terminal may be gone
+            say(f"authctl: {text}")
+    if "held" in news and interactive() and in_foreground() and not places.is_standalone():
+        with contextlib.suppress(KeyboardInterrupt):
+            if confirm("Review them now?"):
+                review(held.under(*news["held"]))
+
+
+def review(changes: Sequence[held.Change], *, ask: bool = True, discard: bool = False) -> None:
+    """Show each change, and apply or discard it. One that the user declines stays held."""
+    for change in changes:
+        _show(change)
+        if ask and not confirm(f"{'Discard' if discard else 'Apply'} this change?"):
+            continue
+        if discard:
+            held.drop(change.path)
+        else:
+            change.apply()
+        say(f"{'Discarded the change to' if discard else 'Applied'} {change.path}")
+
+
+def _show(change: held.Change) -> None:
+    for line in _difference(change):
+        print(printable(line.expandtabs(4)), flush=True)  # the tool wrote it
+    if held.digest(change.current()) != change.base:
+        say("This file has changed since the tool saw it. Applying would undo that, as shown.")
+
+
+def _difference(change: held.Change) -> Iterator[str]:
+    def lines(file: File | None) -> list[str]:
+        return file.content.decode(errors="backslashreplace").split("\n") if file else []
+
+    old, new = change.current(), change.file
+    if old:
+        old = old._replace(content=secrets.shown(change.path, old.content))
+    yield f"--- {change.path} ({_KINDS[old.mode] if old else 'absent'})"
+    yield f"+++ {change.path} ({_KINDS[new.mode] if new else 'deleted'})"
+    yield from list(difflib.unified_diff(lines(old), lines(new), lineterm=""))[2:]
+
+
+COMMANDS = {"accept": Command(_accept, _configure, _EXAMPLES)}

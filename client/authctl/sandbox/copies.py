@@ -1,0 +1,170 @@
+"""A private copy of a settings file or folder, kept in step with the host's.
+
+The copy is mounted over the real one, so whatever changes in the real one is the host's doing, and
+is passed in. What the tool changes is passed out only if `Review` has nothing against it.
+"""
+
+import contextlib
+import errno
+import os
+
+from authctl.sandbox import held, nofollow, project, secrets, syscalls
+from authctl.sandbox.changes import Changes
+from authctl.sandbox.nofollow import File
+from authctl.sandbox.review import Review, is_git_config
+
+_EMPTY = File(b"")
+
+
+class Copy:
+    """The paths of its files start with its own name, as in `.vscode/tasks.json`."""
+
+    def __init__(self, path: str, store: str, review: Review, changes: Changes) -> None:
+        self.path, self.name = path, os.path.basename(path)
+        self.source = f"{store}/{self.name}"
+        self.skipped = {".claude/worktrees"}  # and whatever else is mounted inside
+        self.is_free = False  # whether the host runs none of it, so that any change may pass
+        self.is_trusted = True  # whether the real one is sure not to be the tool's
+        self.was_deleted = False  # by the tool, which leaves no mount
+        self._review, self._changes = review, changes
+        os.mkdir(store)
+        # Descriptors, since the tool may rename the folders above.
+        self._real, self._own = map(syscalls.open_real, (os.path.dirname(path), store))
+        self._base: dict[str, File | None] = {}  # the host's files when we last looked
+        self._shown: dict[str, File | None] = {}  # what the tool was given of each
+        self._clashes: dict[str, str] = {}  # changed on both sides, with the digest of their base
+        self._is_placeholder = False  # an empty real file, which only holds the mount
+        # What the tool has deleted. Git does that in order to write a file anew, and if the new
+        # one is held, the host gets the old one back.
+        self._deleted: dict[str, File | None] = {}
+
+    def exists(self) -> bool:
+        return nofollow.info(self._real, self.name) is not None
+
+    def is_folder(self) -> bool:
+        return nofollow.is_folder(self._real, self.name)
+
+    def is_orphan(self) -> bool:
+        """Whether the folder that held it has been deleted."""
+        return not os.fstat(self._real).st_nlink
+
+    def withheld(self) -> list[str]:
+        """Return the files that the tool is not shown whole."""
+        return [self._path(each) for each, file in self._base.items() if file != self._shown[each]]
+
+    def take_in(self) -> dict[str, File]:
+        """Pass the host's changes to the tool, and return the tool's files."""
+        real = self._scan(self._real)
+        self._is_placeholder &= real == {self.name: _EMPTY}
+        if self.exists() and self.is_folder() != nofollow.is_folder(self._own, self.name):
+            nofollow.remove(self._own, self.name)
+            self._base, self._shown = {}, {}
+            if self.is_folder():
+                os.mkdir(self.source)
+        own, real = self._scan(self._own), {} if self._is_placeholder else real
+        changed = [each for each in {*real, *self._base} if real.get(each) != self._base.get(each)]
+        for each in sorted(changed, key=real.__contains__):  # deletions first
+            file = real.get(each)
+            shown = file and self._review.shown(self._path(each), file, is_hosts=self.is_trusted)
+            if own.get(each) == self._shown.get(each):
+                nofollow.put(self._own, each, shown)
+            elif own.get(each) != shown:
+                self._clashes.setdefault(each, held.digest(self._base.get(each)))
+            self._base[each], self._shown[each] = file, shown
+        return self._scan(self._own) if changed else own
+
+    def sync(self) -> list[held.Change]:
+        """Give the host what it may have of the tool's changes, and return the rest."""
+        own, rest = self.take_in(), []
+        for each in sorted({*own, *self._shown}, key=own.__contains__):
+            path, old, new = self._path(each), self._base.get(each), own.get(each)
+            is_scrubbed, whole = old != self._shown.get(each), new
+            if new == self._shown.get(each) or (is_scrubbed and self._review.is_secret(path)):
+                self._clashes.pop(each, None)
+                continue
+            if is_scrubbed and old and new:
+                whole = new._replace(content=secrets.restored(new.content, old.content))
+            may_pass = self.is_free or self._review.permits(path, old, whole)
+            if may_pass and each not in self._clashes and self.exists():
+                nofollow.put(self._real, each, whole)
+                self._base[each], self._shown[each], self._is_placeholder = whole, new, False
+                self._deleted[each] = None if new else old
+            else:
+                if not old and (old := self._deleted.pop(each, None)):
+                    nofollow.put(self._real, each, old)
+                    self._base[each], self._is_placeholder = old, False
+                    self._shown[each] = self._review.shown(path, old, is_hosts=True)
+                base = self._clashes.get(each, held.digest(old))
+                rest.append(held.Change(path, new, base, is_scrubbed))
+        return rest
+
+    def disown(self) -> None:
+        """Take the real files for the tool's, and withdraw from the host what it must not run."""
+        for each, file in self._base.items():
+            if file and not self._review.permits(self._path(each), None, file):
+                self._is_placeholder = each == self.name
+                nofollow.put(self._real, each, _EMPTY if self._is_placeholder else None)
+                self._base[each] = self._shown[each] = None
+        self.is_trusted = True
+
+    def make(self, file: File | None) -> None:
+        """Do what the tool asked: write the file, or with None, make the folder."""
+        if not file:
+            os.mkdir(self.name, dir_fd=self._real)
+        elif not self.exists():  # a mount needs a file to cover
+            flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
+            os.close(os.open(self.name, flags, 0o600 if self.is_free else 0o666, dir_fd=self._real))
+            self._is_placeholder = not (old := self._deleted.pop(self.name, None))
+            nofollow.put(self._real, self.name, old or _EMPTY)
+        self.take_in()
+        if file:
+            nofollow.put(self._own, self.name, file)
+        self.was_deleted = False
+
+    def make_room(self, inner: str) -> None:
+        """Make the place in the copy where the real `inner` is to be mounted."""
+        nofollow.make_room(self._own, self.name + inner.removeprefix(self.path), inner)
+
+    def delete(self) -> None:
+        """Remove the file, or the folder once it is empty, as the tool asked."""
+        if self.is_folder():
+            if os.listdir(self.source):
+                raise OSError(errno.ENOTEMPTY, "")
+            self.sync()
+            os.rmdir(self.name, dir_fd=self._real)
+        elif self.withheld() and not (
+            is_git_config(self.path) or project.is_in_a_package(self.path)
+        ):
+            raise OSError(errno.EBUSY, "")
+        else:
+            self._deleted[self.name] = None if self.is_free else self._base.get(self.name)
+            os.unlink(self.name, dir_fd=self._real)
+        nofollow.remove(self._own, self.name)
+        self._base, self._shown, self._is_placeholder, self.was_deleted = {}, {}, False, True
+
+    def close(self) -> list[held.Change]:
+        """Return the changes that must wait, and remove what only held the mount."""
+        if self._deleted.get(self.name) and not self.exists() and not self.is_orphan():
+            self.make(_EMPTY)  # so that the deletion is reviewed like any change
+            nofollow.remove(self._own, self.name)
+        if not self.is_trusted:
+            self.take_in()
+            self.disown()
+        rest = self.sync()
+        with contextlib.suppress(OSError):
+            if self._is_placeholder:
+                os.unlink(self.name, dir_fd=self._real)
+            elif rest and self.is_folder():
+                os.rmdir(self.name, dir_fd=self._real)
+        os.close(self._real)
+        os.close(self._own)
+        return rest
+
+    def _scan(self, side: int) -> dict[str, File]:
+        self._changes.watch(f"/proc/self/fd/{side}/{self.name}", self)
+        return nofollow.scan(
+            side, self.name, self.skipped, lambda f: self._changes.watch(f"/proc/self/fd/{f}", self)
+        )
+
+    def _path(self, each: str) -> str:
+        return f"{os.path.dirname(self.path)}/{each}"

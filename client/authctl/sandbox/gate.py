@@ -1,0 +1,301 @@
+"""Stop each of the tool's calls that opens or changes a name, until the keeper has seen it.
+
+This is seccomp's user notification. Most calls go on at once. One that touches a secret or a
+settings file is done here instead, on the private copy. A call that is let through could be changed
+by another thread, so the mounts remain the wall, and what appears meanwhile counts as the tool's.
+"""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+import shutil
+import stat
+import struct
+from typing import NoReturn
+
+from authctl.common.files import read
+from authctl.sandbox import nofollow, project, secrets, syscalls
+from authctl.sandbox.keeper import Keeper
+from authctl.sandbox.nofollow import File
+from authctl.sandbox.syscalls import AT_FDCWD, libc
+from authctl.sandbox.view import Access, resolve
+
+_RECEIVE, _SEND, _ADD_DESCRIPTOR, _SET_FLAGS = 0xC0502100, 0xC0182101, 0x40182103, 0x40082104
+_CONTINUE, _AS_THE_RESULT, _SAME_PROCESSOR = 1, 2, 1
+_REQUEST, _ANSWER = struct.Struct("QI4xi12x6Q"), struct.Struct("QqiI")
+_WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
+_NO_REPLACE, _EXCHANGE, _REMOVE_FOLDER = 1, 2, 0x200
+_MAX_PATH = 4096
+_WRITABLE = (Access.WRITE, Access.COPY)
+_MAKE_A_NAME = ("open", "mkdir", "symlink", "link", "rename")
+
+
+class Gate:
+    def __init__(self, listener: int, keeper: Keeper) -> None:
+        self.listener, self.keeper, self._view = listener, keeper, keeper.view
+        self._calls = {syscalls.number(name): call for name, *call in syscalls.calls()}
+        self._root = f"/proc/self/fd/{keeper.mounts.root}"
+        self._text = ctypes.create_string_buffer(_MAX_PATH + 1)
+        self._ours = struct.pack("PN", ctypes.addressof(self._text), _MAX_PATH)
+        self._own_links: set[int] = set()  # inodes that only the tool has given a second name
+        self._thread = 0
+        self.busy: dict[int, int] = {}  # threads that may be making a name now, and their calls
+        self.tried: set[str] = set()  # hidden files that the tool opened
+        with contextlib.suppress(OSError):  # from Linux 6.6 on, this halves the delay
+            fcntl.ioctl(listener, _SET_FLAGS, _SAME_PROCESSOR)
+
+    def finished(self) -> list[int]:
+        """Return the busy threads that are now known to have left their calls."""
+        states = {thread: read(f"/proc/{thread}/syscall", 64) for thread in self.busy}
+        return [
+            t for t, state in states.items() if not state.startswith(("run", f"{self.busy[t]} "))
+        ]
+
+    def answer(self) -> None:
+        """Answer one call. The keeper must have caught up since it began to wait."""
+        try:
+            request = fcntl.ioctl(self.listener, _RECEIVE, bytes(_REQUEST.size))
+        except OSError:  # a signal has ended the call
+            return
+        key, self._thread, number, *values = _REQUEST.unpack(request)
+        kind, letters = self._calls[number]
+        self.busy.pop(self._thread, None)
+        try:
+            if letters == "dpfm" and not values[2] & _WRITES:  # nearly all, so spare it the rest
+                name = (path := self._string(values[1])).rpartition("/")[2]
+                result = None
+                if self.keeper.matters(name):
+                    result = self._open(self._locate(values[0], path, follow=True), values[2], 0)
+            else:
+                result = self._decide(kind, dict(zip(letters, values, strict=False)))
+                if result is None and kind in _MAKE_A_NAME:
+                    self.busy[self._thread] = number
+            answer = _ANSWER.pack(key, 0, 0, _CONTINUE if result is None else 0)
+        except OSError as error:
+            result, answer = None, _ANSWER.pack(key, 0, -(error.errno or errno.EIO), 0)
+        try:
+            if result and kind == "open":
+                on_exec = values[letters.index("f")] & os.O_CLOEXEC if "f" in letters else 0
+                with nofollow.closing(result):
+                    given = struct.pack("Q4I", key, _AS_THE_RESULT, result, 0, on_exec)
+                    fcntl.ioctl(self.listener, _ADD_DESCRIPTOR, given)
+            else:
+                fcntl.ioctl(self.listener, _SEND, answer)
+        except OSError as error:  # the caller has gone, or has too many files open
+            with contextlib.suppress(OSError):
+                fcntl.ioctl(self.listener, _SEND, _ANSWER.pack(key, 0, -(error.errno or 1), 0))
+
+    def _decide(self, kind: str, given: dict[str, int]) -> int | None:
+        """Return None to let the call go on, 0 if it is done, or the file that it opens."""
+        keeper, folder = self.keeper, given.get("d", AT_FDCWD)
+        if "a" in given:
+            self._socket(kind, given["a"], given["f"])
+            return None
+        text, other = (self._string(given[key]) if key in given else "" for key in "pP")
+        if kind == "chmod":  # set-gid is harmless on a folder, and shared repositories need it
+            return None if os.path.isdir(self._quick(folder, text)) else _refuse(errno.EPERM)
+        flags = given.get("f", os.O_CREAT | os.O_WRONLY | os.O_TRUNC if kind == "open" else 0)
+        if kind == "truncate" or (kind == "open" and flags & _WRITES and not flags & os.O_EXCL):
+            self._unshare(folder, text)
+        if kind == "link":
+            with contextlib.suppress(OSError):
+                if (info := os.stat(self._quick(folder, text))).st_nlink == 1:
+                    self._own_links.add(info.st_ino)
+        names = [each.rstrip("/").rpartition("/")[2] for each in (text, other)]
+        if not any(map(keeper.matters, names)):
+            return None
+        path = self._locate(folder, text, follow=kind == "open" and not flags & os.O_EXCL)
+        if kind == "open":
+            return self._open(path, flags, given["m"])
+        if kind in ("link", "rename"):
+            target = self._locate(given.get("D", AT_FDCWD), other, follow=False)
+            return self._move(path, target, flags if kind == "rename" else _EXCHANGE)
+        if kind in ("unlink", "rmdir"):
+            return self._remove(path, is_folder=kind == "rmdir" or bool(flags & _REMOVE_FOLDER))
+        if self._exists(path) or kind == "truncate":
+            return None
+        if kind == "mkdir":
+            return self._make_folder(path)
+        keeper.names.add(names[0])  # it may be a link to a secret
+        if kind == "symlink" and keeper.rule(path):
+            return self._write(path, File(os.fsencode(other), nofollow.LINK))
+        return _refuse(errno.EPERM) if keeper.rule(path) or path in self._view.pinned else None
+
+    def _open(self, path: str, flags: int, mode: int) -> int | None:
+        keeper = self.keeper
+        if not keeper.rule(path):
+            return None
+        if not self._exists(path) and flags & os.O_CREAT:
+            self._write(path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN))
+        elif flags & os.O_CREAT and flags & os.O_EXCL:
+            _refuse(errno.EEXIST)
+        # We open it ourselves, since the host may replace it in the very next moment.
+        for _ in range(100):
+            with nofollow.closing(keeper.mounts.open(path)) as inside:
+                copy, info = keeper.copies.get(path), os.fstat(inside)
+                if not stat.S_ISREG(info.st_mode) or keeper.rule(path) in (Access.READ, None):
+                    return None
+                source = copy.source if copy else self._view.sources.get(path, "")
+                if os.path.exists(source) and os.path.samestat(info, os.stat(source)):
+                    if keeper.rule(path) is Access.HIDDEN and (not copy or copy.withheld()):
+                        self.tried.add(path)
+                    kept = flags & (os.O_ACCMODE | os.O_APPEND | os.O_TRUNC | os.O_NONBLOCK)
+                    return os.open(f"/proc/self/fd/{inside}", kept)
+            keeper.look_at(path, is_hosts=not self.busy)
+        return _refuse(errno.EBUSY)
+
+    def _move(self, source: str, target: str, flags: int) -> int | None:
+        """Rename or link. For EXDEV, programs such as `mv` copy instead."""
+        keeper, copy = self.keeper, self.keeper.copies.get(source)
+        is_repository = target.endswith("/.git") and project.is_folder(source)
+        if not keeper.rule(source) and (is_repository or not keeper.rule(target)):
+            return _refuse(errno.EXDEV) if target in self._view.pinned else None
+        if not self._exists(source):
+            _refuse(errno.ENOENT)
+        if keeper.rule(source) and (not copy or copy.withheld()):
+            _refuse(errno.EBUSY)
+        if flags & _NO_REPLACE and self._exists(target):
+            _refuse(errno.EEXIST)
+        with nofollow.closing(keeper.mounts.open(os.path.dirname(source))) as folder:
+            if flags & _EXCHANGE or not (file := nofollow.get(folder, os.path.basename(source))):
+                _refuse(errno.EXDEV)
+            if keeper.rule(target):
+                self._write(target, file)
+            else:
+                with nofollow.closing(keeper.mounts.open(os.path.dirname(target))) as other:
+                    nofollow.put(other, os.path.basename(target), file)
+            if self._remove(source, is_folder=False) is None:
+                os.unlink(os.path.basename(source), dir_fd=folder)
+        return 0
+
+    def _make_folder(self, path: str) -> int | None:
+        keeper, above = self.keeper, os.path.dirname(path)
+        if path.endswith(project.WORKTREES) and above in keeper.copies:
+            with nofollow.opened(above) as folder:
+                os.mkdir("worktrees", dir_fd=folder)
+            self._view.rules[path] = Access.WRITE
+            keeper.plan.watch(path)
+            keeper.mount(keeper.copies[above])
+            return 0
+        if path.endswith("/.git") or not (rule := keeper.rule(path)):
+            return None
+        if rule is Access.HIDDEN and path not in self._view.rules:
+            keeper.made_by_tool.add(path)  # such as a virtual environment named `.env`
+            return None
+        return self._write(path, None)
+
+    def _remove(self, path: str, *, is_folder: bool) -> int | None:
+        copy = self.keeper.copies.get(path)
+        if copy and copy.exists():
+            if copy.is_folder() != is_folder:
+                _refuse(errno.ENOTDIR if is_folder else errno.EISDIR)
+            copy.delete()
+            return 0
+        # A mount cannot be removed from inside, and `npm ci` or `git worktree remove` needs that.
+        is_ours = project.is_in_a_package(path) and secrets.has_secret_name(os.path.basename(path))
+        is_ours |= is_folder and (path in self._view.pinned or path.endswith(project.WORKTREES))
+        if is_ours and path not in self._view.writable and self._view.around(path) in _WRITABLE:
+            with nofollow.opened(os.path.dirname(path)) as folder:
+                (os.rmdir if is_folder else os.unlink)(os.path.basename(path), dir_fd=folder)
+            self._view.rules.pop(path, None)
+            return 0
+        return None
+
+    def _write(self, path: str, file: File | None) -> int:
+        """Put a file, or with None a folder, in the tool's copy of a path."""
+        keeper = self.keeper
+        keeper.look_at(path, is_hosts=not self.busy)
+        is_shut = self._exists(path) and path not in keeper.copies
+        if (
+            is_shut
+            or self._view.around(path) is not Access.WRITE
+            or keeper.rule(path) is Access.READ
+        ):
+            _refuse(errno.EROFS)
+        if project.is_folder(path):
+            _refuse(errno.EISDIR)
+        copy = keeper.copy_of(path)
+        if copy.exists() and (os.path.islink(copy.source) or (file and file.mode == nofollow.LINK)):
+            copy.delete()  # a link cannot be rewritten beneath its mount
+        copy.make(file)
+        if file and file.content:
+            copy.sync()  # at once, while git still holds its lock on the config
+        keeper.mount(copy)
+        return 0
+
+    def _unshare(self, folder: int, text: str) -> None:
+        """Give a hard-linked file an inode of its own, or the write would reach other projects."""
+        try:
+            info = os.stat(self._quick(folder, text))
+        except OSError:
+            return
+        if info.st_nlink == 1 or not stat.S_ISREG(info.st_mode) or info.st_ino in self._own_links:
+            return
+        path = self._locate(folder, text, follow=True)
+        if self._view.access(path) is not Access.WRITE or path in self._view.writable:
+            return
+        if self.keeper.rule(path) or path in self._view.sources or not info.st_mode & stat.S_IWUSR:
+            return
+        (above, name), draft = os.path.split(path), f".authctl-{os.urandom(4).hex()}"
+        with (
+            nofollow.closing(self.keeper.mounts.open(above)) as inside,
+            open(self.keeper.mounts.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as old,
+            open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=inside), "wb") as new,
+        ):
+            try:
+                os.fchmod(new.fileno(), info.st_mode & 0o777)
+                shutil.copyfileobj(old, new)
+                new.flush()
+                os.utime(new.fileno(), ns=(info.st_atime_ns, info.st_mtime_ns))
+                os.rename(draft, name, src_dir_fd=inside, dst_dir_fd=inside)
+            except OSError:
+                os.unlink(draft, dir_fd=inside)
+                raise
+
+    def _socket(self, kind: str, address: int, size: int) -> None:
+        """Tell the tool's own sockets from the host's, as Landlock does from Linux 7.1 on."""
+        if self._bytes(address, 2) != struct.pack("H", 1):  # AF_UNIX
+            return
+        if not (text := os.fsdecode(self._bytes(address + 2, size - 2).partition(b"\0")[0])):
+            return  # an abstract name, which belongs to the sandbox's own network
+        path, view = self._locate(AT_FDCWD, text, follow=True), self._view
+        if kind == "bind" and not self._exists(path):
+            self.keeper.made_by_tool.add(path)
+        is_hosts = path not in self.keeper.made_by_tool and path not in view.named
+        if kind == "connect" and is_hosts and view.access(path) and project.is_socket(path):
+            _refuse(errno.EACCES)
+
+    def _exists(self, path: str) -> bool:
+        return os.path.lexists(self._root + path)
+
+    def _locate(self, folder: int, text: str, *, follow: bool) -> str:
+        """Return the real path, in the sandbox, that the caller means."""
+        if not text.startswith("/"):
+            text = f"{os.readlink(self._quick(folder, '').rstrip('/'))}/{text}"
+        above, name = os.path.split(text.rstrip("/"))
+        if follow or name in (".", ".."):
+            return resolve(text, self._root)[0]
+        return os.path.join(resolve(above or "/", self._root)[0], name)
+
+    def _quick(self, folder: int, text: str) -> str:
+        """Return a path by which the kernel finds the caller's file for us."""
+        if text.startswith("/"):
+            return self._root + text
+        number = ctypes.c_int(folder).value
+        return f"/proc/{self._thread}/{'cwd' if number == AT_FDCWD else f'fd/{number}'}/{text}"
+
+    def _string(self, address: int) -> str:
+        """Read a path from the caller's memory. Most are short."""
+        text, ended, _ = self._bytes(address, 256).partition(b"\0")
+        return os.fsdecode(text if ended else self._bytes(address, _MAX_PATH).partition(b"\0")[0])
+
+    def _bytes(self, address: int, size: int) -> bytes:
+        theirs = struct.pack("PN", address, max(min(size, _MAX_PATH), 0))
+        count = libc.process_vm_readv(self._thread, self._ours, 1, theirs, 1, 0)
+        return self._text[: syscalls.checked(count)]  # type: ignore[return-value]
+
+
+def _refuse(number: int) -> NoReturn:
+    raise OSError(number, os.strerror(number))

@@ -1,0 +1,252 @@
+"""Keep a running sandbox's mounts true to its plan, while the host and the tool change the files.
+
+A mount needs a file to cover, and falls away when the host replaces that file. So the keeper hears
+of each change, and the gate asks it before the tool opens, makes or removes a name that matters.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+from collections.abc import Callable
+
+from authctl.sandbox import changes, git, held, nofollow, project, secrets
+from authctl.sandbox.copies import Copy
+from authctl.sandbox.home import Home
+from authctl.sandbox.mounts import Mounts
+from authctl.sandbox.policy import Plan
+from authctl.sandbox.review import Review
+from authctl.sandbox.view import Access, is_within
+
+_GUARDED = (Access.COPY, Access.HIDDEN)
+
+
+class Keeper:
+    def __init__(self, plan: Plan, home: Home, review: Review, mounts: Mounts) -> None:
+        self.plan, self.view, self.mounts = plan, plan.view, mounts
+        self.copies: dict[str, Copy] = {}
+        self.made_by_tool: set[str] = set()  # sockets, and folders with a secret's name
+        self.names: set[str] = {"worktrees"}.union(*self.view.programs.values())  # for the gate
+        self.dirty: set[Copy | Home] = set()
+        self._home, self._review = home, review
+        self._numbers = itertools.count()
+        self._moved_from, self._has_ended = (0, ""), False
+        self._kept_from_git: set[str] = set()
+
+    def start(self) -> None:
+        """Make the mounts that lie inside the home, or inside other mounts."""
+        view, home = self.view, self._home
+        self.mounts.add(home.folder, home.path, writable=True)
+        for path, access in view.mounts():
+            if view.around(path):
+                self.names.add(os.path.basename(path))
+                if not self.plan.watches(above := os.path.dirname(path)):
+                    self.plan.changes.watch(above)
+                self.look_at(path, is_hosts=True)
+            elif is_within(path, home.path) and access not in _GUARDED:
+                home.make_room(path, source := view.sources.get(path, path))
+                self.mounts.add(source, path, writable=access is Access.WRITE)
+        self.catch_up(is_quiet=True)
+
+    def matters(self, name: str) -> bool:
+        return name in self.names or project.has_notable_name(name)
+
+    def rule(self, path: str) -> Access | None:
+        """Return how a path is restricted, or would have to be."""
+        view = self.view
+        if path in view.named or path in self.made_by_tool or not view.around(path):
+            return None
+        if view.around(path) in _GUARDED or (rule := view.rules.get(path)) is Access.WRITE:
+            return None
+        return rule or (project.needs(path, view) if self.plan.watches(path) else None)
+
+    def catch_up(self, is_quiet: bool) -> None:
+        """Act on what has changed. If the tool was quiet meanwhile, the host did it."""
+        paths: dict[str, None] = {}
+        for label, name, what, move in self.plan.changes.read():
+            path = f"{label}/{name}"
+            if what & changes.LOST:
+                self._look_everywhere()
+            elif isinstance(label, Copy | Home):
+                self.dirty.add(label)
+            elif what & changes.MOVED_FROM:
+                self._moved_from = (move, path)
+            elif what & changes.FOLDER:
+                if what & changes.MOVED_TO and move == self._moved_from[0]:
+                    self._follow_move(self._moved_from[1], path)
+                self.look_at(path, is_quiet)
+                self._look_through(path, is_quiet)
+            elif self.matters(name) or not self.plan.has_landlock:  # then it may be a socket
+                paths[path] = None
+            if name in git.MARKS and isinstance(label, str):  # this may now be a repository
+                paths |= dict.fromkeys(f"{label}/{each}" for each in project.GIT_SETTINGS)
+        for path in paths:
+            self.look_at(path, is_quiet)
+
+    def sync(self) -> None:
+        while self.dirty:
+            with contextlib.suppress(OSError):  # the review at the end says what is wrong
+                if isinstance(each := self.dirty.pop(), Home):
+                    each.refresh()
+                elif each is self.copies.get(each.path):
+                    each.sync()
+                    self.mount(each)
+
+    def look_at(self, path: str, is_hosts: bool) -> None:
+        """Cover what is at `path` now, if it needs that."""
+        for attempts_left in reversed(range(20)):
+            try:
+                return self._look_at(path, is_hosts)
+            except OSError as error:
+                if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                    return None  # somebody is replacing it, and we hear when they are done
+                if not self._has_ended and (error.errno != errno.ESTALE or not attempts_left):
+                    raise OSError(error.errno, error.strerror, path) from None
+        return None
+
+    def copy_of(self, path: str) -> Copy:
+        """Return the copy of a path, which need not exist yet."""
+        if (copy := self.copies.get(path)) and not copy.is_orphan():
+            return copy
+        if copy:
+            copy.close()
+        copy = Copy(path, self._new_file(), self._review, self.plan.changes)
+        is_secret = self.rule(path) is Access.HIDDEN
+        is_run = project.is_settings(path, self.view) or path in self.plan.credentials
+        copy.is_free = is_secret and not is_run
+        self.copies[path], self.view.rules[path] = copy, Access.HIDDEN if is_secret else Access.COPY
+        for inner, access in self.view.rules.items():
+            if access not in _GUARDED and inner.startswith(f"{path}/"):
+                copy.skipped.add(copy.name + inner.removeprefix(path))
+        return copy
+
+    def mount(self, copy: Copy) -> None:
+        self.mounts.add(copy.source, copy.path, writable=True)
+        for path in filter(self._review.is_secret, copy.withheld()):
+            self._keep_from_git(path)
+        for inner in sorted(f"{os.path.dirname(copy.path)}/{each}" for each in copy.skipped):
+            if inner in self.view.rules and os.path.exists(inner):
+                copy.make_room(inner)
+                self.mounts.add(inner, inner, writable=self.view.rules[inner] is Access.WRITE)
+
+    def close(self, is_quiet: bool, warn: Callable[[str], None]) -> list[str]:
+        """Once the sandbox has ended, hold what its tool left for the host to run, and name it."""
+        self._has_ended = True  # so that one failure does not keep us from the other files
+        self.catch_up(is_quiet)
+        self._look_everywhere()
+        now_held = []
+        for path, copy in self.copies.items():
+            try:
+                for change in copy.close():
+                    held.keep(change)
+                    now_held.append(change.path)
+            except Exception as error:  # it is too large, or the disk is full
+                warn(f"cannot hold the tool's changes to {path} ({error})")
+                if not copy.is_trusted:
+                    os.rename(path, aside := f"{path}.{os.urandom(2).hex()}.from-sandbox")
+                    warn(f"{path} could run programs outside the sandbox, and is now {aside}")
+        return sorted(now_held)
+
+    def _look_at(self, path: str, is_hosts: bool) -> None:
+        view = self.view
+        is_covered = view.around(path) is Access.HIDDEN and path not in view.named
+        if is_covered or not os.path.lexists(path):
+            return
+        if not (rule := self.rule(path)):
+            if view.around(path) is Access.WRITE and path in view.pinned and os.path.islink(path):
+                rule = view.rules[path] = Access.COPY
+            elif path in view.named or (path in view.pinned and view.around(path) is Access.WRITE):
+                self.mounts.add(path, path, writable=view.access(path) is Access.WRITE)
+        if rule and path not in view.rules:
+            before = set(view.rules)
+            project.restrict(path, view)
+            for each in sorted(view.rules.keys() - before - {path}):  # what its links lead to
+                self.names.add(os.path.basename(each))
+                self.look_at(each, is_hosts=True)
+            self.names.add(os.path.basename(path))
+            rule = view.rules.get(path)
+        if rule is Access.READ and not os.path.islink(path):
+            self.mounts.add(view.sources.get(path, path), path, writable=False)
+        elif rule is Access.HIDDEN and path not in self.copies and not os.path.islink(path):
+            self._hide(path)
+        elif rule and view.around(path) is Access.WRITE:
+            self._show_copy(path, is_hosts)
+
+    def _show_copy(self, path: str, is_hosts: bool) -> None:
+        known, copy = self.copies.get(path), self.copy_of(path)
+        if self.mounts.shows(copy.source, path):
+            return
+        # Only the host can replace what a mount covers.
+        copy.is_trusted &= is_hosts or copy.is_free or (copy is known and not copy.was_deleted)
+        try:
+            copy.take_in()
+        except OSError as error:
+            if error.errno != errno.EFBIG:
+                raise
+            if copy.is_trusted:  # too large to copy, as `.direnv` often is
+                del self.copies[path]
+                self.view.rules[path] = Access.READ
+                self.mounts.add(path, path, writable=False)
+                self._look_through(path, is_hosts)
+            return
+        if not copy.is_trusted and copy.name in (*project.GIT_SETTINGS, ".git"):
+            copy.disown()  # an editor runs git at once, so this cannot wait for the end
+        self.mount(copy)
+
+    def _hide(self, path: str) -> None:
+        if (source := self.view.sources.get(path)) and self.mounts.shows(source, path):
+            return None
+        is_writable = self.view.around(path) is Access.WRITE
+        if is_writable and self._review.tracked(path) is not None:
+            return self._show_copy(path, is_hosts=True)  # so that git can update it
+        source = self.view.sources[path] = self._new_file()
+        if os.path.isdir(path):
+            os.mkdir(source)
+            for inner in (each for each in self.view.named if is_within(each, path)):
+                with nofollow.opened(source) as folder:
+                    nofollow.make_room(folder, os.path.relpath(inner, path), inner)
+        else:
+            with open(source, "xb") as file:
+                file.write(secrets.stand_in(path))
+        if is_writable:
+            self._keep_from_git(path)
+        return self.mounts.add(source, path, writable=False)
+
+    def _look_everywhere(self) -> None:
+        for root in self.plan.roots:
+            self._look_through(root, is_hosts=False)
+        for path in [path for path in self.view.rules if self.rule(path)]:
+            self.look_at(path, is_hosts=False)
+
+    def _look_through(self, folder: str, is_hosts: bool) -> None:
+        if self.view.access(folder) not in _GUARDED:
+            for path in project.walk(folder, self.view, self.plan.watch):
+                self.look_at(path, is_hosts)
+            for path in sorted(
+                p for p in (*self.view.rules, *self.view.pinned) if is_within(p, folder)
+            ):
+                self.look_at(path, is_hosts)
+
+    def _follow_move(self, old: str, new: str) -> None:
+        """The mounts inside a folder move with it."""
+
+        def moved(path: str) -> str:
+            return new + path.removeprefix(old) if is_within(path, old) else path
+
+        labels, view = self.plan.changes.labels, self.view
+        labels |= {n: moved(label) for n, label in labels.items() if isinstance(label, str)}
+        view.rules = {moved(path): how for path, how in view.rules.items()}
+        view.sources = {moved(path): each for path, each in view.sources.items()}
+        for copy in self.copies.values():
+            if is_within(copy.path, old):
+                copy.path = moved(copy.path)
+                copy.is_trusted &= copy.name not in (".git", "commondir")  # these may be relative
+        self.copies = {copy.path: copy for copy in self.copies.values()}
+
+    def _new_file(self) -> str:
+        return f"{self.plan.scratch}/{next(self._numbers)}"
+
+    def _keep_from_git(self, path: str) -> None:
+        if path not in self._kept_from_git:
+            self._kept_from_git.add(path)
+            self._home.keep_from_git(path.removeprefix(git.top_of(path) or self.plan.top))

@@ -1,0 +1,94 @@
+"""`--clone`: the user's folder is never touched, and the work comes back as a branch."""
+
+import os
+import signal
+
+import pytest
+
+from harness.home import wait_for
+from harness.project import Shell, commit, git, sandboxed
+
+
+def branches(project):
+    return git(project, "branch", "--list", "--format=%(refname:short)", "authctl/*").split()
+
+
+def snapshot(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    kept = ("objects", "refs", "logs")
+    return {p: p.read_bytes() for p in files if not set(kept) & set(p.relative_to(folder).parts)}
+
+
+def test_it_has_the_uncommitted_work_and_no_secret_and_runs_nothing_outside(
+    home, project, any_user
+):
+    commit(home, project, {".gitignore": "build\n.claude\n", "gone": "", "a/.env.test": "A=1"})
+    git(project, "remote", "add", "origin", "https://me:fake-token-1@git.example/a.git")
+    for name in ("README", "staged", "a/new", "build/out"):
+        home.write(project / name, "mine\n")
+    git(project, "add", "staged")
+    (project / "gone").unlink()
+    for name in (".env", "a/.env.test", "linked.txt"):
+        home.write(project / name, "A=fake-secret")
+    (project / ".env.local").symlink_to("linked.txt")
+    settings = '{"env": {"API_TOKEN": "fake-token-2"}, "permissions": {"deny": ["WebFetch"]}}'
+    home.write(project / ".claude/settings.local.json", settings)
+    before, ran = snapshot(project), home.path / "ran"
+    script = f"""test "$PWD" = {project}/a; cd ..; git status --short; test ! -e .env -a ! -e build
+    grep -q WebFetch .claude/settings.local.json; if grep -rs fake-[ts] . ~; then false; fi
+    git commit -qm Staged; echo theirs > README; mkdir .vscode; echo x > .vscode/tasks.json
+    git config core.fsmonitor 'touch {ran}'; git config filter.x.clean 'touch {ran}; cat'
+    echo '* filter=x' > .git/info/attributes"""
+    done = sandboxed(home, project / "a", script, "--clone")
+    assert done.stdout == " M README\n D gone\nA  staged\n?? .env.local\n?? a/new\n"
+    (branch,) = branches(project)
+    assert branch in done.stderr
+    assert git(project, "log", "--format=%s", f"main..{branch}") == "Uncommitted work\nStaged"
+    assert git(project, "diff", "--no-renames", "--name-status", "main", branch).split() == [
+        *("A", ".env.local", "A", ".vscode/tasks.json", "M", "README"),
+        *("A", "a/new", "D", "gone", "A", "staged"),
+    ]
+    assert snapshot(project) == before and not ran.exists()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_several_run_at_once_and_their_work_outlasts_a_signal(home, project, number):
+    shells = {name: Shell(home, project, "--clone") for name in ("one", "two")}
+    for name, shell in shells.items():
+        shell(f"echo {name} > README; git commit -qam {name}; touch left-{name} .git/index.lock")
+    for shell in shells.values():
+        shell.job.send_signal(number)
+    wait_for(lambda: len(branches(project)) == 2)
+    trees = {git(project, "ls-tree", "--name-only", each) for each in branches(project)}
+    assert trees == {"README\nleft-one", "README\nleft-two"}
+    wait_for(lambda: not os.listdir(home.state / "sandboxes/runs"))
+
+
+def test_other_branches_a_stash_submodules_and_large_files_come_back(home, project):
+    git(project, "lfs", "install")
+    git(project, "init", "-q", inner := project / "sub")
+    commit(home, inner, {"file": "1"})
+    commit(home, project, {".gitattributes": "*.bin filter=lfs -text\n", "old.bin": "old"})
+    script = """rm old.bin; git checkout -q old.bin; test "$(cat old.bin)" = old
+    git switch -qc side; echo 1 > side; git add side; git commit -qm Side; git switch -q main
+    echo 2 > README; git stash -q; echo 2 > sub/file; echo new > new.bin"""
+    sandboxed(home, project, script, "--clone")
+    main, side, stash = branches(project)
+    assert (side, stash) == (f"{main}-side", f"{main}-stash")
+    assert git(inner, "show", f"{main}:file") == "2"
+    assert git(project, "rev-parse", f"{main}:sub") == git(inner, "rev-parse", main)
+    git(project, "switch", "-q", main)
+    assert (project / "new.bin").read_text() == "new\n"
+
+
+def test_no_work_no_repository_and_work_that_cannot_come_back(home, project):
+    assert not sandboxed(home, project, "true", "--clone").stderr and not branches(project)
+    (plain := home.path / "plain").mkdir()
+    assert "git init" in sandboxed(home, plain, "touch ran", "--clone", code=1).stderr
+    git(plain, "init", "-q")
+    sandboxed(home, plain, "touch first", "--clone")
+    assert git(plain, "ls-tree", "--name-only", *branches(plain)) == "first"
+    for script in ("echo broken > .git/HEAD", "rm -rf .git"):
+        said = sandboxed(home, project, f"echo kept > work; {script}", "--clone", code=1).stderr
+        with open(f"{said.split()[-1]}/work") as file:
+            assert file.read() == "kept\n"

@@ -1,0 +1,154 @@
+"""Git behaves in the sandbox as it does outside."""
+
+import subprocess
+
+import pytest
+
+from harness.home import wait_for
+from harness.project import Shell, commit, git, held, repository, sandboxed
+
+SETTINGS = (".vscode/settings.json", ".mcp.json", ".husky/pre-push", "api/.vscode/tasks.json")
+
+
+def version(number):
+    return dict.fromkeys(SETTINGS, f'{{"version": {number}}}\n')
+
+
+def working_day(home, name, *flags):
+    project = repository(home, name)
+    package = {"lib/package.json": '{"name": "lib", "version": "1.0.0", "bin": {"check": "c.sh"}}'}
+    package |= {"lib/c.sh": "#!/bin/sh\ngrep -q work api/code\n", "lib/.env.test": "A=1\n"}
+    commit(home, project, {**version(1), **package, ".gitignore": "node_modules\n.env\n"})
+    git(project, "clone", "-q", ".", team := home.path / f"{name}-team")
+    home.may_hold_secrets.add(team)
+    git(project, "remote", "add", "origin", team)
+    commit(home, team, {**version(2), ".envrc": "use node\n", "lib/.env.test": "A=2\n"}, "Team")
+    git(project, "fetch", "-q")
+    home.write(project / ".env", "A=fake-secret")
+    tool = Shell(home, project / "api", *flags)
+    tool("git switch -qc feature; echo work > code; git add -A; git commit -qm Work")
+    tool("cd ..; npm install --silent --offline --no-save --install-links ./lib; npx check")
+    commit(home, team, {"team": "more"}, "Team again")
+    home.write(project / ".env", "A=fake-changed")
+    git(project, "config", "alias.st", "status")
+    notes = home.write(project / ".idea/notes.xml", "the user's own")
+    tool("""echo more >> code; git stash -q; git fetch -q; git rebase -q origin/main
+    git stash pop -q; git commit -qam More; git branch -qu origin/main
+    git switch -q main; git merge -q --no-ff -m Merge feature; git branch -qD feature""")
+    said = tool.end()
+    if "--clone" in flags:
+        git(project, "merge", "-q", "--ff-only", branch := said.split()[-1])
+        git(project, "branch", "-qd", branch)
+    else:
+        assert not said
+    assert notes.read_text() == "the user's own" and not held(home, project)
+    return [
+        git(project, *command.split()).replace(name, "")
+        for command in (
+            "log --graph --format=%s%T",
+            "status --short",
+            "branch",
+            "config --local -l",
+        )
+    ]
+
+
+def test_a_working_day_ends_the_same_outside_in_place_and_in_a_clone(home, standin):
+    home.add_key(standin)
+    outside = working_day(home, "day1")
+    assert "Team again" in outside[0] and outside[1] == "?? .idea/"
+    assert working_day(home, "day2", "--sandbox") == outside
+    assert working_day(home, "day3", "--clone") == outside
+
+
+def test_what_the_host_merges_meanwhile_is_left_alone_and_seen_inside(home, project):
+    commit(home, project, {".mcp.json": "{}", ".husky/old": ""})
+    git(project, "clone", "-q", ".", team := home.path / "team")
+    tool = Shell(home, project, "--sandbox")
+    for number in (1, 2):
+        commit(home, team, version(number))
+        git(project, "pull", "-q", team)
+        wait_for(lambda n=number: tool(f"cat {' '.join(SETTINGS)}").count(str(n)) == 4)
+        assert tool("git status --short") == ""
+    assert tool.end() == git(project, "status", "--short") == ""
+
+
+@pytest.mark.parametrize("folder", ["api \u2013 old \u2019\U0001f600\uff08\uff09", 'a "b" [c]*\\'])
+def test_a_hidden_file_is_never_committed(home, project, folder):
+    home.write(project / folder / ".env", "A=fake-secret")
+    home.write(project / ".env", "A=fake-secret")
+    git(project, "config", "core.excludesFile", home.write("ignored", "*.log\n"))
+    script = """touch a.log new; git add -A; git add -f .env 2>&- || true
+    git stash -qu; git stash pop -q --index; git commit -qm New; git clean -qfd"""
+    sandboxed(home, project, script)
+    assert git(project, "ls-files") == "README\nnew"
+    assert (project / folder / ".env").read_text() == "A=fake-secret"
+
+
+def test_init_submodules_worktrees_lfs_and_aliases(home, project):
+    git(project, "lfs", "install")
+    git(project, "config", "--global", "alias.ci", "commit -q")
+    git(project, "config", "--global", "protocol.file.allow", "always")
+    git(project, "submodule", "-q", "add", library := repository_beside(home), "sub")
+    commit(home, project, {".gitattributes": "*.bin filter=lfs -text\n", **version(1)})
+    git(project, "clone", "-q", ".", fresh := home.path / "fresh")
+    home.write(fresh / ".claude/settings.json", "{}")
+    script = """git submodule -q update --init; cat sub/file
+    head -c 300000 /dev/zero > big.bin; git add big.bin; git ci -m Big
+    for tree in .claude/worktrees/a inner; do
+      git worktree add -q $tree; git -C $tree ci --allow-empty -m $tree
+    done; git worktree remove inner
+    git init -q new; git -C new ci --allow-empty -m New"""
+    git(fresh, "lfs", "update")
+    done = sandboxed(home, fresh, script, "--allow-read", library)
+    assert (done.stdout, held(home, fresh)) == ("1", set())
+    assert int(git(fresh, "cat-file", "-s", "HEAD:big.bin")) < 200
+    assert git(fresh / "sub", "status", "--short") == git(fresh, "diff") == ""
+    assert git(fresh / ".claude/worktrees/a", "log", "-1", "--format=%s") == ".claude/worktrees/a"
+    assert git(fresh / ".claude/worktrees/a", "status", "--short") == ""
+    assert git(fresh / "new", "log", "--format=%s") == "New"
+    (empty := home.path / "empty").mkdir()
+    assert not sandboxed(home, empty, "git init -qb x; git ci --allow-empty -m First").stderr
+    assert git(empty, "log", "--format=%s") == "First"
+
+
+def repository_beside(home):
+    git(home.path, "init", "-q", library := home.path / "library")
+    commit(home, library, {"file": "1"})
+    return library
+
+
+@pytest.mark.parametrize("kind", ["ssh", "openpgp"])
+def test_commits_and_tags_are_signed_with_a_key_that_stays_outside(home, project, kind):
+    (keys := home.path / (".ssh" if kind == "ssh" else ".gnupg")).mkdir(0o700)
+    key = "user@example.com"
+    make = ["gpg", "-q", "--batch", "--passphrase", "", "--quick-gen-key", key, "ed25519"]
+    if kind == "ssh":
+        make = ["ssh-keygen", "-qt", "ed25519", "-N", "", "-f", key := keys / "id"]
+    try:
+        subprocess.run(make, check=True, capture_output=True)
+        signers = home.write(
+            "signers", f"* {(keys / 'id.pub').read_text()}" if kind == "ssh" else ""
+        )
+        settings = {"gpg.format": kind, "user.signingKey": key, "commit.gpgSign": "true"}
+        for setting in (settings | {"gpg.ssh.allowedSignersFile": signers}).items():
+            git(project, "config", "--global", *setting)
+        script = f"""test ! -e {keys}; git commit -q --allow-empty -m Signed; git tag -sm Tag tag
+        if echo anything | $(git config gpg.openpgp.program) -bsau x; then false; fi"""
+        assert "only commits and tags" in sandboxed(home, project, script).stderr
+        git(project, "verify-commit", "HEAD")
+        git(project, "verify-tag", "tag")
+    finally:
+        subprocess.run(["gpgconf", "--homedir", keys, "--kill", "all"], check=True)
+
+
+def test_a_remotes_token_is_hidden_and_survives_the_tools_edit(home, project, any_user):
+    url = "https://me:fake-token@git.example/a.git"
+    git(project, "remote", "add", "origin", url)
+    script = "git config branch.main.remote origin; git remote get-url origin"
+    assert sandboxed(home, project, script).stdout == "https://git.example/a.git\n"
+    assert git(project, "config", "branch.main.remote") == "origin"
+    assert url in home.run("run", "--", "sh", "-c", script, cwd=project, secrets=True).stdout
+    sandboxed(home, project, "git remote set-url origin https://10.0.0.1/a.git")
+    assert git(project, "remote", "get-url", "origin") == url
+    assert held(home, project) == {".git/config"}
