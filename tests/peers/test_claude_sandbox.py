@@ -4,13 +4,14 @@ import json
 import re
 import select
 import socket
+import sys
 
 import pytest
 
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import AUTHCTL, wait_for
 from harness.isolation import ROOT
-from harness.project import git, repository, sandboxed
+from harness.project import git, held, repository
 from harness.pty import CTRL_Z, ENTER, Terminal, bracketed
 
 pytestmark = pytest.mark.peer
@@ -33,7 +34,7 @@ def test_it_edits_and_commits_in_a_worktree_across_a_rotation(home, standin, fla
         str(path): {"hasTrustDialogAccepted": True} for path in (tree, home.path / "project")
     }
     state = json.dumps({"hasCompletedOnboarding": True, "projects": trusted})
-    sandboxed(home, tree, "cat > ~/.claude.json", "--name", "claude", input=state)
+    home.write(".claude.json", state)
     shell = {
         "PS1": "prompt> ",
         "PATH": f"{PROGRAMS}:{AUTHCTL.rpartition('/')[0]}:/usr/bin:/bin",
@@ -76,6 +77,68 @@ def test_it_edits_and_commits_in_a_worktree_across_a_rotation(home, standin, fla
     ]
     assert tokens[0] == first != tokens[-1]
     assert not any(b"fake-in-the-folder" in request.body for request in standin.requests)
+
+
+SERVER = """import json, sys
+for line in sys.stdin:
+    if "id" in (call := json.loads(line)):
+        result = {"tools": [{"name": "lookup", "inputSchema": {"type": "object"}}]}
+        result |= {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}}
+        result["serverInfo"] = {"name": "mine", "version": "1"}
+        print(json.dumps({"jsonrpc": "2.0", "id": call["id"], "result": result}), flush=True)
+"""
+
+
+def test_it_has_the_same_settings_inside_as_outside(home, standin):
+    home.add_key(standin)
+    project = repository(home)
+    env = {"PATH": f"{PROGRAMS}:/usr/bin:/bin", **QUIET}
+
+    def claude(flag, *words):
+        return home.run("run", flag, "--", "claude", *words, cwd=project, env=env).stdout
+
+    def described(name):
+        return f"---\nname: {name}\ndescription: The user's {name}\n---\nDo it.\n"
+
+    hook = {"type": "command", "command": f"sh {home.write('scripts/hook.sh', 'echo HOOK-RAN')}"}
+    settings = {"model": "claude-haiku-4-5", "permissions": {"deny": ["WebFetch"]}}
+    settings["hooks"] = {"UserPromptSubmit": [{"hooks": [hook]}]}
+    market = {"name": "mine", "owner": {"name": "me"}, "plugins": [{"name": "a", "source": "./a"}]}
+    for name, text in {
+        ".claude/settings.json": json.dumps(settings),
+        ".claude/CLAUDE.md": "USER-MEMORY",
+        f".claude/projects/{re.sub(r'[^a-zA-Z0-9]', '-', str(project))}/memory/MEMORY.md": "NOTED",
+        ".claude/skills/skill/SKILL.md": described("skill"),
+        ".claude/agents/agent.md": described("agent"),
+        ".claude/commands/order.md": described("order"),
+        "market/.claude-plugin/marketplace.json": json.dumps(market),
+        "market/a/.claude-plugin/plugin.json": '{"name": "a"}',
+        "market/a/skills/plugged/SKILL.md": described("plugged"),
+    }.items():
+        home.write(name, text)
+    server = (sys._base_executable, home.write("scripts/server.py", SERVER))
+    claude("--no-sandbox", "mcp", "add", "-s", "user", "mine", "--", *server)
+    claude("--no-sandbox", "plugin", "marketplace", "add", home.path / "market")
+    claude("--no-sandbox", "plugin", "install", "a@mine")
+
+    def seen(flag):
+        lines = claude(flag, "-p", "hi", "--output-format", "stream-json", "--verbose").splitlines()
+        first = next(each for each in map(json.loads, lines) if each.get("subtype") == "init")
+        keys = ("model", "tools", "mcp_servers", "slash_commands", "agents", "skills", "plugins")
+        sent = [r.body for r in standin.requests if "messages" in r.route][-1]
+        marks = [mark for mark in (b"USER-MEMORY", b"NOTED", b"HOOK-RAN") if mark in sent]
+        return {key: first[key] for key in keys} | {"marks": marks}
+
+    outside = seen("--no-sandbox")
+    assert len(outside["marks"]) == 3 and outside["model"] == settings["model"]
+    assert "mcp__mine__lookup" in outside["tools"] and "WebFetch" not in outside["tools"]
+    assert {"skill", "a:plugged"} <= set(outside["skills"]) and "agent" in outside["agents"]
+    assert seen("--sandbox") == seen("--clone") == outside
+    assert seen("--fresh-home")["marks"] == []
+    claude("--sandbox", "mcp", "add", "-s", "project", "theirs", "--", "true")
+    assert held(home, project) == {".mcp.json"}
+    claude("--sandbox", "-w", "tree", "-p", "hi")
+    assert "tree" in git(project, "worktree", "list")
 
 
 def test_neither_a_switch_nor_a_proxy_in_its_settings_leads_it_around_run(home, standin):

@@ -22,13 +22,17 @@ def snapshot(folder):
 def test_it_has_the_uncommitted_work_and_no_secret_and_runs_nothing_outside(
     home, project, any_user
 ):
-    commit(home, project, {".gitignore": "build\n.claude\n", "gone": "", "a/.env.test": "A=1"})
+    commit(
+        home,
+        project,
+        {".gitignore": "build\n.claude\nnode_modules\n", "gone": "", "a/.env.test": "A=1"},
+    )
     git(project, "remote", "add", "origin", "https://me:fake-token-1@git.example/a.git")
     for name in ("README", "staged", "a/new", "build/out"):
         home.write(project / name, "mine\n")
     git(project, "add", "staged")
     (project / "gone").unlink()
-    for name in (".env", "a/.env.test", "linked.txt"):
+    for name in (".env", "a/.env.test", "linked.txt", "node_modules/x/.env"):
         home.write(project / name, "A=fake-secret")
     (project / ".env.local").symlink_to("linked.txt")
     settings = '{"env": {"API_TOKEN": "fake-token-2"}, "permissions": {"deny": ["WebFetch"]}}'
@@ -36,6 +40,7 @@ def test_it_has_the_uncommitted_work_and_no_secret_and_runs_nothing_outside(
     before, ran = snapshot(project), home.path / "ran"
     script = f"""test "$PWD" = {project}/a; cd ..; git status --short; test ! -e .env -a ! -e build
     grep -q WebFetch .claude/settings.local.json; if grep -rs fake-[ts] . ~; then false; fi
+    mkdir -p node_modules/x; touch node_modules/x/.env; rm node_modules/x/.env
     git commit -qm Staged; echo theirs > README; mkdir .vscode; echo x > .vscode/tasks.json
     git config core.fsmonitor 'touch {ran}'; git config filter.x.clean 'touch {ran}; cat'
     echo '* filter=x' > .git/info/attributes"""

@@ -107,6 +107,8 @@ def test_what_the_host_would_run_is_held_and_never_live(home, project):
     assert (project / "lefthook.yml").read_text() == "mine"
     assert (project / "away/.vscode/tasks.json").read_text() == "mine"
     assert git(project / "honest", "status", "-s") == git(project / "tree", "status", "-s") == ""
+    sandboxed(home, project, "git checkout -q HEAD lefthook.yml")
+    assert (project / "lefthook.yml").read_text() == "mine"
     assert not {".cursor", ".envrc", ".pre-commit-config.yaml"} & set(os.listdir(project))
 
 

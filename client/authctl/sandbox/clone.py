@@ -64,15 +64,16 @@ class Clone:
         plan, view = self._plan, self._plan.view
         self._copy_repository(plan.top)
         os.makedirs(self._in_clone(plan.folder), exist_ok=True)
+        plan.is_clone = True
         for path in list(view.rules):
-            is_replaced = is_within(path, plan.top) or is_within(path, plan.git_folder)
-            if is_replaced and (path not in view.named or path == plan.top):
+            is_inside = is_within(path, plan.top)
+            if is_within(path, plan.git_folder) or (is_inside and not plan.watches(path)):
                 del view.rules[path]
-            elif is_within(path, plan.top):
+            elif is_inside and path in view.named:
                 with nofollow.opened(self._folder) as clone:
                     nofollow.make_room(clone, os.path.relpath(path, plan.top), path)
         view.pinned = {path for path in view.pinned if view.access(path) is Access.WRITE}
-        plan.set_roots([r for r in plan.roots if r not in (plan.top, plan.git_folder)])
+        plan.roots = list(filter(plan.watches, {*plan.roots, *view.named} - {plan.git_folder}))
         self._view.rules[plan.top], self._view.sources[plan.top] = Access.WRITE, self._folder
         view.rules |= {path: self._view.rules[path] for path in self._view.sources}
         view.sources |= self._view.sources

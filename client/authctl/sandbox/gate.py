@@ -28,7 +28,6 @@ _REQUEST, _ANSWER = struct.Struct("QI4xi12x6Q"), struct.Struct("QqiI")
 _WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _NO_REPLACE, _EXCHANGE, _REMOVE_FOLDER = 1, 2, 0x200
 _MAX_PATH = 4096
-_WRITABLE = (Access.WRITE, Access.COPY)
 _MAKE_A_NAME = ("open", "mkdir", "symlink", "link", "rename")
 
 
@@ -196,7 +195,8 @@ class Gate:
         # A mount cannot be removed from inside, and `npm ci` or `git worktree remove` needs that.
         is_ours = project.is_in_a_package(path) and secrets.has_secret_name(os.path.basename(path))
         is_ours |= is_folder and (path in self._view.pinned or path.endswith(project.WORKTREES))
-        if is_ours and path not in self._view.writable and self._view.around(path) in _WRITABLE:
+        is_ours &= self.keeper.plan.watches(path) and path not in self._view.writable
+        if is_ours and self._view.around(path) in (Access.WRITE, Access.COPY):
             with nofollow.opened(os.path.dirname(path)) as folder:
                 (os.rmdir if is_folder else os.unlink)(os.path.basename(path), dir_fd=folder)
             self._view.rules.pop(path, None)

@@ -32,8 +32,9 @@ _MAX_NAMED = 3
 
 
 class Guard:
-    def __init__(self, to_run: socket.socket, warn: Callable[[str], None]) -> None:
-        self._to_run, self._warn = to_run, warn
+    def __init__(self, to_run: socket.socket, orders: int, warn: Callable[[str], None]) -> None:
+        """`orders` is a file that is empty until the tool starts."""
+        self._to_run, self._orders, self._warn = to_run, orders, warn
 
     def run(self, plan: Plan, home: Home, clone: "Clone | None", init: socket.socket) -> None:
         # Guarding takes us into the sandbox's user namespace, from which there is no way back.
@@ -41,7 +42,7 @@ class Guard:
             init.close()
             os.waitpid(keeper, 0)
             try:
-                for text in clone.bring_back(home.folder):
+                for text in clone.bring_back(home.folder) if os.fstat(self._orders).st_size else ():
                     self._tell("branch", text)
             except Exception as error:
                 self._tell("failed", f"{_reason(error)}. The tool's work is in {clone.keep()}")

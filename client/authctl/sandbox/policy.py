@@ -20,6 +20,7 @@ from authctl.sandbox.view import (
     children,
     is_too_wide,
     is_within,
+    parents,
     real_path,
     resolve,
 )
@@ -75,7 +76,7 @@ class Plan:
         self._request, self._private = request, _private()
         self.view = view = programs.system()
         self.folder, self.changes = os.getcwd(), Changes()
-        self.has_landlock = landlock_guards_sockets()
+        self.has_landlock, self.is_clone = landlock_guards_sockets(), False
         runs = f"{os.path.realpath(places.state_dir())}/sandboxes/runs"
         self.scratch = f"{runs}/{os.urandom(4).hex()}"  # this run's own folder
         top = git.top_of(self.folder)
@@ -87,7 +88,6 @@ class Plan:
                 message = f"a sandbox in {path} would expose {exposed}"
                 raise AuthctlError("sandbox", f"{message}. Change to a project's folder")
             self.roots.append(view.show(path, Access.WRITE))
-        self._skipped = {f"{self.git_folder}/{name}" for name in ("objects", "logs", "lfs")}
         self._allow()
         _protect_our_code(view)
         self.git = git.Git(programs.trusted("git", view), self.top)
@@ -119,12 +119,11 @@ class Plan:
         return bool(self.view.show(os.path.expanduser(path)))
 
     def watches(self, path: str) -> bool:
-        """Whether a path is in a root, and outside the bulk of our git folder.
-
-        That folder is pinned in every run, so no secret can have been moved there.
-        """
-        path += "/"
-        return path.startswith(self._inside) and not path.startswith(self._bulk)
+        """Whether the tool is shown the host's file at this path, and it must be guarded."""
+        if self.is_clone and is_within(path, self.top):
+            return any(is_within(path, each) for each in self.view.named - {self.top})
+        # Our git folder is pinned in every run, so no secret can have been moved into its bulk.
+        return f"{path}/".startswith(self._inside) and not f"{path}/".startswith(self._bulk)
 
     def watch(self, folder: str) -> bool:
         if is_watched := self.watches(folder):
@@ -134,7 +133,10 @@ class Plan:
     def finish(self) -> None:
         """Hide the secrets in all that is shown, and guard what the host runs."""
         view, request = self.view, self._request
-        self.set_roots(self.roots)
+        folders = set(filter(os.path.isdir, self.roots))
+        self.roots = sorted(f for f in folders if folders.isdisjoint(parents(f)))
+        self._inside = tuple(f"{root}/" for root in self.roots)
+        self._bulk = tuple(f"{self.git_folder}/{name}/" for name in ("objects", "logs", "lfs"))
         for path in request.command_files:  # a script, or the file in `cat FILE`; but not `cat`
             is_secret = self.watches(real_path(path)) or not os.access(path, os.X_OK)
             view.restrict(path, Access.HIDDEN if is_secret else Access.READ)
@@ -154,12 +156,6 @@ class Plan:
         for venv in (f"{self.top}/.venv", *_in_variables("VIRTUAL_ENV")):
             for version in children(f"{venv}/lib"):
                 _protect_linked_packages(f"{version}/site-packages", view)
-
-    def set_roots(self, roots: list[str]) -> None:
-        folders = set(filter(os.path.isdir, roots))
-        self.roots = sorted(f for f in folders if not any(f.startswith(f"{o}/") for o in folders))
-        self._inside = tuple(f"{root}/" for root in self.roots)
-        self._bulk = tuple(f"{folder}/" for folder in self._skipped)
 
     def _allow(self) -> None:
         request, view = self._request, self.view

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 
 from authctl.common import worktrees
-from authctl.sandbox import git, nofollow, secrets
+from authctl.sandbox import git, held, nofollow, secrets
 from authctl.sandbox.git import Git, History
 from authctl.sandbox.nofollow import File
 from authctl.sandbox.project import is_folder
@@ -20,6 +20,7 @@ class Review:
         trees = [t for t in {own.folder, *trees} if git.shared_folder(t) or is_folder(f"{t}/.git")]
         self._histories = {tree: History(Git(own.program, tree)) for tree in trees}
         self._seen: set[tuple[str, File]] = set()  # in the host's own files during this run
+        self._held = {(change.path, change.file) for change in held.under(*view.writable)}
 
     def is_secret(self, path: str) -> bool:
         return self._view.access(path) is Access.HIDDEN or secrets.is_secret(path)
@@ -57,6 +58,8 @@ class Review:
             return True  # `git init` writes the samples, and git runs none
         if new and (_in_tree(path), new) in self._seen:
             return True
+        if new and (path, new) in self._held:  # the commit that has it is an earlier tool's
+            return False
         file = new or old  # a deletion loses nothing if git has the file
         histories = self._histories.values()
         return bool(file and any(each.had(_in_tree(path), file) for each in histories))

@@ -199,7 +199,8 @@ class Session:
             self._guard.close()
             from authctl.sandbox.guard import Guard  # loaded while `run` and bubblewrap are busy
 
-            Guard(to_run, self._warn).run(self._plan, self._home, self._clone, to_init)
+            guard = Guard(to_run, self._orders, self._warn)
+            guard.run(self._plan, self._home, self._clone, to_init)
         finally:
             os._exit(0)
 
