@@ -10,12 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authctl.common.network import Proxy, read_no_proxy
+from authctl.common.network import Proxy
 from authctl.standin.counts import Counts
 from authctl.standin.exchange import Reply
 from authctl.standin.listener import Listener
 from authctld.base import trust, urls
-from authctld.base.network import MAX_REPLY, Network, Unreachable
+from authctld.base.dial import MAX_REPLY
+from authctld.base.network import Network, Unreachable
 from harness.tunnel import certificates, inspecting_proxy
 
 URL = "https://api.test/path"
@@ -72,8 +73,7 @@ def test_no_proxy_also_takes_the_usual_wildcard_a_port_and_an_ipv6_range():
 
 @given(st.text() | st.text("ab.:/@[]*%1 ,"))
 def test_any_setting_is_read_or_refused_without_being_repeated(text):
-    for bypass in filter(None, read_no_proxy(text).values()):
-        assert bypass.spellings() and bypass.covers("a.b", 443) in (True, False)
+    assert Network("proxy.test:1", text).proxy_for("https://a.b") in (None, "proxy.test:1")
     try:
         proxy = Proxy.parse(f"me:fake-word@{text}")
     except ValueError as error:
@@ -120,7 +120,7 @@ async def test_each_failure_on_the_way_has_its_own_words(server, tmp_path, https
         for network, url, words in [
             (Network(bare, None, ca), URL, "it wants a password"),
             (Network(proxy.replace("%40", ""), None, ca), URL, "refused the user name or password"),
-            (Network(proxy), URL, f"{whose} certificate is not trusted; a company CA goes in"),
+            (Network(proxy), URL, f"{whose} certificate is not trusted: neither the system"),
             (Network(proxy, None, other), URL, "neither the system nor [network] ca_file"),
             (Network(proxy, None, ca), "https://b.test", "its certificate is for another host"),
             (Network(proxy, None, f"{ca}2"), URL, "names no file"),

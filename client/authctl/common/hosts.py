@@ -1,9 +1,9 @@
-"""A sandbox's list of hosts, as `--allow-host` spells it. The daemon reads the same list."""
+"""Host names, and the lists of them in `--allow-host` and `no_proxy`."""
 
 import contextlib
 import re
 from collections.abc import Iterable
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 from typing import NamedTuple
 
 Address = IPv4Address | IPv6Address
@@ -46,6 +46,10 @@ def split(authority: str) -> tuple[str, int | None] | None:
     return (host, port) if port is None or 0 < port < 65536 else None
 
 
+def joined(host: str, port: int | None) -> str:
+    return (f"[{host}]" if ":" in host else host) + (f":{port}" if port else "")
+
+
 def of_url(url: str) -> tuple[str, int] | None:
     """Return where an HTTP or HTTPS URL leads, or None if two parsers could disagree on that."""
     found = re.fullmatch(r"(?is)http(s?)://([^/?#]*)(?:[/?#].*)?", url)
@@ -57,12 +61,12 @@ def of_url(url: str) -> tuple[str, int] | None:
 class Host(NamedTuple):
     """One entry of the list."""
 
-    pattern: str | IPv4Network  # a name, `*.` and a name, or addresses
+    pattern: str | IPv4Network | IPv6Network  # a name, `*` and how names end, or addresses
     port: int | None = None
 
     @classmethod
     def parse(cls, entry: str) -> list["Host"]:
-        """Return what an entry stands for. The ValueError continues a sentence about it."""
+        """Read an `--allow-host`. The ValueError continues a sentence about it."""
         if (text := entry.strip().lower()).startswith("@"):
             if text not in (PUBLIC, *PRESETS):
                 raise ValueError(f"is not one of the presets: {', '.join((PUBLIC, *PRESETS))}")
@@ -87,9 +91,9 @@ class Host(NamedTuple):
         """Say whether it names a `normal` host, on this port or, with None, on any."""
         if port is not None and self.port not in (None, port):
             return False
-        if isinstance(self.pattern, IPv4Network):
+        if not isinstance(self.pattern, str):
             return (address := as_address(host)) is not None and address in self.pattern
-        if self.pattern.startswith("*."):
+        if self.pattern.startswith("*"):
             return host.endswith(self.pattern[1:])
         return host == self.pattern
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
+from authctl.common import hosts
+from authctl.common.hosts import Host
 from authctl.common.text import visible
 
 # By `[network]` key, in the order in which they count.
@@ -20,12 +22,7 @@ VARIABLES = {
     "ca_file": ("NODE_EXTRA_CA_CERTS", "SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"),
 }
 MAX_CA_FILE = 4 * 1024 * 1024
-_HOST = re.compile(r"[\w-]+(\.[\w-]+)*")
-_CERTIFICATE = re.compile(r"-----BEGIN ((?:TRUSTED |X509 )?CERTIFICATE)-----([^-]*)-----END ")
-
-
-def host_and_port(host: str, port: int | None) -> str:
-    return (f"[{host}]" if ":" in host else host) + (f":{port}" if port else "")
+_CERTIFICATE = re.compile(r"-----BEGIN (?:TRUSTED |X509 )?CERTIFICATE-----([^-]*)-----END ")
 
 
 @dataclass(frozen=True)
@@ -47,23 +44,17 @@ class Proxy:
             raise ValueError("must be a proxy, not a PAC script; copy the PROXY address from it")
         with contextlib.suppress(ValueError):
             address = urlsplit(f"//{rest}")
-            host = address.hostname or ""
-            if (_HOST.fullmatch(host.removesuffix(".")) or _ip(host)) and address.port != 0:
+            if hosts.normal(host := address.hostname or "") and address.port != 0:
                 user, _, password = (login or "").partition(":")
                 pair = unquote_to_bytes(user), unquote_to_bytes(password)
                 return cls(scheme, host, address.port, pair if login else None)
         raise ValueError("must be a URL such as http://proxy.example.com:3128")
 
     @property
-    def address(self) -> str:
-        """Safe to show."""
-        return host_and_port(self.host, self.port)
-
-    @property
     def url(self) -> str:
         """With the password, in the one spelling that every program reads alike."""
         login = ":".join(quote(part, safe="") for part in self.login) + "@" if self.login else ""
-        return f"{self.scheme}://{login}{self.address}"
+        return f"{self.scheme}://{login}{hosts.joined(self.host, self.port)}"
 
     @property
     def authorization(self) -> str | None:
@@ -75,45 +66,19 @@ def proxy_address(url: str) -> str:
     return url.split("://", 1)[-1].rpartition("@")[2].partition("/")[0]
 
 
-class Bypass(NamedTuple):
-    """One entry of `no_proxy`."""
-
-    hosts: str | ipaddress.IPv4Network | ipaddress.IPv6Network  # a domain, "*", or addresses
-    port: int | None = None
-
-    @classmethod
-    def parse(cls, entry: str) -> "Bypass | None":
-        if entry == "*":
-            return cls(entry)
-        with_port = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", entry)
-        name, port = (with_port[1], int(with_port[2])) if with_port else (entry, None)
-        with contextlib.suppress(ValueError):
-            return cls(ipaddress.ip_network(re.sub(r"[\[\]]", "", name), strict=False), port)
-        domain = name.lower().lstrip("*").strip(".")
-        return cls(domain, port) if _HOST.fullmatch(domain) else None
-
-    def covers(self, host: str, port: int) -> bool:
-        if self.port not in (None, port):
-            return False
-        address = _ip(host)
-        if not isinstance(self.hosts, str):
-            return address is not None and address in self.hosts
-        under = address is None and f".{host.removesuffix('.')}".endswith(f".{self.hosts}")
-        return under or self.hosts == "*"
-
-    def spellings(self) -> list[str]:
-        """For other programs. Some match subdomains only after a dot, and some know no ranges."""
-        if isinstance(self.hosts, str):
-            return [host_and_port(dot + self.hosts, self.port) for dot in ("", ".")]
-        if self.hosts.num_addresses > 1:
-            return [str(self.hosts)]
-        address = str(self.hosts.network_address)
-        return [host_and_port(address, self.port) if self.port else address]
+def read_no_proxy(text: str) -> dict[str, list[Host]]:
+    """Return what each entry stands for. As in curl, one that has no meaning matches no host."""
+    return {entry: _bypassed(entry) for entry in visible(text).replace(",", " ").split()}
 
 
-def read_no_proxy(text: str) -> dict[str, Bypass | None]:
-    """Each entry with its meaning. As in curl, one that has none matches no host."""
-    return {entry: Bypass.parse(entry) for entry in visible(text).replace(",", " ").split()}
+def _bypassed(entry: str) -> list[Host]:
+    with_port = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", entry)
+    name, port = (with_port[1], int(with_port[2])) if with_port else (entry, None)
+    with contextlib.suppress(ValueError):
+        return [Host(ipaddress.ip_network(name.strip("[]"), strict=False), port)]
+    if domain := hosts.normal(name.lstrip("*").strip(".")):
+        return [Host(domain, port), Host(f"*.{domain}", port)]
+    return [Host(entry)] if entry == "*" else []
 
 
 def read_certificates(path: str) -> str:
@@ -129,9 +94,7 @@ def read_certificates(path: str) -> str:
         raise ValueError(f"it is larger than {MAX_CA_FILE // 2**20} MiB")
     text = data.decode("utf-8-sig", errors="replace")
     try:
-        blocks = [
-            base64.b64decode(visible(body).encode()) for _, body in _CERTIFICATE.findall(text)
-        ]
+        blocks = [base64.b64decode(visible(body).encode()) for body in _CERTIFICATE.findall(text)]
         pem = "".join(map(ssl.DER_cert_to_PEM_cert, blocks or [data]))
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
     except (ValueError, OSError):
@@ -174,10 +137,3 @@ def _setting(key: str, variable: str, value: str) -> Setting:
         return Setting(variable, Proxy.parse(value).url if key == "proxy" else value, None)
     except ValueError as error:
         return Setting(variable, value, f"it {error}")
-
-
-def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        return ipaddress.ip_address(host)
-    except ValueError:
-        return None

@@ -32,13 +32,10 @@ while os.path.exists(path := successors.getsockname()) and os.path.exists(sys.ar
 
 def start(port: socket.socket, note: str) -> None:
     """Leave `port` with a new keeper, which lasts for as long as the file `note`."""
-    with socket.socket(socket.AF_UNIX) as successors:
-        path = places.state_socket(_SOCKET)
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(path)
-        successors.bind(path)
-        successors.listen()
-        port.setblocking(False)
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path := places.state_socket(_SOCKET))
+    port.setblocking(False)
+    with socket.create_server(path, family=socket.AF_UNIX) as successors:
         subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _PROGRAM, note],
             stdin=port.fileno(),

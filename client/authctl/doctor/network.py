@@ -29,7 +29,7 @@ class Checks:
             return
         ours, shell = configured.get("proxy"), self._shell.get("proxy")
         entries = read_no_proxy(configured.get("no_proxy", ""))
-        if useless := [entry for entry, meaning in entries.items() if meaning is None]:
+        if useless := [entry for entry, meaning in entries.items() if not meaning]:
             message = f"[network] no_proxy has {', '.join(useless[:5])}, which matches no host"
             forms = "Write domains, addresses or ranges such as 10.0.0.0/8, with commas between"
             yield Finding("warn", f"{message}. {forms}", edit_config())
@@ -57,10 +57,8 @@ class Checks:
         self._visits = query(check_network, url=self._url)
         for visit in self._visits:
             way = f" through {visit['proxy']}" if visit["proxy"] else ""
-            if visit["error"]:
-                yield Finding(
-                    "FAIL", visit["error"] + ("" if way else " with no proxy"), edit_config()
-                )
+            if error := visit["error"]:
+                yield Finding("FAIL", error if way else f"{error} with no proxy", edit_config())
             else:
                 yield Finding("ok", f"{visit['origin']} answers{way}")
         if not self._visits:

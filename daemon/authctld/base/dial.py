@@ -1,4 +1,4 @@
-"""Open a connection to a server: through the company's proxy if need be, with verified TLS."""
+"""Connect to a server, through the company's proxy if need be and with verified TLS, and ask it."""
 
 import contextlib
 import errno
@@ -7,16 +7,19 @@ import re
 import select
 import socket
 import ssl
-from collections.abc import Iterator
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 import trio
 from trio.lowlevel import notify_closing, wait_readable, wait_writable
 
-from authctl.common.network import Proxy, host_and_port
+from authctl.common import hosts
+from authctl.common.network import Proxy
 
 CONNECT_TIMEOUT = 10.0
+MAX_REPLY = 1024 * 1024
 # A router must not forget a connection on which the model is thinking in silence.
 _KEEP_ALIVE = [
     (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
@@ -29,6 +32,8 @@ _CERTIFICATE_FAULTS = {
     62: "is for another host name",
     64: "is for another address",
 }
+_CHALLENGE = "proxy-authenticate"
+_UNTRUSTED = "is not trusted: neither the system nor [network] ca_file has its CA"
 
 
 class Unreachable(Exception):
@@ -40,7 +45,14 @@ class Unreachable(Exception):
         self.errno = errno
 
 
-class Tcp(trio.abc.Stream):
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]  # by lower-case name
+    body: bytes = field(repr=False)
+
+
+class Connection(trio.abc.Stream):
     """A TCP stream that can still be read after a send has failed.
 
     A server may refuse a request early and close. If TLS saw the failure, it would drop the reply.
@@ -49,9 +61,9 @@ class Tcp(trio.abc.Stream):
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket, self.send_failed = sock, False
-        self.input = select.poll()
-        self.input.register(sock, select.POLLIN)
-        sock.setblocking(False)
+        self.stream: trio.abc.Stream = self  # or the TLS on top of it
+        self._input = select.poll()
+        self._input.register(sock, select.POLLIN)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         rest = memoryview(data)
@@ -85,12 +97,6 @@ class Tcp(trio.abc.Stream):
             notify_closing(self.socket)
             self.socket.close()
 
-
-@dataclass
-class Connection:
-    tcp: Tcp  # closing it ends the connection at once
-    stream: trio.abc.Stream  # `tcp`, or the TLS on top of it
-
     def has_input(self) -> bool:
         """Whether a layer of TLS or the socket holds a byte, or the server has closed."""
         layer = self.stream
@@ -99,75 +105,99 @@ class Connection:
             if layer.pending() or layer._incoming.pending:
                 return True
             layer = layer.transport_stream
-        return bool(self.tcp.input.poll(0))
+        return bool(self._input.poll(0))
 
-
-@dataclass(frozen=True)
-class Dialer:
-    """The way to one server."""
-
-    origin: str
-    proxy: Proxy | None
-    tls: ssl.SSLContext | None
-    has_ca_file: bool
-
-    async def connect(self) -> Connection:
-        proxy, (host, port) = self.proxy, address(self.origin)
-        peer = "the proxy's" if proxy else "its"
-        try:
-            with trio.fail_after(CONNECT_TIMEOUT), contextlib.ExitStack() as on_failure:
-                tcp = await (_open_proxy(proxy) if proxy else _open(host, port))
-                on_failure.callback(tcp.close)
-                stream: trio.abc.Stream = tcp
-                if proxy:
-                    if proxy.scheme == "https":
-                        stream = await self._secure(stream, proxy.host)
-                    await _tunnel(stream, proxy, host_and_port(host, port))
-                    peer = "its"
-                if self.origin.startswith("https:"):
-                    stream = await self._secure(stream, host)
-                on_failure.pop_all()
-                return Connection(tcp, stream)
-        except (trio.TooSlowError, trio.BrokenResourceError, OSError, ValueError, Unreachable) as e:
-            reason, number = self._why(e, peer)
-        through = f" through the proxy {proxy.address}" if proxy else ""
-        message = f"cannot reach {self.origin}{through} ({reason})"
-        raise Unreachable(message, sent=False, errno=number)
-
-    async def _secure(self, stream: trio.abc.Stream, host: str) -> trio.abc.Stream:
-        assert self.tls
+    async def start_tls(self, context: ssl.SSLContext | None, host: str) -> None:
+        assert context
         # A close needs no close_notify, as in all HTTPS: HTTP's framing shows a cut-off body.
         name = host.removesuffix(".")
-        secured = trio.SSLStream(stream, self.tls, server_hostname=name, https_compatible=True)
+        secured = trio.SSLStream(self.stream, context, server_hostname=name, https_compatible=True)
         await secured.do_handshake()
-        return secured
+        self.stream = secured
 
-    def _why(self, error: BaseException, peer: str) -> tuple[str, int | None]:
-        """In words of our own: a library's may quote what the other side sent."""
-        for cause in causes(error):
-            match cause:
-                case Unreachable():
-                    return str(cause), None
-                case trio.TooSlowError():
-                    return f"no connection in {CONNECT_TIMEOUT:.0f} s", None
-                case ssl.SSLCertVerificationError():
-                    untrusted = (
-                        "is not trusted: neither the system nor [network] ca_file has its CA"
-                        if self.has_ca_file
-                        else "is not trusted; a company CA goes in [network] ca_file"
-                    )
-                    fault = _CERTIFICATE_FAULTS.get(getattr(cause, "verify_code", 0), untrusted)
-                    return f"{peer} certificate {fault}", None
-                case ssl.SSLError():
-                    return f"{peer} port gave no TLS handshake; check https:// and the port", None
-                case socket.gaierror():
-                    return (
-                        f"{peer} name does not resolve; check its spelling, and the network",
-                        None,
-                    )
-                case OSError(errno=int(number)):
-                    return os.strerror(number).lower(), number
-        return "the connection failed", None
+
+async def ask(
+    stream: trio.abc.Stream,
+    origin: str,
+    method: str,
+    target: str,
+    headers: Mapping[str, str],
+    content: bytes,
+) -> Reply:
+    """Make one small request. `origin` names the server in an error."""
+    import h11
+
+    http = h11.Connection(h11.CLIENT)
+    try:
+        pairs = [(name.encode(), value.strip().encode()) for name, value in headers.items()]
+        request = http.send(h11.Request(method=method, target=target, headers=pairs))
+        request += http.send(h11.Data(data=content)) + http.send(h11.EndOfMessage())
+    except (h11.LocalProtocolError, UnicodeError):
+        raise Unreachable(f"a header for {origin} is not valid HTTP", sent=False) from None
+    status, received, body = 0, dict[str, str](), bytearray()
+    try:
+        await stream.send_all(request)
+        while len(body) <= MAX_REPLY and not (status and method == "CONNECT"):
+            match http.next_event():
+                case h11.NEED_DATA:
+                    http.receive_data(bytes(await stream.receive_some()))
+                case h11.Response(status_code=status, headers=fields):
+                    for name, value in fields:  # the last counts, but challenges add up
+                        before = received.get(key := name.decode(), "") * (key == _CHALLENGE)
+                        received[key] = f"{before} {value.decode('latin-1')}".strip()
+                case h11.Data(data=data):
+                    body += data
+                case h11.EndOfMessage():
+                    break
+        # Some gateways compress unasked, and the reply may hold the only copy of a token.
+        if received.pop("content-encoding", "").lower() in ("gzip", "deflate"):
+            body[:] = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(body, MAX_REPLY + 1)
+    except (h11.ProtocolError, trio.BrokenResourceError, zlib.error):
+        raise Unreachable(f"the connection to {origin} broke", sent=True) from None
+    if len(body) > MAX_REPLY:
+        raise Unreachable(f"{origin} sent a reply over 1 MiB", sent=True)
+    return Reply(status, received, bytes(body))
+
+
+async def dial(origin: str, proxy: Proxy | None, tls: ssl.SSLContext | None) -> Connection:
+    (host, port), peer = address(origin), "the proxy's" if proxy else "its"
+    try:
+        with trio.fail_after(CONNECT_TIMEOUT), contextlib.ExitStack() as on_failure:
+            connection = await (_open_proxy(proxy) if proxy else _open(host, port))
+            on_failure.callback(connection.close)
+            if proxy:
+                if proxy.scheme == "https":
+                    await connection.start_tls(tls, proxy.host)
+                await _tunnel(connection, proxy, hosts.joined(host, port))
+                peer = "its"
+            if origin.startswith("https:"):
+                await connection.start_tls(tls, host)
+            on_failure.pop_all()
+            return connection
+    except (trio.TooSlowError, trio.BrokenResourceError, OSError, ValueError, Unreachable) as error:
+        reason, number = _why(error, peer)
+    through = f" through the proxy {hosts.joined(proxy.host, proxy.port)}" if proxy else ""
+    raise Unreachable(f"cannot reach {origin}{through} ({reason})", sent=False, errno=number)
+
+
+def _why(error: BaseException, peer: str) -> tuple[str, int | None]:
+    """Return the cause in our own words, since a library's may quote the other side."""
+    for cause in causes(error):
+        match cause:
+            case Unreachable():
+                return str(cause), None
+            case trio.TooSlowError():
+                return f"no connection in {CONNECT_TIMEOUT:.0f} s", None
+            case ssl.SSLCertVerificationError():
+                fault = _CERTIFICATE_FAULTS.get(getattr(cause, "verify_code", 0), _UNTRUSTED)
+                return f"{peer} certificate {fault}", None
+            case ssl.SSLError():
+                return f"{peer} port gave no TLS handshake; check https:// and the port", None
+            case socket.gaierror():
+                return f"{peer} name does not resolve; check its spelling, and the network", None
+            case OSError(errno=int(number)):
+                return os.strerror(number).lower(), number
+    return "the connection failed", None
 
 
 def address(url: str) -> tuple[str, int]:
@@ -185,15 +215,15 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = group[0] if group else error.__cause__ or error.__context__
 
 
-async def _open(host: str, port: int) -> Tcp:
+async def _open(host: str, port: int) -> Connection:
     stream = await trio.open_tcp_stream(host, port)
     with contextlib.suppress(OSError):  # macOS, if the server has closed already
         for option in _KEEP_ALIVE:
             stream.setsockopt(*option)
-    return Tcp(socket.socket(fileno=stream.socket.detach()))
+    return Connection(socket.socket(fileno=stream.socket.detach()))
 
 
-async def _open_proxy(proxy: Proxy) -> Tcp:
+async def _open_proxy(proxy: Proxy) -> Connection:
     if proxy.port or proxy.scheme == "https":
         return await _open(proxy.host, proxy.port or 443)
     # With no port, most programs mean 80, and curl means 1080.
@@ -206,31 +236,23 @@ async def _open_proxy(proxy: Proxy) -> Tcp:
     return await _open(proxy.host, 1080)
 
 
-async def _tunnel(stream: trio.abc.Stream, proxy: Proxy, target: str) -> None:
-    import h11
-
-    headers = [("Host", target)]
-    if proxy.authorization:
-        headers.append(("Proxy-Authorization", proxy.authorization))
-    http = h11.Connection(h11.CLIENT)
+async def _tunnel(connection: Connection, proxy: Proxy, target: str) -> None:
+    login = {"Proxy-Authorization": proxy.authorization} if proxy.authorization else {}
     try:
-        request = h11.Request(method="CONNECT", target=target, headers=headers)
-        await stream.send_all(http.send(request) + http.send(h11.EndOfMessage()))
-        while not isinstance(reply := http.next_event(), h11.Response):
-            if reply is h11.NEED_DATA:
-                http.receive_data(bytes(await stream.receive_some()))
-    except h11.ProtocolError:
+        reply = await ask(
+            connection.stream, target, "CONNECT", target, {"Host": target} | login, b""
+        )
+    except Unreachable:
         reason = "it did not answer as a proxy; check the scheme and port in [network] proxy"
-        raise Unreachable(reason, sent=False) from None
-    if reply.status_code == 407:
-        offers = b" ".join(v for name, v in reply.headers if name == b"proxy-authenticate")
-        if offers and not re.search(rb"(?i)\bbasic\b", offers):
-            reason = "it takes only NTLM, Kerberos or Digest; use a relay such as px or cntlm"
-        elif proxy.login:
-            reason = "it refused the user name or password in [network] proxy"
+    else:
+        if 200 <= reply.status < 300:
+            return
+        if reply.status != 407:
+            reason = f"it answered {reply.status}; see [network] proxy and no_proxy"
+        elif not re.search(r"(?i)\bbasic\b", reply.headers.get(_CHALLENGE, "basic")):
+            reason = "407: it takes only NTLM, Kerberos or Digest; use a relay such as px or cntlm"
+        elif login:
+            reason = "407: it refused the user name or password in [network] proxy"
         else:
-            reason = "it wants a password; put USER:PASSWORD@ before the host in [network] proxy"
-        raise Unreachable(f"407: {reason}", sent=False)
-    if not 200 <= reply.status_code < 300:
-        reason = f"it answered {reply.status_code}; see [network] proxy and no_proxy"
-        raise Unreachable(reason, sent=False)
+            reason = "407: it wants a password; write USER:PASSWORD@HOST in [network] proxy"
+    raise Unreachable(reason, sent=False)

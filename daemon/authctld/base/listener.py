@@ -35,7 +35,6 @@ class SocketFile:
             places.own_socket()  # makes the folder for a long path again, unless another user has
             with socket.socket(socket.AF_UNIX) as new:
                 _bind(new, self.path)
-                new.setblocking(False)
                 trio.lowlevel.notify_closing(self.sock)
                 os.dup2(new.fileno(), self.sock.fileno(), inheritable=False)
             self.inode = _inode(self.path)
@@ -59,7 +58,8 @@ def socket_file(path: str) -> Iterator[SocketFile]:
 
 
 async def accept(listener: socket.socket) -> socket.socket:
-    """The next connection to a listener that does not block."""
+    """Return the next connection."""
+    listener.setblocking(False)
     while True:
         try:
             await trio.lowlevel.wait_readable(listener)
@@ -80,6 +80,7 @@ def _bind(sock: socket.socket, path: str) -> None:
         sock.bind(path)
         os.chmod(path, 0o600)
         sock.listen(_BACKLOG)
+        sock.setblocking(False)
     except OSError as error:
         reason = error.strerror or error
         message = f"cannot listen on {path} ({reason})"

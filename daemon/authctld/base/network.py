@@ -2,7 +2,6 @@
 
 import json as json_module
 import os
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,30 +10,23 @@ from urllib.parse import quote, urlencode, urlsplit
 import trio
 
 from authctl import __version__
-from authctl.common import api
-from authctl.common.network import VARIABLES, Bypass, Proxy, read_no_proxy
-from authctld.base.dial import Connection, Dialer, address
+from authctl.common import api, hosts
+from authctl.common.network import VARIABLES, Proxy, read_no_proxy
+from authctld.base import trust
+from authctld.base.dial import Connection, address, ask, dial
+from authctld.base.dial import Reply as Reply
 from authctld.base.dial import Unreachable as Unreachable
 from authctld.base.tasks import after_running_for, alongside
-from authctld.base.trust import Trust
 from authctld.base.urls import is_loopback
 
 USER_AGENT = f"authctl/{__version__}"
 TIMEOUT = 30.0
 PROBE_TIMEOUT = 8.0  # for a check that a user waits for
-MAX_REPLY = 1024 * 1024
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 STORED = b"<stored>"  # stands in a proxy's URL for a password that the store holds
 # The whole URL of each such proxy, while the store is open.
 stored_proxies: dict[str, str] = {}
-
-
-@dataclass(frozen=True)
-class Reply:
-    status: int
-    headers: Mapping[str, str]  # by lower-case name
-    body: bytes = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -50,7 +42,8 @@ class Network:
         """The setting as it was written. Plain HTTP stays on this machine or its link."""
         if not url.startswith("https:") or is_loopback(url):
             return None
-        skipped = any(bypass.covers(*address(url)) for bypass in self._bypasses())
+        host, port = address(url)
+        skipped = any(each.covers(host.removesuffix("."), port) for each in self._bypassed())
         return None if skipped else self._setting("proxy")[1]
 
     async def connect(self, url: str) -> Connection:
@@ -59,7 +52,7 @@ class Network:
         proxy = tls = None
         try:
             if origin.startswith("https:"):
-                tls = await trio.to_thread.run_sync(self._trust(ca_file).context, self.client_files)
+                tls = await trio.to_thread.run_sync(trust.context, ca_file, self.client_files)
         except ValueError as error:
             raise Unreachable(f"{source} is {ca_file}, but {error}", sent=False) from None
         except OSError as error:
@@ -70,7 +63,7 @@ class Network:
                 proxy = _with_password(written)
         except ValueError as error:
             raise Unreachable(f"{self._setting('proxy')[0]} {error}", sent=False) from None
-        return await Dialer(origin, proxy, tls, bool(self.ca_file)).connect()
+        return await dial(origin, proxy, tls)
 
     async def request(
         self,
@@ -106,13 +99,11 @@ class Network:
             with trio.CancelScope() as patience:
                 async with alongside(partial(after_running_for, timeout, patience.cancel)):
                     connection = await self.connect(origin)
-                    stream = connection.stream
-                    return await _exchange(stream, origin, method, target, sent, content)
-            reason = f"{origin} did not answer in {timeout:.0f} s"
-            raise Unreachable(reason, sent=connection is not None)
+                    return await ask(connection.stream, origin, method, target, sent, content)
+            raise Unreachable(f"{origin} did not answer in {timeout:.0f} s", sent=bool(connection))
         finally:
             if connection:
-                connection.tcp.close()
+                connection.close()
 
     def variables(self) -> dict[str, str]:
         """What to add to a program's environment, so that it goes out as we do. Blocks.
@@ -120,7 +111,7 @@ class Network:
         An unusable setting is left out: the program may need no network, and `doctor` names it.
         """
         try:
-            found = self._trust(self._setting("ca_file")[1]).variables()
+            found = trust.variables(self._setting("ca_file")[1])
         except (ValueError, OSError):
             found = {}
         if not self.ca_file:
@@ -129,9 +120,8 @@ class Network:
             proxy = _with_password(self._setting("proxy")[1] or "")
         except ValueError:
             return found
-        bypasses = self._bypasses()
-        skipped = [*_LOOPBACK, *(each for bypass in bypasses for each in bypass.spellings())]
-        no_proxy = "*" if Bypass("*") in bypasses else ",".join(dict.fromkeys(skipped))
+        skipped = dict.fromkeys([*_LOOPBACK, *map(_for_programs, self._bypassed())])
+        no_proxy = "*" if "*" in skipped else ",".join(skipped)
         # Not HTTP_PROXY: a cloud's metadata server speaks plain HTTP, and no proxy can reach it.
         found |= dict.fromkeys(("https_proxy", "HTTPS_PROXY"), proxy.url)
         return found | dict.fromkeys(VARIABLES["no_proxy"], no_proxy)
@@ -143,11 +133,18 @@ class Network:
             places = {n: v for n, v in places.items() if v is self.ca_file or os.path.isfile(v)}
         return next(((name, value) for name, value in places.items() if value), ("", None))
 
-    def _trust(self, ca_file: str | None) -> Trust:
-        return Trust(ca_file, _own("SSL_CERT_FILE"))
+    def _bypassed(self) -> list[hosts.Host]:
+        entries = read_no_proxy(self._setting("no_proxy")[1] or "")
+        return [host for meaning in entries.values() for host in meaning]
 
-    def _bypasses(self) -> list[Bypass]:
-        return list(filter(None, read_no_proxy(self._setting("no_proxy")[1] or "").values()))
+
+def _for_programs(entry: hosts.Host) -> str:
+    """Spell an entry of NO_PROXY. Some programs know no `*.`, and some no ranges."""
+    if isinstance(pattern := entry.pattern, str):
+        return hosts.joined(pattern.replace("*.", "."), entry.port)
+    if pattern.num_addresses > 1:
+        return str(pattern)
+    return hosts.joined(str(pattern[0]), entry.port) if entry.port else str(pattern[0])
 
 
 def _with_password(written: str) -> Proxy:
@@ -162,41 +159,3 @@ def _with_password(written: str) -> Proxy:
 
 def _own(name: str) -> str:
     return os.environ.get(name, "").strip()
-
-
-async def _exchange(
-    stream: trio.abc.Stream,
-    origin: str,
-    method: str,
-    target: str,
-    headers: Mapping[str, str],
-    content: bytes,
-) -> Reply:
-    import h11
-
-    http = h11.Connection(h11.CLIENT)
-    try:
-        pairs = [(name.encode(), value.strip().encode()) for name, value in headers.items()]
-        request = http.send(h11.Request(method=method, target=target, headers=pairs))
-        request += http.send(h11.Data(data=content)) + http.send(h11.EndOfMessage())
-    except (h11.LocalProtocolError, UnicodeError):
-        raise Unreachable(f"a header for {origin} is not valid HTTP", sent=False) from None
-    status, received, body = 0, {}, bytearray()
-    try:
-        await stream.send_all(request)
-        while len(body) <= MAX_REPLY and not isinstance(e := http.next_event(), h11.EndOfMessage):
-            if e is h11.NEED_DATA:
-                http.receive_data(bytes(await stream.receive_some()))
-            elif isinstance(e, h11.Response):
-                status = e.status_code
-                received = {name.decode(): value.decode("latin-1") for name, value in e.headers}
-            elif isinstance(e, h11.Data):
-                body += e.data
-        # Some gateways compress unasked, and the reply may hold a token that is given only once.
-        if received.pop("content-encoding", "").lower() in ("gzip", "deflate"):
-            body[:] = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(body, MAX_REPLY + 1)
-    except (h11.ProtocolError, trio.BrokenResourceError, zlib.error):
-        raise Unreachable(f"the connection to {origin} broke", sent=True) from None
-    if len(body) > MAX_REPLY:
-        raise Unreachable(f"{origin} sent a reply over 1 MiB", sent=True)
-    return Reply(status, received, bytes(body))

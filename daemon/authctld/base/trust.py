@@ -1,13 +1,14 @@
-"""Which certificate authorities count: the system's, and the company's. All of this blocks."""
+"""Which certificate authorities count: the system's, and the company's. All of this blocks.
 
-import contextlib
+A ValueError says what is wrong with `ca_file`.
+"""
+
 import os
 import ssl
 import sys
 import threading
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 from authctl.common import places
 from authctl.common.network import read_certificates
@@ -34,40 +35,36 @@ HAS_KEYCHAIN = sys.platform == "darwin"
 _writing = threading.Lock()
 
 
-class Trust(NamedTuple):
-    """Both methods raise a ValueError that says what is wrong with `ca_file`."""
+def context(ca_file: str | None, client_files: tuple[str, ...]) -> ssl.SSLContext:
+    """Return a client's context. It is made again only when a file has changed."""
+    files = filter(os.path.isfile, (system := _system_file(), ca_file or "", *client_files))
+    stamps = tuple((each.st_ino, each.st_size, each.st_mtime_ns) for each in map(os.stat, files))
+    return _context(system, ca_file, client_files, stamps)
 
-    ca_file: str | None
-    ssl_cert_file: str  # OpenSSL's variable, which takes the place of the system's file
 
-    def context(self, client_files: tuple[str, ...] = ()) -> ssl.SSLContext:
-        """Made again only when a file has changed."""
-        system = self._system_file()
-        stamps = tuple(map(_stamp, filter(None, (system, self.ca_file, *client_files))))
-        return _context(system, self.ca_file, client_files, stamps)
+def variables(ca_file: str | None) -> dict[str, str]:
+    """Return the variables that make another program trust what we do."""
+    system = _system_file()
+    if not ca_file:
+        return dict.fromkeys(_OWN_LISTS, system) if system and not HAS_KEYCHAIN else {}
+    # Most programs take one file in place of the system's, so it must hold both.
+    roots = read_certificates(ca_file).encode() + (Path(system).read_bytes() if system else b"")
+    bundle = Path(places.state_dir(), "ca-bundle.pem")
+    with _writing:
+        if not bundle.is_file() or bundle.read_bytes() != roots:
+            write_atomic(bundle, roots)
+    return dict.fromkeys((*_OWN_LISTS, *_OVERRIDES), str(bundle))
 
-    def variables(self) -> dict[str, str]:
-        """The variables that make another program trust what we do."""
-        system = self._system_file()
-        if not self.ca_file:
-            return dict.fromkeys(_OWN_LISTS, system) if system and not HAS_KEYCHAIN else {}
-        # Most programs take one file in place of the system's, so it must hold both.
-        roots = read_certificates(self.ca_file).encode()
-        roots += Path(system).read_bytes() if system else b""
-        bundle = Path(places.state_dir(), "ca-bundle.pem")
-        with _writing:
-            if not bundle.is_file() or bundle.read_bytes() != roots:
-                write_atomic(bundle, roots)
-        return dict.fromkeys((*_OWN_LISTS, *_OVERRIDES), str(bundle))
 
-    def _system_file(self) -> str | None:
-        built_in = ssl.get_default_verify_paths().openssl_cafile
-        return next(filter(os.path.isfile, (self.ssl_cert_file, *SYSTEM_FILES, built_in)), None)
+def _system_file() -> str:
+    named = os.environ.get("SSL_CERT_FILE", "").strip()  # OpenSSL's own variable
+    built_in = ssl.get_default_verify_paths().openssl_cafile
+    return next(filter(os.path.isfile, (named, *SYSTEM_FILES, built_in)), "")
 
 
 @lru_cache(maxsize=4)
 def _context(
-    system: str | None, ca_file: str | None, client_files: tuple[str, ...], _stamps: object
+    system: str, ca_file: str | None, client_files: tuple[str, ...], _stamps: object
 ) -> ssl.SSLContext:
     made: ssl.SSLContext
     if HAS_KEYCHAIN:
@@ -88,10 +85,3 @@ def _context(
     if client_files:
         made.load_cert_chain(client_files[0], client_files[-1])
     return made
-
-
-def _stamp(path: str) -> tuple[int, ...] | None:
-    with contextlib.suppress(OSError):
-        info = os.stat(path)
-        return info.st_ino, info.st_size, info.st_mtime_ns
-    return None

@@ -7,6 +7,7 @@ import trio
 
 from authctl.common import api
 from authctl.errors import AuthctlError
+from authctld.api.body import Buffer
 from authctld.base.clock import system_clock
 from authctld.base.dial import Connection, Unreachable
 from authctld.base.network import Network
@@ -41,7 +42,7 @@ class Upstream:
         self._parser = http1.Parser(replies=True)
         self._ends_at_close = False
 
-    async def send(self, data: bytes | bytearray | memoryview) -> bool:
+    async def send(self, data: Buffer) -> bool:
         """Return False if the upstream has stopped listening. It may still have said why."""
         for start in range(0, len(data), _SLICE):
             self.moved = True
@@ -49,9 +50,21 @@ class Upstream:
                 await self._stream.send_all(memoryview(data)[start : start + _SLICE])
             except _CLOSED:
                 return False
-            if self._connection.tcp.send_failed:
+            if self._connection.send_failed:
                 return False
         return True
+
+    def send_at_once(self, pieces: list[Buffer]) -> list[Buffer]:
+        """Send all that a connection without TLS takes in one system call, and return the rest."""
+        sent, rest = 0, []
+        if self._stream is self._connection:
+            with contextlib.suppress(OSError):  # `send` will wait, or fail too
+                sent = self._connection.socket.sendmsg(pieces)
+        for piece in pieces:
+            if sent < len(piece):
+                rest.append(memoryview(piece)[sent:] if sent else piece)
+            sent = max(sent - len(piece), 0)
+        return rest
 
     async def read_head(self, method: str) -> http1.Message:
         """Return the current reply once its head has come, passing over any 1xx."""
@@ -119,7 +132,7 @@ class Upstream:
 
     def close(self) -> None:
         """This cancels a call that is under way."""
-        self._connection.tcp.close()
+        self._connection.close()
 
 
 class Pool:
@@ -167,8 +180,8 @@ class Pool:
 
     async def warm(self, url: str) -> None:
         """Have one unused connection ready, for whichever profile needs it first."""
-        if not self._idle.get((origin := api.origin(url), None)):
-            with contextlib.suppress(AuthctlError):  # the first request will say it
+        with contextlib.suppress(Exception):  # the first request will meet it again, and say it
+            if not self._idle.get((origin := api.origin(url), None)):
                 self.release(await self.take(origin, None), reusable=True)
 
     async def run(self) -> None:
