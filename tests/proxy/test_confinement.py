@@ -1,6 +1,8 @@
 """A sandboxed or budgeted tool cannot choose who is billed, nor use the API as a way out."""
 
 import json
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -9,7 +11,8 @@ from hypothesis import strategies as st
 
 from authctl.errors import AuthctlError
 from authctld.proxy.confinement import contacts
-from harness.project import repository
+from harness.home import AUTHCTL
+from harness.project import OTHER_USER, repository
 from harness.proxied import MESSAGE, MESSAGES, Granted, refusal
 
 URL = "https://evil.test/?data"
@@ -94,9 +97,10 @@ def test_a_body_that_cannot_be_checked_is_refused(body):
         contacts(body)
 
 
-def test_with_a_limited_network_the_api_is_no_way_out(home, standin):
+@pytest.mark.parametrize("user", [(), OTHER_USER], ids=["as we are", "as the other kind of user"])
+def test_with_a_limited_network_the_api_is_no_way_out(home, standin, user):
     home.add_key(standin)
-    project = repository(home)
+    project, home.become = repository(home), user
     requests = [
         (MESSAGES, MESSAGE | saying(image())),
         (f"{MESSAGES}/count_tokens", MESSAGE | saying(image())),
@@ -104,6 +108,7 @@ def test_with_a_limited_network_the_api_is_no_way_out(home, standin):
         (MESSAGES, MESSAGE | {"tools": [FETCH]}),
         (f"{MESSAGES}/batches", {"requests": [{"params": MESSAGE | saying(image())}]}),
         ("/v1/sessions", {}),
+        ("/anthropic/v1/messages/count_tokens", MESSAGE | saying(image())),
         (MESSAGES, MESSAGE | {"billing_policy": OTHER_PAYER}),
         (MESSAGES, MESSAGE | saying(image("https://good.test/a.png"))),
         (MESSAGES, MESSAGE),
@@ -118,11 +123,22 @@ def test_with_a_limited_network_the_api_is_no_way_out(home, standin):
         return found
 
     assert not refused()
-    assert [*refused("--sandbox")] == [6]
-    assert [*refused("--sandbox", "--no-network")] == [*range(8)]
+    assert [*refused("--sandbox")] == [7]
+    assert [*refused("--sandbox", "--no-network")] == [*range(9)]
     found = refused("--sandbox", "--allow-host", "good.test")
-    assert [*found] == [*range(7)]
+    assert [*found] == [*range(8)]
     assert "contact evil.test" in found[0] and "--allow-host 'evil.test'" in found[0]
+
+
+def test_the_limit_outlasts_the_daemon(home, standin):
+    home.add_key(standin)
+    run = [AUTHCTL, "run", "--allow-host", "good.test", "--", sys.executable, "-c"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    tool = home.spawn(*run, f"print(flush=True){POST}", cwd=repository(home), **pipes)
+    tool.stdout.readline()
+    home.stop_daemon(signal.SIGKILL)
+    answers = tool.communicate(json.dumps([(MESSAGES, MESSAGE | saying(image()))]))[0]
+    assert answers.startswith("403 authctl: ") and "contact evil.test" in answers
 
 
 @pytest.mark.parametrize("whose", ["grant", "profile"])

@@ -32,14 +32,12 @@ class Allowance:
         self._held: Counter[str] = Counter()
         self._free = ALLOWANCE
         self._lines: dict[str, trio.StrictFIFOLock] = {}  # of the grants that are waiting
-        self._waiting: Counter[str] = Counter()
         self._changed = trio.lowlevel.ParkingLot()
 
     async def take(self, grant: str, size: int) -> None:
         if grant not in self._lines and fits(self._held[grant], size, self._free):
             return self.add(grant, size)
         line = self._lines.setdefault(grant, trio.StrictFIFOLock())
-        self._waiting[grant] += 1
         try:
             with trio.move_on_after(MAX_WAIT):
                 async with line:
@@ -47,9 +45,8 @@ class Allowance:
                         await self._changed.park()
                     return self.add(grant, size)
         finally:
-            self._waiting[grant] -= 1
-            if not self._waiting[grant]:
-                del self._waiting[grant], self._lines[grant]
+            if not line.locked() and self._lines.get(grant) is line:  # nobody is behind us
+                del self._lines[grant]
         share = f"this grant's share of the {ALLOWANCE // MIB} MiB for request bodies"
         raise overloaded(f"{share} stayed in use for {MAX_WAIT:.0f} s")
 

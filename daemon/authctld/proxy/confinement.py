@@ -37,7 +37,8 @@ def needs_body(head: Head, grant: Grant, profile: Profile) -> bool:
     if not _is_confined(grant, profile):
         return False
     endpoint = paths.endpoint(head.method, head.path)
-    return endpoint in _MESSAGES or (endpoint is Endpoint.BATCH and _limit(grant) is not None)
+    may_fetch = endpoint is Endpoint.BATCH or (head.method == "POST" and "/count" in head.path)
+    return endpoint in _MESSAGES or (may_fetch and _limit(grant) is not None)
 
 
 async def check(head: Head, grant: Grant, profile: Profile, body: JsonBody | None) -> None:

@@ -23,17 +23,6 @@ class HeadTooLarge(Malformed):
 class Message:
     """A request or a reply, as far as it has arrived."""
 
-    __slots__ = (
-        "body",
-        "complete",
-        "fields",
-        "headers",
-        "keep_alive",
-        "method",
-        "status",
-        "text",
-        "version",
-    )
     fields: dict[bytes, bytes]  # the headers, `by_name`
     method: bytes  # of a request
     status: int  # of a reply

@@ -153,14 +153,14 @@ class Server:
         self.draining = self.stopping = self._cutting = False
 
     async def accept(self, listener: socket.socket, *, lasting: bool) -> None:
-        """Connections that do not fit yet wait in the kernel's queue.
+        """Serve `listener` until it is closed. What does not fit waits in the kernel's queue.
 
         A `lasting` listener is held by another process too, so its queue outlives a stop.
         """
-        await trio.lowlevel.checkpoint_if_cancelled()
-        listener.setblocking(False)
+        with contextlib.suppress(OSError):  # it may have been closed already
+            listener.setblocking(False)
         while listener.fileno() >= 0:
-            with contextlib.suppress(trio.ClosedResourceError):  # its file has been made again
+            with contextlib.suppress(trio.ClosedResourceError):  # closed, or its file is new
                 await wait_readable(listener)
             if self.draining and (lasting or not self.stopping):
                 await self._resumed.wait()
@@ -173,9 +173,9 @@ class Server:
             except (BlockingIOError, ConnectionError):
                 pass
             except OSError as error:
-                await trio.lowlevel.checkpoint_if_cancelled()  # the listener may have been closed
-                self._log_overload(guards.overloaded(f"cannot accept a tool ({error.strerror})"))
-                await trio.sleep(0.1)
+                if listener.fileno() >= 0:
+                    self._log_overload(guards.overloaded(f"no tool is accepted ({error.strerror})"))
+                    await trio.sleep(0.1)
 
     def adopt(self, sock: socket.socket, *, trusted: bool = False) -> None:
         if not self._connections:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import socket
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
 from authctld.base.handover import handover
 from authctld.base.listener import SocketFile, accept, socket_file
-from authctld.base.log import log, log_crash
+from authctld.base.log import log
 from authctld.base.peer import peer_uid
 from authctld.base.tasks import Bell, alongside
 from authctld.credentials import Credentials
@@ -41,7 +41,7 @@ class Proxy:
         self._nursery = nursery
         self._inherited = inherited
         self._bell = Bell()
-        self._own: tuple[socket.socket, trio.CancelScope] | None = None  # on the fixed port
+        self._own: socket.socket | None = None  # on the fixed port
         self._port_problem: AuthctlError | None = None
         self._socket_problem: AuthctlError | None = None
         self._files: list[SocketFile] = []  # the tools' socket, and the one for runs
@@ -54,7 +54,7 @@ class Proxy:
     async def run(self) -> None:
         self._nursery.start_soon(self.server.run)
         for listener in self._inherited:
-            self._start(listener, contextlib.ExitStack(), lasting=True)
+            self._nursery.start_soon(partial(self.server.accept, listener, lasting=True))
         try:
             self.socket_path()
         except AuthctlError as error:
@@ -88,7 +88,7 @@ class Proxy:
                     tools = owner.enter_context(socket_file(path))
                     # Not in that folder, which containers see.
                     runs = owner.enter_context(socket_file(f"{folder}-run.sock"))
-                    self._start(tools.sock, owner.pop_all(), partial(self._accept_runs, runs.sock))
+                    self._nursery.start_soon(self._serve_files, owner.pop_all(), tools, runs)
                 self._files = [tools, runs]
         except AuthctlError as error:
             self._socket_problem = error
@@ -117,81 +117,59 @@ class Proxy:
         is_known_to_tools = in_use and self.port.noted in (None, number)
         held_for_us = any(sock.getsockname()[1] == number for sock in self._inherited)
         wanted = (in_use or self._creating) and not held_for_us
-        if self._own and not (wanted and self._own[0].getsockname()[1] == number):
-            self._own[1].cancel()
-            trio.lowlevel.notify_closing(self._own[0])
-            self._own[0].close()
+        if self._own and not (wanted and self._own.getsockname()[1] == number):
+            trio.lowlevel.notify_closing(self._own)
+            self._own.close()
             self._own = None
         before, self._port_problem = self._port_problem, None
         if wanted and not self._own:
             try:
-                listener = self.port.listen()
+                self._own = self.port.listen()
+                self._nursery.start_soon(self._serve_port, self._own)
             except AuthctlError as error:
                 self._port_problem = error
                 if not before:
                     log.warning("%s", error.message)
                     self.grants.port_was_taken |= is_known_to_tools and error.code == "port_taken"
                     self._bell.ring()
-            else:
-                owner = contextlib.ExitStack()
-                owner.enter_context(handover.closing("port", listener))
-                owner.callback(self.port.leave, listener)
-                self._own = listener, self._start(listener, owner)
         self.port.note(in_use, self.grants.port_was_taken)
 
     def warm(self, url: str) -> None:
         """Connect to the upstream while a tool is still starting."""
+        self._nursery.start_soon(self.server.pool.warm, url)
 
-        async def connect() -> None:
+    async def _serve_port(self, listener: socket.socket) -> None:
+        with handover.closing("port", listener):
             try:
-                await self.server.pool.warm(url)
-            except Exception as error:
-                log_crash("warming a connection", error)
+                await self.server.accept(listener, lasting=False)
+            finally:
+                self.port.leave(listener)
 
-        self._nursery.start_soon(connect)
-
-    def _start(
-        self,
-        listener: socket.socket,
-        owner: contextlib.ExitStack,
-        also: Callable[[], Awaitable[object]] = trio.sleep_forever,
-        *,
-        lasting: bool = False,
-    ) -> trio.CancelScope:
-        scope = trio.CancelScope()
-
-        async def listen() -> None:
-            with owner, scope:
-                async with alongside(also):
-                    await self.server.accept(listener, lasting=lasting)
-
-        self._nursery.start_soon(listen)
-        return scope
-
-    async def _accept_runs(self, for_runs: socket.socket) -> None:
-        for_runs.setblocking(False)
-        while True:
-            self._nursery.start_soon(self._serve_run, await accept(for_runs))
+    async def _serve_files(
+        self, owner: contextlib.ExitStack, tools: SocketFile, runs: SocketFile
+    ) -> None:
+        with owner:
+            async with alongside(partial(self.server.accept, tools.sock, lasting=False)):
+                while True:
+                    self._nursery.start_soon(self._serve_run, await accept(runs.sock))
 
     async def _serve_run(self, run: socket.socket) -> None:
         """Serve the listening socket that `authctl run` sends, until that run hangs up."""
         self.server.others += 2
         try:
-            with run, contextlib.ExitStack() as stack:
+            with run:
                 run.setblocking(False)
                 if peer_uid(run) != os.geteuid():
                     return
                 await trio.lowlevel.wait_readable(run)
                 version, descriptors, _, _ = socket.recv_fds(run, 1, 1)
                 for descriptor in descriptors:
-                    stack.callback(os.close, descriptor)
-                if version == b"1" and descriptors:
-                    os.set_inheritable(descriptors[0], False)
-                    listener = socket.socket(fileno=descriptors[0])
-                    stack.callback(listener.detach)
-                    run.send(b"1")
-                    async with alongside(partial(self.server.accept, listener, lasting=True)):
-                        await trio.lowlevel.wait_readable(run)
+                    with socket.socket(fileno=descriptor) as listener:
+                        listener.set_inheritable(False)
+                        if version == b"1" and run.send(b"1"):
+                            serve = partial(self.server.accept, listener, lasting=True)
+                            async with alongside(serve):
+                                await trio.lowlevel.wait_readable(run)
         except OSError:
             pass  # the run falls back on its relay
         finally:
