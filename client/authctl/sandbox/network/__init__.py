@@ -17,17 +17,11 @@ from functools import partial
 
 from authctl.common import descriptors
 from authctl.common.files import read
-from authctl.common.hosts import PRESETS, PUBLIC, Host, Hosts
+from authctl.common.hosts import PRESETS, PUBLIC, Address, Host, Hosts
 from authctl.errors import AuthctlError
 from authctl.sandbox.network import names, own
-from authctl.sandbox.network.connections import (
-    LOOPBACK,
-    Connections,
-    NewSocket,
-    family,
-    is_loopback,
-)
-from authctl.sandbox.network.namespace import Namespace, destination
+from authctl.sandbox.network.connections import LOOPBACK, Connections, family, is_loopback
+from authctl.sandbox.network.namespace import Namespace, NewSocket, destination
 from authctl.sandbox.network.rule import Rule
 from authctl.sandbox.network.threads import serve, spawn
 from authctl.sandbox.network.tried import Tried
@@ -35,9 +29,13 @@ from authctl.sandbox.network.tried import Tried
 _MAX_CONNECTIONS, _MAX_LOOK_UPS, _MAX_PORTS = 1024, 64, 100  # more connections wait their turn
 _LAST_BYTES = 2.0  # seconds to send what the tool wrote just before it ended
 
+Handler = Callable[[socket.socket], None]
+
 
 class Network:
     """Making one checks the flags, and changes nothing."""
+
+    files = staticmethod(names.files)
 
     def __init__(
         self,
@@ -61,17 +59,13 @@ class Network:
         # A company's DNS may lead the well-known registries' names to its mirror.
         usual = [Host(host.pattern, 443) for preset in PRESETS for host in Host.parse(preset)]
         mine = [Host(*place) for place in (*servers, *own.remotes(remotes))]
-        self._rule = Rule(listed, set(ports), [*mine, *usual])
+        rule = Rule(listed, set(ports), [*mine, *usual])
         self._tried = Tried()
-        self._connections = Connections(self._rule, proxies, self._tried)
+        self._connections = Connections(rule, proxies, self._tried)
         self._names = names.Names(self._connections.may_look_up)
         self._namespace: Namespace | None = None
         self._refusals: socket.socket | None = None
         self._noted, self._noting = set(published), threading.Lock()
-
-    def files(self) -> dict[str, bytes]:
-        """Return the files that the sandbox must show in place of the host's."""
-        return names.files()
 
     def log_as(self, grant: str) -> None:
         self._tried.grant = grant
@@ -107,14 +101,13 @@ class Network:
         descriptors.raise_limit()  # the sandbox has inherited the old one already
         for port in self._published:
             inward = partial(connections.inward, port=port, new=namespace.new)
-            _accept(_listen(socket.socket, port, "--publish"), inward)
+            _listen(socket.socket, port, inward, "--publish")
         for port in self._ports:
-            to_host = partial(connections.to_loopback, port=port)
-            _accept(_listen(namespace.new, port, "--allow-port"), to_host)
+            _listen(
+                namespace.new, port, partial(connections.to_loopback, port=port), "--allow-port"
+            )
         if self.hosts:
-            (listener,) = _listen(namespace.new, 0, "")
-            namespace.redirect(listener.getsockname()[1])
-            _accept([listener], self._outward)
+            namespace.redirect(_accept(namespace.new, LOOPBACK[0], 0, self._outward))
         resolver = namespace.new(socket.AF_INET, socket.SOCK_DGRAM)
         resolver.bind(("127.0.0.1", 53))
         serve(partial(resolver.recvfrom, 4096), partial(self._look_up, resolver), _MAX_LOOK_UPS)
@@ -147,9 +140,7 @@ class Network:
                     self._noted.add(port)
                     tables = read("/proc/net/tcp", -1) + read("/proc/net/tcp6", -1)
                     if re.search(rf":{port:04X} 0+:0000 0A", tables):  # 0A is LISTEN
-                        self._tried.add(
-                            "localhost", port, allowed=False, flag=f"--allow-port {port}"
-                        )
+                        self._connections.refuse("localhost", port, LOOPBACK[0])
 
 
 def _check(hosts: Sequence[str], ports: Sequence[int], published: Sequence[int]) -> None:
@@ -170,25 +161,22 @@ def _check(hosts: Sequence[str], ports: Sequence[int], published: Sequence[int])
         raise AuthctlError("sandbox", f"{message}. Leave one out")
 
 
-def _listen(new: NewSocket, port: int, flag: str) -> list[socket.socket]:
-    """Listen on a port of the loopback, also on IPv6 where there is any."""
-    found = []
-    for address in LOOPBACK[: 2 if port else 1]:
-        try:
-            sock = new(family(address))
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            sock.bind((str(address), port))
-            sock.listen(4096)
-            found.append(sock)
-        except OSError as error:
-            if flag and not found:
-                message = f"{flag} {port}: cannot listen on that port ({error.strerror})"
-                raise AuthctlError("sandbox", f"{message}. Choose another") from None
-            if not found:
-                raise
-    return found
+def _listen(new: NewSocket, port: int, handle: Handler, flag: str) -> None:
+    """Serve a port of the loopback, also on IPv6 where there is any."""
+    try:
+        _accept(new, LOOPBACK[0], port, handle)
+    except OSError as error:
+        message = f"{flag} {port}: cannot listen on that port ({error.strerror})"
+        raise AuthctlError("sandbox", f"{message}. Choose another") from None
+    with contextlib.suppress(OSError):
+        _accept(new, LOOPBACK[1], port, handle)
 
 
-def _accept(listeners: list[socket.socket], handle: Callable[[socket.socket], None]) -> None:
-    for listener in listeners:
-        serve(listener.accept, lambda accepted: handle(accepted[0]), _MAX_CONNECTIONS)
+def _accept(new: NewSocket, address: Address, port: int, handle: Handler) -> int:
+    """Serve one address from now on, and return its port."""
+    listener = new(family(address))
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.bind((str(address), port))
+    listener.listen(4096)
+    serve(listener.accept, lambda accepted: handle(accepted[0]), _MAX_CONNECTIONS)
+    return int(listener.getsockname()[1])

@@ -3,10 +3,11 @@
 import contextlib
 import queue
 import socket
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import ip_address
 
 from authctl.common.hosts import Address, as_address
+from authctl.sandbox.network.namespace import NewSocket
 from authctl.sandbox.network.own import Place
 from authctl.sandbox.network.rule import Rule
 from authctl.sandbox.network.threads import copy, pieces, reset, spawn
@@ -14,8 +15,6 @@ from authctl.sandbox.network.tried import Tried
 
 LOOPBACK = (ip_address("127.0.0.1"), ip_address("::1"))
 _NEXT_ADDRESS_AFTER, _GIVE_UP_AFTER = 5.0, 120.0
-
-NewSocket = Callable[[int], socket.socket]
 
 
 class Connections:
@@ -26,7 +25,7 @@ class Connections:
     def may_look_up(self, name: str) -> bool:
         if self._rule.may_look_up(name) or any(name == host for host, _ in self._proxies):
             return True
-        self._refuse(name, None)
+        self.refuse(name, None)
         return False
 
     def outward(self, tool: socket.socket, host: str, port: int) -> None:
@@ -80,11 +79,11 @@ class Connections:
     def _permitted(self, host: str, port: int, *, every: bool = False) -> list[Address]:
         """Return the open addresses of `host`. Raises OSError if none is, or not `every` one."""
         if not self._rule.may_look_up(host, port):
-            raise self._refuse(host, port)
+            raise self.refuse(host, port)
         found = _resolve(host)
         closed = [each for each in found if not self._rule.allows(host, port, each, _source(each))]
         if closed and (every or closed == found):
-            raise self._refuse(host, port, closed[0])
+            raise self.refuse(host, port, closed[0])
         self._tried.add(host, port, allowed=True)
         return [each for each in found if each not in closed]
 
@@ -97,7 +96,7 @@ class Connections:
 
         def check(name: str, _: int | None) -> None:
             if not self._rule.may_look_up(name):
-                raise self._refuse(name, None)
+                raise self.refuse(name, None)
 
         try:
             yield from protocols.direct(data, port, check)
@@ -137,7 +136,8 @@ class Connections:
             requests = protocols.to_proxy(pieces(tool), check, login, tunnel)
             self._carry(tool, proxy, requests, answers(proxy))
 
-    def _refuse(self, host: str, port: int | None, address: Address | None = None) -> OSError:
+    def refuse(self, host: str, port: int | None, address: Address | None = None) -> OSError:
+        """Note a refusal, and return the error that ends the connection."""
         self._tried.add(host, port, allowed=False, flag=self._rule.flag(host, port, address))
         return PermissionError()
 

@@ -11,7 +11,7 @@ import os
 import socket
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from ipaddress import IPv4Address, IPv4Network
 
 NAMES = IPv4Network("198.18.0.0/15")  # reserved for tests. Each name gets one of these addresses
@@ -23,6 +23,8 @@ _REQUEST, _CREATE_AND_ACK, _NESTED = 0x1, 0x405, 0x8000
 _RTM_NEWADDR, _RTM_NEWROUTE, _LO = 20, 24, 1
 _BATCH_BEGIN, _BATCH_END, _NEWTABLE, _NEWCHAIN, _NEWRULE = 0x10, 0x11, 0xA00, 0xA03, 0xA06
 _EQUAL, _DIFFERENT = 0, 1
+
+NewSocket = Callable[[int], socket.socket]
 
 
 class Namespace:

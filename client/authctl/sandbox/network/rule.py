@@ -5,7 +5,7 @@ from enum import Enum, auto
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 from typing import NamedTuple
 
-from authctl.common.hosts import Address, Host, Hosts, as_address
+from authctl.common.hosts import Address, Host, Hosts, as_address, joined
 
 # The clouds' metadata servers that are not link-local: Alibaba, Azure, Oracle, AWS and Google.
 _METADATA = "100.100.100.200 168.63.129.16 192.0.0.192 fd00:ec2::254 fd00:ec2::23 fd20:ce::254"
@@ -66,6 +66,4 @@ class Rule(NamedTuple):
         if where is Scope.LOOPBACK:
             return f"--allow-port {port}"
         host = str(address) if where is Scope.LINK_LOCAL else host
-        if ":" in host:
-            return None
-        return f"--allow-host {host}:{port}" if port else f"--allow-host {host}"
+        return None if ":" in host else f"--allow-host {joined(host, port)}"

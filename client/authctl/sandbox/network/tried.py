@@ -4,6 +4,7 @@ import contextlib
 import re
 import threading
 
+from authctl.common.hosts import joined
 from authctl.common.messages.network import network_tried
 from authctl.common.shell import GRANT_PREFIX
 from authctl.connection import call_if_running
@@ -22,8 +23,7 @@ class Tried:
         self._lock = threading.Lock()
 
     def add(self, host: str, port: int | None, *, allowed: bool, flag: str | None = None) -> None:
-        place = f"[{host}]" if ":" in host else host
-        place, secrets = _SECRET.subn(r"\1...", f"{place}:{port}" if port else place)
+        place, secrets = _SECRET.subn(r"\1...", joined(host, port))
         known = self._allowed if allowed else self._refused
         with self._lock:
             if place in known or len(known) >= _MAX_KEPT:
