@@ -53,7 +53,7 @@ def world(monkeypatch):
     request, world = Network.request, World(monkeypatch)
 
     async def connect(self, url):
-        return SimpleNamespace(stream=Issuing(world), tcp=SimpleNamespace(close=lambda: None))
+        return SimpleNamespace(stream=Issuing(world), close=lambda: None)
 
     monkeypatch.setattr(Network, "request", request)
     monkeypatch.setattr(Network, "connect", connect)
