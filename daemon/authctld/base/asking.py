@@ -10,18 +10,13 @@ from authctl.common.text import printable
 from authctld.base.clock import Clock
 from authctld.base.events import Change
 from authctld.base.peer import Peer, Process, describe, is_running, terminal_of
+from authctld.base.pinentry import NoAnswer as NoAnswer
+from authctld.base.pinentry import NoPinentry as NoPinentry
+from authctld.base.pinentry import confirm
 from authctld.base.tasks import alongside
 
 YES_LASTS, NO_LASTS = 900.0, 5.0  # seconds; a no stops a retry from asking again at once
 TIME_TO_ANSWER = 60.0
-
-
-class NoAnswer(Exception):
-    """Says why nobody answered."""
-
-
-class NoPinentry(NoAnswer):
-    pass
 
 
 class Answers:
@@ -48,8 +43,6 @@ class Answers:
         self, profile: str, peer: Peer, command: str, program: Sequence[str] | None
     ) -> None:
         """Put the question with the pinentry `program`. Afterwards `get` has the answer."""
-        from authctld.base import pinentry
-
         caller = _caller(peer)
         terminal = terminal_of(caller)
 
@@ -62,20 +55,14 @@ class Answers:
                 await trio.sleep(0.1)
             waiting.cancel()
 
-        try:
-            with trio.move_on_after(TIME_TO_ANSWER) as waiting:
-                async with alongside(stop_when_gone), self._screens[terminal]:
-                    if self.get(profile, peer, command) is None:  # another thread may have asked
-                        question = _question(profile, caller, command)
-                        yes = await pinentry.confirm(program, question, caller, terminal)
-                        self.forget(Change("edit"))
-                        until = self._clock().steady + (YES_LASTS if yes else NO_LASTS)
-                        self._given[_key(profile, caller, command)] = yes, until
-        except pinentry.NoScreen as error:
-            raise NoAnswer(f"nobody can be asked: {error}") from None
-        except pinentry.CannotAsk as error:
-            advice = "Install a pinentry, or name one in the config"
-            raise NoPinentry(f"nobody can be asked: {error}. {advice}") from None
+        with trio.move_on_after(TIME_TO_ANSWER) as waiting:
+            async with alongside(stop_when_gone), self._screens[terminal]:
+                if self.get(profile, peer, command) is None:  # another thread may have asked
+                    question = _question(profile, caller, command)
+                    yes = await confirm(program, question, caller, terminal)
+                    self.forget(Change("edit"))
+                    until = self._clock().steady + (YES_LASTS if yes else NO_LASTS)
+                    self._given[_key(profile, caller, command)] = yes, until
         if waiting.cancelled_caught and not is_waiting():
             raise NoAnswer("this program left the foreground before an answer came")
         if waiting.cancelled_caught:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import os
 import stat
 import sys
@@ -128,8 +129,6 @@ def _write_all(descriptor: int, data: bytes, offset: int) -> None:
 def _flush(descriptor: int) -> None:
     os.fsync(descriptor)
     if sys.platform == "darwin":
-        import fcntl
-
         # fsync there stops at the drive's cache. Not every file system offers more.
         with contextlib.suppress(OSError):
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -1,10 +1,9 @@
 """The size-capped log."""
 
-import contextlib
 import logging
-import logging.handlers
 import sys
 import traceback
+from logging.handlers import RotatingFileHandler
 
 from authctl.common.codes import Code
 from authctl.common.text import printable
@@ -20,19 +19,12 @@ class _OneLine(logging.Formatter):
         return printable(super().format(record))
 
 
-class _CappedFile(logging.handlers.RotatingFileHandler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # A full disk must not stop a refresh.
-        with contextlib.suppress(OSError):
-            super().emit(record)
-
-
 def open_log(path: str) -> None:
     # Libraries log URLs and bodies. Theirs go nowhere.
     logging.getLogger().addHandler(logging.NullHandler())
-    logging.raiseExceptions = False
+    logging.raiseExceptions = False  # or a full disk would fill stderr with tracebacks
     handlers: list[logging.Handler] = [
-        _CappedFile(path, maxBytes=MAX_BYTES, backupCount=1, encoding="utf-8", delay=True)
+        RotatingFileHandler(path, maxBytes=MAX_BYTES, backupCount=1, encoding="utf-8", delay=True)
     ]
     if sys.stderr is not None and sys.stderr.isatty():
         handlers.append(logging.StreamHandler())

@@ -1,15 +1,13 @@
 """Ask the user yes or no through GnuPG's pinentry, on a desktop or in the caller's terminal."""
 
 import contextlib
+import math
 import os
 import re
 import sys
 import termios
 from collections.abc import Iterator, Sequence
-from subprocess import PIPE
 from urllib.parse import quote
-
-import trio
 
 from authctl.errors import AuthctlError
 from authctld.base import programs
@@ -23,12 +21,15 @@ _SCREEN = (*_DESKTOP, "XAUTHORITY", "TERM")
 _KEPT = (*_SCREEN, "PATH", "HOME", "LANG", "LC_ALL", "XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
 
 
-class CannotAsk(Exception):
-    """The message says why."""
+class NoAnswer(Exception):
+    """Says why nobody answered."""
 
 
-class NoScreen(CannotAsk):
-    """As under cron, where another pinentry would not help."""
+class NoPinentry(NoAnswer):
+    def __init__(self, why: str) -> None:
+        super().__init__(
+            f"nobody can be asked: {why}. Install a pinentry, or name one in the config"
+        )
 
 
 async def confirm(
@@ -45,57 +46,28 @@ async def confirm(
         "ttytype": terminal and variables.get("TERM", "vt100"),
         "display": variables.get("DISPLAY"),
     }
-    settings = [f"OPTION {name}={_escaped(value)}" for name, value in options.items() if value]
-    settings += ["SETTITLE authctl", "SETPROMPT Type yes to allow:"]
-    if len(description := f"SETDESC {_escaped(question)}") >= _MAX_LINE:
-        raise CannotAsk("the question is too long for pinentry")
+    lines = [f"OPTION {name}={_escaped(value)}" for name, value in options.items() if value]
+    lines += ["SETTITLE authctl", "SETPROMPT Type yes to allow:"]
+    lines += [f"SETDESC {_escaped(question)}", "GETPIN"]
+    if len(lines[-2]) >= _MAX_LINE:
+        raise NoPinentry("the question is too long for pinentry")
+    script = "".join(f"{line}\n" for line in lines).encode()
     try:
         with _restoring(terminal):
-            process = await programs.start(command, env=variables, stdin=PIPE, stdout=PIPE)
-            try:
-                dialogue = _Dialogue(process)
-                await dialogue.reply()
-                for line in settings:
-                    await dialogue.ask(line)  # not every pinentry knows every one
-                error = await dialogue.ask(description) or await dialogue.ask("GETPIN")
-            finally:
-                await programs.end(process)
+            said = (await programs.run(command, math.inf, env=variables, stdin=script)).stdout
     except AuthctlError as failure:
-        raise CannotAsk(failure.message) from None
-    except trio.BrokenResourceError:
-        raise CannotAsk(f"{command[0]} ended without an answer") from None
+        raise NoPinentry(failure.message) from None
+    # It greets us, and then answers each line. Not every pinentry knows every option.
+    replies = re.findall(rb"(?m)^(OK|ERR)\b(?: (\d{1,10}))?", said)[len(lines) - 1 :][:2]
+    if len(replies) < 2:
+        raise NoPinentry(f"{command[0]} ended without an answer")
+    error = next((int(code or 1) & 0xFFFF or 1 for word, code in replies if word == b"ERR"), 0)
     # With no terminal, pinentry-tty answers as if the user had cancelled.
     has_screen = terminal or variables.keys() & _DESKTOP or sys.platform == "darwin"
     if error and not (has_screen and error in (_CANCELLED, _NOT_CONFIRMED)):
-        raise NoScreen(f"{command[0]} has no desktop or terminal to use (its error {error})")
-    return not error and dialogue.data.strip().lower() == b"yes"
-
-
-class _Dialogue:
-    def __init__(self, process: trio.Process) -> None:
-        assert process.stdin and process.stdout
-        self._input, self._output, self._unread = process.stdin, process.stdout, b""
-        self.data = b""  # what the user typed
-
-    async def ask(self, line: str) -> int:
-        await self._input.send_all(f"{line}\n".encode())
-        return await self.reply()
-
-    async def reply(self) -> int:
-        """0 for OK, or else the error's code. Comments and status lines are passed over."""
-        while True:
-            while b"\n" not in self._unread:
-                if len(self._unread) > _MAX_LINE or not (more := await self._output.receive_some()):
-                    raise trio.BrokenResourceError
-                self._unread += more
-            line, _, self._unread = self._unread.partition(b"\n")
-            if line.startswith(b"D "):
-                self.data = line[2:]
-            if line.split()[:1] == [b"OK"]:
-                return 0
-            if line.startswith(b"ERR"):
-                number = re.match(rb"ERR (\d{1,10})", line)
-                return (int(number[1]) & 0xFFFF if number else 0) or 1
+        why = f"{command[0]} has no desktop or terminal to use (its error {error})"
+        raise NoAnswer(f"nobody can be asked: {why}")  # as under cron, where no other would help
+    return not error and bool(re.search(rb"(?im)^D +yes *\r?$", said))
 
 
 @contextlib.contextmanager
