@@ -12,14 +12,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name):
-        if name == "Auth":
-            from authctl.httpx_auth import Auth
-
-            return Auth
-        if name == "sdk_options":
-            from authctl.sdk import sdk_options
-
-            return sdk_options
+        if module := {"Auth": "httpx_auth", "sdk_options": "sdk"}.get(name):
+            return getattr(__import__(f"authctl.{module}", fromlist=[name]), name)
         raise AttributeError(f"module 'authctl' has no attribute {name!r}")
 
 

@@ -74,16 +74,11 @@ def send(
         _met_own_release |= is_checked
         result: R = reply["result"]
         return result
-    error = reply.get("error") or {}
-    if is_checked and error.get("code") == "bad_version":
+    error = reply["error"]
+    if is_checked and error["code"] == "bad_version":
         message = f"the daemon is from another release than this authctl {__version__}"
         raise AuthctlError("old_daemon", message, "authctl restart")
-    raise AuthctlError(
-        error.get("code", "internal"),
-        error.get("message", "the daemon gave no reason"),
-        error.get("fix"),
-        error.get("retry_after"),
-    )
+    raise AuthctlError(error["code"], error["message"], error.get("fix"), error.get("retry_after"))
 
 
 def connect(path: str) -> _socket.socket | None:
@@ -116,7 +111,7 @@ def _wait_for_room(began: float) -> None:
 
 def _open(start: bool) -> _socket.socket:
     path, began = places.socket_path(), time.monotonic()
-    if (start or is_serving()) and (sock := connect(path)):
+    if (start or _is_serving()) and (sock := connect(path)):
         return sock
     from authctl import spawn  # slow to import
 
@@ -124,7 +119,7 @@ def _open(start: bool) -> _socket.socket:
         if sock := connect(path):
             return sock
         # macOS refuses a connection when the queue is full, as if nothing listened.
-        if places.socket_is_elsewhere() or not (spawn.is_busy() and is_serving()):
+        if places.socket_is_elsewhere() or not (spawn.is_busy() and _is_serving()):
             break
         _wait_for_room(began)
     if os.environ.get("AUTHCTL_SOCKET"):
@@ -185,25 +180,12 @@ def _is_starting_or_stopping() -> bool:
     """Then it answers no probe, and may take long over a keyring or a last renewal."""
     from authctl import spawn
 
-    if places.socket_is_elsewhere() or is_serving():
-        return False
-    return spawn.store_holder() is not None or spawn.is_asleep()
+    is_away = not (places.socket_is_elsewhere() or _is_serving())
+    return is_away and (spawn.store_holder() is not None or spawn.is_asleep())
 
 
-def is_serving() -> bool:
-    """The daemon keeps its state folder locked while it accepts connections."""
-    import fcntl
-
-    try:
-        folder = os.open(places.state_dir(), os.O_RDONLY)
-        try:
-            fcntl.flock(folder, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            fcntl.flock(folder, fcntl.LOCK_UN)  # closing would not do if we have forked meanwhile
-        finally:
-            os.close(folder)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+def _is_serving() -> bool:
+    return places.is_locked(places.state_dir())  # the daemon does that while it accepts connections
 
 
 def _frozen() -> AuthctlError:

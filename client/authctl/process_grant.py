@@ -8,7 +8,7 @@ import threading
 
 from authctl.common import api, places
 from authctl.common.messages.public_grant import Granted, Wanted, get_grant
-from authctl.common.shell import GRANT, GRANT_URL
+from authctl.common.shell import GRANT, GRANT_PROFILE, GRANT_URL
 from authctl.connection import call
 from authctl.errors import AuthctlError
 from authctl.lookup import selection, working_folder
@@ -79,7 +79,7 @@ class ProcessGrant:
     def _without_daemon(self, token: str, profile: str | None) -> Granted:
         """Return the grant of a sandbox, a container or another machine, from the environment."""
         url = grant_url(token)
-        payer = os.environ.get("AUTHCTL_GRANT_PROFILE", "")
+        payer = os.environ.get(GRANT_PROFILE, "")
         if not url.startswith("http://"):
             message = "this process has a grant, but ANTHROPIC_BASE_URL is not the proxy's address"
             raise AuthctlError("unreachable", message)

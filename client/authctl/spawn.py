@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from authctl.common import places
+from authctl.common import files, places
 from authctl.errors import AuthctlError
 
 T = TypeVar("T")
@@ -69,17 +69,10 @@ def store_holder() -> int | None:
 
     Connecting is no way to ask: under a service, it starts the daemon.
     """
-    try:
-        with open(places.lock_file(), errors="replace") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-                fcntl.flock(lock, fcntl.LOCK_UN)
-            except BlockingIOError:
-                pid = lock.read(32).strip()
-                return int(pid) if pid.isdecimal() else 0
-    except OSError:
-        pass
-    return None
+    if not places.is_locked(places.lock_file()):
+        return None
+    pid = files.read(places.lock_file(), 32).strip()
+    return int(pid) if pid.isdecimal() else 0
 
 
 def is_busy() -> bool:
@@ -110,12 +103,13 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
     except OSError as error:
         message = f"cannot start the daemon: {error}"
         raise AuthctlError("not_running", message, "authctl doctor") from None
-    raise AuthctlError(
-        "not_running", f"the daemon did not listen within {_PATIENCE:.0f} s", "authctl doctor"
-    )
+    message = f"the daemon did not listen within {_PATIENCE:.0f} s"
+    raise AuthctlError("not_running", message, "authctl doctor")
 
 
 def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) -> T | None:
+    from authctl import service
+
     if is_busy():
         return None
     try:
@@ -123,17 +117,11 @@ def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) 
     except BlockingIOError:
         return None
     try:
-        return connect() or _wake_service(connect) or _start(connect, deadline)
+        # If a service's manager is away, we start a daemon, which makes way when it is back.
+        return connect() or (connect() if service.wake() else None) or _start(connect, deadline)
     finally:
         # Closing would not do: a child forked meanwhile shares the lock.
         fcntl.flock(turn, fcntl.LOCK_UN)
-
-
-def _wake_service(connect: Callable[[], T | None]) -> T | None:
-    """If its manager is away, we start a daemon of our own, which makes way when it is back."""
-    from authctl import service
-
-    return connect() if service.wake() else None
 
 
 def _start(connect: Callable[[], T | None], deadline: float) -> T | None:

@@ -33,7 +33,7 @@ def prompt(words: Sequence[str]) -> str:
             say("Type the prompt, then press Ctrl-D.")
         elif typed and not select.select([sys.stdin], [], [], _QUIET)[0]:
             say("authctl: waiting for stdin to end. To send only the arguments, add </dev/null")
-        piped = _text(_within_limit(sys.stdin.buffer.read(MAX_BYTES + 1), "stdin"), "stdin")
+        piped = _text(None)
     if not (parts := [part.rstrip("\n") for part in (piped, typed) if part.strip()]):
         raise UsageError("the prompt is empty; give it as arguments or on stdin")
     return "\n\n".join(parts)
@@ -61,7 +61,7 @@ def image(source: str) -> Json:
 def tools(path: str) -> list[Json]:
     """One definition, a list of them, or an object with that list as `tools`."""
     try:
-        found = json.loads(_text(_read(path), path))
+        found = json.loads(_text(path))
     except (ValueError, RecursionError) as error:
         raise AuthctlError("bad_input", f"{path} is not JSON: {error}") from None
     if isinstance(found, dict):
@@ -79,22 +79,24 @@ def _is_tool(tool: object) -> bool:
     return "type" in tool or {"name", "input_schema"} <= tool.keys()
 
 
-def _read(path: str) -> bytes:
+def _read(path: str | None) -> bytes:
+    """Return a file's content, or for None, stdin's."""
     try:
-        with open(path, "rb") as file:
-            return _within_limit(file.read(MAX_BYTES + 1), path)
+        with sys.stdin.buffer if path is None else open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise AuthctlError("bad_input", f"cannot read {path} ({error.strerror})") from None
-
-
-def _within_limit(data: bytes, what: str) -> bytes:
+        raise AuthctlError(
+            "bad_input", f"cannot read {path or 'stdin'} ({error.strerror})"
+        ) from None
     if len(data) > MAX_BYTES:
-        raise AuthctlError("too_large", f"{what} is over the API's limit of {MAX_BYTES >> 20} MB")
+        message = f"{path or 'stdin'} is over the API's limit of {MAX_BYTES >> 20} MB"
+        raise AuthctlError("too_large", message)
     return data
 
 
-def _text(data: bytes, what: str) -> str:
+def _text(path: str | None) -> str:
+    data = _read(path)
     try:
         return decode(data)
     except AuthctlError as error:
-        raise error.about(what) from None
+        raise error.about(path or "stdin") from None

@@ -153,8 +153,7 @@ def _sweep(above: str) -> None:
     """Remove the folders of jobs that were killed together with their daemons."""
     for path in glob.glob(f"{glob.escape(above)}/{_PREFIX}*/{_LOCK}"):
         with contextlib.suppress(OSError):
-            if os.lstat(folder := os.path.dirname(path)).st_uid == os.geteuid():
-                with open(path, "rb") as lock:
-                    if lock.read():  # or its job has yet to lock it
-                        fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-                        spawn.remove_folder(folder)
+            is_ours = os.lstat(folder := os.path.dirname(path)).st_uid == os.geteuid()
+            # An empty file's job has yet to lock it.
+            if is_ours and os.path.getsize(path) and not places.is_locked(path):
+                spawn.remove_folder(folder)

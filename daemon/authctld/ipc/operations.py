@@ -116,9 +116,9 @@ def _checked(key: str, value: object, hint: Any) -> Any:
     try:
         return msgspec.convert(value, hint)
     except msgspec.ValidationError:  # its own message could quote a secret
-        raise AuthctlError(
-            "bad_request", f"the field {key} must be of type {_name(hint)}"
-        ) from None
+        name = inspect.formatannotation(hint).removesuffix(" | None")
+        name = name.replace("collections.abc.Sequence", "list").replace("typing.", "")
+        raise AuthctlError("bad_request", f"the field {key} must be of type {name}") from None
 
 
 def _find(name: object) -> _Operation:
@@ -130,8 +130,3 @@ def _find(name: object) -> _Operation:
         message = "this daemon has no such operation. After an upgrade it needs a restart"
         raise AuthctlError("unknown_op", message, "authctl restart")
     return _OPERATIONS[name]
-
-
-def _name(hint: Any) -> str:
-    text = inspect.formatannotation(hint).removesuffix(" | None")
-    return text.replace("collections.abc.Sequence", "list").replace("typing.", "")

@@ -47,8 +47,7 @@ def _env(args: Namespace) -> int:
         for name, value in os.environ.items()
         if name.startswith(("ANTHROPIC_", "CLAUDE_CODE_")) and name not in kept and value != token
     ]
-    variables = {name: kept[name] for name in ("NO_PROXY", "no_proxy")}
-    variables |= environment.for_grant(token, url)
+    variables = environment.without_proxy(os.environ) | environment.for_grant(token, url)
     _print(dict.fromkeys(filter(str.isidentifier, rivals)) | variables, args)
     return 0
 
@@ -59,9 +58,7 @@ def _ask(profile: str | None) -> ShellGrant:
         return {"token": token, "port": None, "warning": None}
 
     def give_up(*_: object) -> None:
-        raise AuthctlError(
-            "timeout", f"the daemon gave no grant in {_PATIENCE} s", "authctl doctor"
-        )
+        raise AuthctlError("timeout", f"no grant came in {_PATIENCE} s", "authctl doctor")
 
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(_PATIENCE)

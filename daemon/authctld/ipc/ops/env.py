@@ -102,7 +102,6 @@ async def _make(request: Request, grant: Grant) -> str:
         return False
 
     token = await grants.create(replace(grant, terms=terms), is_spent)
-    request.parts.log.add(
-        Entry("change", grant.profile, request.peer.process, "env", grant.id, name)
-    )
+    entry = Entry("change", grant.profile, request.peer.process, "env", grant.id, name)
+    request.parts.log.add(entry)
     return token

@@ -8,7 +8,6 @@ from authctl.common import api
 from authctl.common.messages import public_grant as messages
 from authctl.common.messages.grants import NewRun
 from authctl.errors import AuthctlError
-from authctld.grants.grant import Grant
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
 from authctld.ipc.ops.grant import new_lease
@@ -22,7 +21,8 @@ async def grant(request: Request, **wanted: Unpack[messages.Wanted]) -> messages
     choice = await proxy.grants.payers.choose(request.peer, *selection)
     for token in wanted.get("held", ()):
         with contextlib.suppress(AuthctlError):
-            if _will_do(held := proxy.grants.check(token.encode(errors="replace")), choice):
+            held = proxy.grants.check(token.encode(errors="replace"))
+            if held.profile == choice.profile and held.encloses:
                 request.subjects = [(held.profile, held.id, held.terms.tool)]
                 return await _granted(request, token, held.profile, held.any_path, None)
     asked: NewRun = {
@@ -38,10 +38,6 @@ async def grant(request: Request, **wanted: Unpack[messages.Wanted]) -> messages
         made = await new_lease(request, asked, owned=not by_lock)
     lock = made["lock"] if by_lock else None
     return await _granted(request, made["token"], made["profile"], True, lock)
-
-
-def _will_do(held: Grant, choice: Choice) -> bool:
-    return held.profile == choice.profile and held.encloses
 
 
 def _name(request: Request, choice: Choice, script: str | None) -> str:
