@@ -21,6 +21,7 @@ from harness.proxied import MESSAGE
 
 START = f"import anthropic, authctl, os, sys\nMESSAGE = {MESSAGE}\n"
 API = "https://api.anthropic.com"
+pytestmark = pytest.mark.filterwarnings("ignore:The model")
 # It has the SDK's search tool, which the stand-in bills at 22 cents.
 DEAR = MESSAGE | {"model": "claude-opus-4-5", "tools": [{"type": "web_search_20250305"}]}
 
@@ -51,6 +52,9 @@ def memory_holds(pid, text):
 def test_an_old_program_never_holds_the_key_and_a_budget_stops_it(home, standin):
     key = home.add_key(standin, budget=1)
     program = f"""{START}
+import httpx
+with httpx.Client(auth=authctl.Auth("work")) as client:
+    client.get("{API}/v1/models").raise_for_status().json()
 client = anthropic.Anthropic(**authctl.sdk_options("work"))
 try:
     for _ in range(100):

@@ -6,7 +6,6 @@ import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
@@ -172,4 +171,9 @@ def test_work_in_a_clone_comes_back(home, standin):
 def test_a_doubt_about_the_credential_is_refused(home, standin, env, flags, cause):
     done = job(home, "touch ran", *flags, env=with_key(standin) | env, code=1)
     assert cause in done.stderr and "Run: authctl" not in done.stderr
-    assert list(Path(home.path).iterdir()) == []
+    assert list(home.path.iterdir()) == []
+
+
+def test_a_days_budget_is_refused_since_each_job_would_get_all_of_it(home, standin):
+    done = job(home, "true", "--budget", 1, "--per", "day", env=with_key(standin), code=2)
+    assert "keeps nothing" in done.stderr

@@ -55,13 +55,6 @@ def test_lines_get_the_replies_that_frames_get(home, standin):
     assert json.loads(lines.readline())["result"]["headers"] == result["headers"]
 
 
-def test_a_line_that_never_ends_is_dropped(home, standin):
-    home.add_key(standin)
-    sock, lines = connect()
-    sock.sendall(b'{"v": 1, ')
-    assert [json.loads(line)["error"]["code"] for line in lines] == ["bad_frame"]
-
-
 @pytest.mark.parametrize("encoding", [JSON, MSGPACK])
 def test_both_have_the_same_limits(encoding):
     def nested(depth):

@@ -106,7 +106,8 @@ def test_a_wrong_request_gets_an_error_and_the_connection_goes_on(key):
 
 
 def test_bad_and_stalled_clients_are_dropped_and_disturb_nobody(home, key):
-    idle, half, deaf = Client(), Client(), Client()
+    idle, half, half_line, deaf = Client(), Client(), Client(), Client()
+    half_line.sock.sendall(b'{"v": 1, ')
     half.sock.sendall(frame(b"x" * 100)[:30])
     deaf.sock.setblocking(False)
     with pytest.raises(BlockingIOError):  # it asks and asks, and never reads
@@ -126,6 +127,7 @@ def test_bad_and_stalled_clients_are_dropped_and_disturb_nobody(home, key):
         assert client.read() is None
         assert idle.ask(op="headers")["ok"]
     assert half.read()["error"]["code"] == "bad_frame"
+    assert json.loads(half_line.sock.makefile().read())["error"]["code"] == "bad_frame"
 
     def is_dropped():
         try:

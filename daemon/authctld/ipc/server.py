@@ -31,9 +31,9 @@ from authctld.ipc.request import Parts, Request
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
-# Clients send the very same look-up again and again, and decoding and encoding it are a third of
-# its time. So by request: the reply, which token is in it, and until when its `expires_at` holds.
-_Kept = dict[bytes, tuple[bytes, tuple[str, str, LookUp], float]]
+# Clients send the very same look-up again and again, and a kept reply halves its time. By request
+# and whether it is JSON: the reply, which token is in it, and until when its `expires_at` holds.
+_Kept = dict[tuple[bytes, bool], tuple[bytes, tuple[str, str, LookUp], float]]
 _KEPT_FOR, _MAX_KEPT = 1.0, 64
 
 
@@ -130,7 +130,7 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
             except BlockingIOError:
                 continue
             encoding = encoding or encoding_of(data)
-            last = kept.get(data) if encoding is encoding_of(data) else None
+            last = kept.get((data, encoding is JSON))
             if (
                 last
                 and monotonic() < last[2]
@@ -155,7 +155,7 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
         if request.repeatable and data and not buffer:  # so `data` is this frame and no more
             if len(kept) >= _MAX_KEPT:
                 kept.clear()
-            kept[data] = reply, request.repeatable, monotonic() + _KEPT_FOR
+            kept[data, encoding is JSON] = reply, request.repeatable, monotonic() + _KEPT_FOR
         await _send(sock, reply)
 
 
