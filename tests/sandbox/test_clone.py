@@ -42,7 +42,7 @@ def test_it_has_the_uncommitted_work_and_no_secret_and_runs_nothing_outside(
     grep -q WebFetch .claude/settings.local.json; if grep -rs fake-[ts] . ~; then false; fi
     mkdir -p node_modules/x; touch node_modules/x/.env; rm node_modules/x/.env
     git commit -qm Staged; echo theirs > README; mkdir .vscode; echo x > .vscode/tasks.json
-    git config core.fsmonitor 'touch {ran}'; git config filter.x.clean 'touch {ran}; cat'
+    git config core.fsmonitor 'touch {ran} #'; git config filter.x.clean 'touch {ran}; cat'
     echo '* filter=x' > .git/info/attributes"""
     done = sandboxed(home, project / "a", script, "--clone")
     assert done.stdout == " M README\n D gone\nA  staged\n?? .env.local\n?? a/new\n"

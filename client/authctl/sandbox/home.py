@@ -17,15 +17,15 @@ from authctl.sandbox.view import OWN_FOLDER, children, home_path, is_within, rea
 
 _MAX_NAME = 140  # bytes, on the strictest file system
 _CLAUDE_FILES = words("settings.json CLAUDE.md keybindings.json")
-_CLAUDE_FOLDERS = words("skills agents commands hooks plugins rules output-styles")
+_CLAUDE_FOLDERS = words("skills agents commands hooks rules output-styles")
 _FILES = ".npmrc .yarnrc .yarnrc.yml .pip/pip.conf .condarc .cargo/config.toml .ssh/known_hosts"
 _XDG_FILES = words("pip/pip.conf uv/uv.toml go/env pnpm/rc git/ignore git/attributes")
 _MOVED_BY = {".npmrc": "NPM_CONFIG_USERCONFIG", ".config/pip/pip.conf": "PIP_CONFIG_FILE"}
 _IDENTITY = words("user.name user.email init.defaultbranch core.autocrlf")
 _LEFT_OUT = r"include(if\..*)?\.path|credential\..*|core\.(askpass|fsmonitor)|.*\.ssl(key|cert)"
 # A setting that names a file or folder to read, rather than a command.
-_NAMES_A_FILE = r"(?i)(sfile|template|templatedir|hookspath|cainfo|capath|cafile|cert)\W*$"
-_PATH = r"""([\w.-]*\W{0,3}?)((?:~|\$HOME|\$\{HOME\}|(?<![\w/:.]))/[^\s"'`;|&<>()\\]+)"""
+_NAMES_A_FILE = r"(?i)(sfile|template|templatedir|hookspath|cainfo|capath|cafile|cert|Location)\W*$"
+_PATH = r"""([\w.-]*\W{0,5}?)((?:~|\$HOME|\$\{HOME\}|(?<![\w/:.]))/[^\s"'`;|&<>()\\]+)"""
 _SCRIPTS = (".sh", ".py", ".js", ".mjs", ".cjs", ".ts", ".rb", ".md")
 
 
@@ -44,9 +44,13 @@ class Home:
         self._claude = os.environ.get("CLAUDE_CONFIG_DIR") or os.path.expanduser("~/.claude")
         self._files = {} if is_fresh else dict(self._users_files())
         self._links: dict[str, str] = {}
-        for name in () if is_fresh else _CLAUDE_FOLDERS:
-            if plan.offer(folder := f"{self._claude}/{name}"):
-                self._links[f"{self.path}/.claude/{name}"] = real_path(folder)
+        # Plugins keep their state, and perhaps their tokens, in `data`. The sandbox has its own.
+        folders = [p for p in children(f"{self._claude}/plugins") if not p.endswith("/data")]
+        folders += (f"{self._claude}/{name}" for name in _CLAUDE_FOLDERS)
+        for folder in () if is_fresh else filter(os.path.isdir, folders):
+            if plan.offer(folder):
+                name = folder.removeprefix(self._claude)
+                self._links[f"{self.path}/.claude{name}"] = real_path(folder)
                 for link in filter(os.path.islink, children(folder)):
                     plan.offer(link)
         texts = [f"{key} = {value}" for key, value in self._git_settings()]
@@ -124,6 +128,7 @@ class Home:
         files |= {name: os.environ[by] for name, by in _MOVED_BY.items() if by in os.environ}
         files[".claude.json"] = f"{os.environ.get('CLAUDE_CONFIG_DIR') or '~'}/.claude.json"
         paths = [f"{self._claude}/{name}" for name in _CLAUDE_FILES]
+        paths += children(f"{self._claude}/plugins")
         for folder in {self._plan.folder, self._project}:
             paths += children(
                 f"{self._claude}/projects/{re.sub('[^a-zA-Z0-9]', '-', folder)}/memory"
