@@ -4,7 +4,7 @@ import re
 import socket
 import threading
 from collections.abc import Callable
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, ip_address
 
 from authctl.common import hosts
 from authctl.common.files import read
@@ -22,10 +22,10 @@ def files() -> dict[str, bytes]:
         address = hosts.as_address(next(iter(line.split()), ""))
         if address and (address.is_loopback or address.is_unspecified):
             lines.append(line)
-    lines.append(f"127.0.0.1 {socket.gethostname()}\n")
+    lines.append(f"127.0.1.1 {socket.gethostname()}\n")
     return {
         "/etc/hosts": "\n".join(lines).encode(errors="replace"),
-        "/etc/resolv.conf": b"nameserver 127.0.0.1\noptions timeout:15\n",
+        "/etc/resolv.conf": b"nameserver 127.0.0.1\nsearch .\noptions timeout:15\n",
     }
 
 
@@ -55,7 +55,9 @@ class Names:
             return None
         name, kind = hosts.normal(question.name.to_text()), question.rdtype.name
         try:
-            if not name or _NO_HOST.fullmatch(name) or not self._may_look_up(name):
+            # /etc/hosts has this machine's names, though perhaps not for IPv6.
+            is_ours = name in ("localhost", socket.gethostname().lower())
+            if not name or is_ours or _NO_HOST.fullmatch(name) or not self._may_look_up(name):
                 reply.set_rcode(dns.rcode.NXDOMAIN)
             elif kind == "A":
                 address = str(self._address(name))
@@ -75,7 +77,9 @@ class Names:
 
     def _address(self, name: str) -> IPv4Address:
         if name not in self._addresses:
-            socket.getaddrinfo(name, None)  # a name that is unknown outside is unknown inside
+            found = socket.getaddrinfo(name, None)  # what is unknown outside is unknown inside
+            if all(ip_address(each[4][0]).is_loopback for each in found):
+                return IPv4Address("127.0.0.1")  # so app.localhost is the tool's own server
             with self._lock:
                 address = self._addresses.setdefault(name, NAMES[2 + len(self._addresses)])
                 self._names[address] = name
