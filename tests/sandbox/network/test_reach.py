@@ -1,22 +1,20 @@
 """What a sandboxed tool reaches, in a made-up internet, beside what it reaches outside."""
 
-import json
+import os
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
 from harness.home import AUTHCTL, wait_for
+from harness.isolation import UNPACKED
 from harness.project import OTHER_USER, git
 from harness.proxied import CURL
-from sandbox.network.world import OWN, PRIVATE, PUBLIC, World
+from sandbox.network.world import OWN, PRIVATE, PUBLIC, Runs
+from test_ssh_recipe import AS_ROOT
 
 PROXY = "http://ada:fake-proxy-password@{}:3128"
-# Prints each URL that answers. A word such as HOST=URL sends another Host header.
-TRY = """for each; do
-    url=${each#*=}; host=${each%=*}; [ "$host" = "$each" ] && host=
-    curl -sf -m 20 ${host:+-H "Host: $host"} -o /dev/null "$url/hello" && echo "$each"
-done; true"""
 TALK = """
 import socket, sys
 def talk(data):
@@ -34,25 +32,14 @@ for attempt in (lambda: talk(b"break").recv(1), lambda: socket.gethostbyname("un
         print(repr(error))
 talk(bytes(2_000_001))
 """
-
-
-class Runs:
-    def __init__(self, home, project):
-        self.home, self.project, self.world = home, project, World(home)
-        (project / "ca.pem").write_bytes(self.world.ca.read_bytes())
-        names = ("CURL_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS", "SSL_CERT_FILE")
-        self.env = dict.fromkeys(names, str(self.world.ca))
-
-    def run(self, flags, *command, **options):
-        return self.home.run("run", *flags.split(), "--", *command, env=self.env, **options)
-
-    def reached(self, flags, *urls):
-        self.last = self.run(flags, "sh", "-c", TRY, "sh", *urls)
-        return self.last.stdout.split()
-
-    def log(self):
-        lines = self.home.run("log", "--json", "--event", "network").stdout.splitlines()
-        return {(row["action"], row["host"]) for row in map(json.loads, lines)}
+SELF = """
+import contextlib, socket
+port = (server := socket.create_server(("", 0))).getsockname()[1]
+for name in ("rebound.test", "localhost", socket.gethostname()):
+    socket.create_connection((name, port))
+    with contextlib.suppress(socket.gaierror):
+        socket.getaddrinfo(name, port, socket.AF_INET6)
+"""
 
 
 @pytest.fixture
@@ -100,22 +87,24 @@ def test_with_a_list_no_other_host_is_reached_or_even_looked_up(either):
     assert either.run("", *shared.split()).stdout == "hello\n"
 
 
-def test_a_name_that_changes_its_address_is_checked_again(runs):
-    assert runs.reached("--sandbox --allow-host rebinding.test", "http://rebinding.test") == []
-    assert "refused rebinding.test:80" in runs.last.stderr
-    assert runs.reached("", "http://rebinding.test") == ["http://rebinding.test"]
+def test_a_name_that_changes_its_address_is_checked_again(either):
+    assert either.reached("--sandbox --allow-host rebinding.test", "http://rebinding.test") == []
+    assert "refused rebinding.test:80" in either.last.stderr
+    assert either.reached("", "http://rebinding.test") == ["http://rebinding.test"]
 
 
-def test_with_no_network_only_the_api_and_named_ports_are_left(runs):
+def test_with_no_network_only_the_api_and_named_ports_are_left(either):
     urls = ["http://localhost:5432", "https://public.test", f"http://{PUBLIC}"]
-    assert runs.reached("--sandbox --no-network --allow-port 5432", *urls) == urls[:1]
-    assert "add: --network --allow-host public.test" in runs.last.stderr
-    assert runs.world.seen() == ["http localhost:5432/hello"]
-    done = runs.run(
+    assert either.reached("", *urls) == urls
+    either.world.seen()
+    assert either.reached("--sandbox --no-network --allow-port 5432", *urls) == urls[:1]
+    assert "add: --network --allow-host public.test" in either.last.stderr
+    assert either.world.seen() == ["http localhost:5432/hello"]
+    done = either.run(
         "--sandbox --no-network", "sh", "-c", f'getent hosts "$ANTHROPIC_API_KEY.test"; {CURL}'
     )
     assert "refused authctl-grant-...\n" in done.stderr
-    assert ("refuse", "authctl-grant-...") in runs.log()
+    assert ("refuse", "authctl-grant-...") in either.log()
 
 
 def test_any_protocol_behaves_as_it_does_outside(runs):
@@ -129,18 +118,22 @@ def test_any_protocol_behaves_as_it_does_outside(runs):
     assert runs.run("--sandbox", sys.executable, "-c", srv).stdout == "0 0 27017 a.public.test.\n"
 
 
+def test_this_machines_names_lead_to_the_tools_own_server(runs):
+    assert runs.run("--allow-host rebound.test", sys.executable, "-c", SELF).stderr == ""
+
+
 @pytest.mark.parametrize("proxy", ["proxy.corp", "127.0.0.1"])
-def test_a_companys_proxy_works_without_showing_its_password_and_is_no_way_round(runs, proxy):
-    runs.env |= dict.fromkeys(("https_proxy", "http_proxy"), PROXY.format(proxy))
+def test_a_companys_proxy_works_without_showing_its_password_and_is_no_way_round(either, proxy):
+    either.env |= dict.fromkeys(("https_proxy", "http_proxy"), PROXY.format(proxy))
     public = ["https://inner.test", "http://inner.test", "https://public.test"]
     closed = ["https://db.corp", "http://db.corp", "http://127.0.0.1:5432"]
-    assert runs.reached("", *public, *closed) == public + closed
-    runs.world.seen()
-    assert runs.reached("--sandbox", *public, *closed) == public
-    assert runs.reached("--sandbox --allow-host public.test", *public, *closed) == public[2:]
-    asked = [line.split()[1] for line in runs.world.seen() if line.startswith("proxy")]
+    assert either.reached("", *public, *closed) == public + closed
+    either.world.seen()
+    assert either.reached("--sandbox", *public, *closed) == public
+    assert either.reached("--sandbox --allow-host public.test", *public, *closed) == public[2:]
+    asked = [line.split()[1] for line in either.world.seen() if line.startswith("proxy")]
     assert asked == ["inner.test:443", "inner.test:80", "public.test:443", "public.test:443"]
-    assert proxy in runs.run("--sandbox", "env").stdout  # `run` fails the test if a secret shows
+    assert proxy in either.run("--sandbox", "env").stdout  # `run` fails the test if a secret shows
 
 
 def test_the_users_own_index_and_git_remote_are_open(runs, home, project):
@@ -175,8 +168,45 @@ def test_a_published_port_appears_on_the_hosts_loopback(either, home):
     wait_for(lambda: not home.runs())
 
 
-@pytest.mark.peer
-def test_nodes_fetch_needs_no_variable(runs):
-    script = "fetch('https://public.test/hello').then(r => r.text()).then(console.log)"
-    for flags in ("--sandbox", "--sandbox --allow-host public.test"):
-        assert runs.run(flags, "node", "-e", script).stdout.strip() == "hello"
+def test_pip_installs_from_the_companys_index_and_through_its_proxy(runs, home, project):
+    (folder := runs.world.www / "simple/tiny").mkdir(parents=True)
+    with zipfile.ZipFile(folder / "tiny-1-py3-none-any.whl", "w") as wheel:
+        wheel.writestr("tiny.py", "")
+        wheel.writestr("tiny-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: tiny\nVersion: 1")
+        wheel.writestr("tiny-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
+        wheel.writestr("tiny-1.dist-info/RECORD", "")
+    pip = [sys.executable, "-m", "pip", "--disable-pip-version-check", "install", "tiny", "-t"]
+    home.write(".config/pip/pip.conf", "[global]\nindex-url = https://index.corp/simple\n")
+    runs.run("--sandbox", *pip, "a")
+    runs.env |= {"https_proxy": PROXY.format("proxy.corp")}
+    runs.run("--allow-host inner.test", *pip, "b", "-i", "https://inner.test/simple")
+    assert (project / "a/tiny.py").exists() and (project / "b/tiny.py").exists()
+
+
+def test_git_works_over_ssh(runs, home, project):
+    subprocess.run(["ssh-keygen", "-qt", "ed25519", "-N", "", "-f", key := project / "id"])
+    # Since OpenSSH 9.8, sshd is several programs.
+    parts = {"SshdSessionPath": "sshd-session", "SshdAuthPath": "sshd-auth"}
+    lines = [f"{each} {path}" for each, name in parts.items() for path in UNPACKED.rglob(name)]
+    lines += [f"HostKey {key}", f"AuthorizedKeysFile {key}.pub", f"PidFile {project}/pid"]
+    lines += ["Port 2222", "StrictModes no", "PermitUserRC no", f"SetEnv HOME={home.path}"]
+    sshd = ["sh", "-c", 'exec "$(command -v sshd)" -Def "$0"', home.write("sshd", "\n".join(lines))]
+    as_root = ["unshare", "--mount", "sh", "-ec", AS_ROOT, "sh"] * (os.geteuid() == 0)
+    home.spawn(*home.become, *as_root, *sshd, stderr=subprocess.DEVNULL)
+    wait_for((project / "pid").exists)
+    ssh = "ssh -F none -i id -o UserKnownHostsFile=/dev/null -o StrictHostKeyChecking=no"
+    listing = ["git", "-c", f"core.sshCommand={ssh}", "ls-remote"]
+    for flags, host, code in (
+        ("", "git.corp", 0),
+        ("--sandbox", "git.corp", 128),
+        ("--sandbox", "public.test", 0),
+        ("--allow-host git.corp:2222", "git.corp", 0),
+    ):
+        done = runs.run(flags, *listing, f"ssh://{host}:2222{project}", code=code)
+        assert ("refs/heads/main" in done.stdout) == (code == 0)
+
+
+@pytest.mark.parametrize("flags", ["--allow-host a.test:0", "--sandbox --allow-port http"])
+def test_a_bad_host_or_port_is_refused_before_the_tool_starts(home, project, flags):
+    done = home.run("run", *flags.split(), "--", "touch", "ran", cwd=project, code=None)
+    assert done.returncode and "65535" in done.stderr and not (project / "ran").exists()

@@ -5,6 +5,7 @@ Run as a program, this is that world's one process. It appends what it sees to t
 
 import contextlib
 import functools
+import json
 import os
 import socket
 import socketserver
@@ -40,6 +41,11 @@ printf '127.0.0.1 localhost\\n{PRIVATE} listed.corp\\n' > hosts
 mount --bind resolv.conf /etc/resolv.conf
 mount --bind hosts /etc/hosts
 """
+# Prints each URL that answers. A word such as HOST=URL sends another Host header.
+TRY = """for each; do
+    url=${each#*=}; host=${each%=*}; [ "$host" = "$each" ] && host=
+    curl -sf -m 20 ${host:+-H "Host: $host"} -o /dev/null "$url/hello" && echo "$each"
+done; true"""
 
 
 class World:
@@ -60,6 +66,27 @@ class World:
         lines = (self.folder / "seen").read_text().splitlines()
         (self.folder / "seen").write_text("")
         return lines
+
+
+class Runs:
+    """`authctl run` in a project, in the world."""
+
+    def __init__(self, home, project):
+        self.home, self.project, self.world = home, project, World(home)
+        (project / "ca.pem").write_bytes(self.world.ca.read_bytes())
+        names = ("CURL_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS", "SSL_CERT_FILE")
+        self.env = dict.fromkeys(names, str(self.world.ca))
+
+    def run(self, flags, *command, **options):
+        return self.home.run("run", *flags.split(), "--", *command, env=self.env, **options)
+
+    def reached(self, flags, *urls):
+        self.last = self.run(flags, "sh", "-c", TRY, "sh", *urls)
+        return self.last.stdout.split()
+
+    def log(self):
+        lines = self.home.run("log", "--json", "--event", "network").stdout.splitlines()
+        return {(row["action"], row["host"]) for row in map(json.loads, lines)}
 
 
 def _note(line):
