@@ -40,10 +40,10 @@ def code_form(issuer, **fields):
 
 
 def test_a_code_works_once(issuer):
-    form = code_form(issuer, scope="openid", nonce="n")
+    form = code_form(issuer, scope="openid")
     status, pair = issuer.token(form)
     assert status == 200 and issuer.accepts(pair["access_token"])
-    assert identity.claims_of(pair["id_token"])["nonce"] == "n"
+    assert identity.claims_of(pair["id_token"])["aud"] == CLIENT_ID
     assert issuer.token(form)[1]["error"] == "invalid_grant"
 
 

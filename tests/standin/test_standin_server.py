@@ -77,10 +77,10 @@ def test_scripts_run_in_order_then_normal_handling_resumes(server, http):
     assert ("X-Api-Key", seen.headers["x-API-key"]) in seen.raw_headers
 
 
-@pytest.mark.parametrize(("reply", "retry_status"), [(Reply.drop(), 200), (Reply.lost(), 400)])
-def test_only_a_lost_reply_spends_the_token(server, http, reply, retry_status):
+@pytest.mark.parametrize(("handle", "retry_status"), [(False, 200), (True, 400)])
+def test_only_a_lost_reply_spends_the_token(server, http, handle, retry_status):
     form = refresh_form(server)
-    server.script(TOKEN, reply)
+    server.script(TOKEN, Reply(handle=handle, cut=True))
     with pytest.raises(httpx.TransportError):
         http.post(TOKEN, data=form)
     assert http.post(TOKEN, data=form).status_code == retry_status

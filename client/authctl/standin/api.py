@@ -12,13 +12,9 @@ from authctl.standin.prompt import InvalidRequest
 _CHAT = "/v1/chat/completions"
 # They never change, so that equal requests get equal replies.
 _RATE_LIMITS = {
-    f"anthropic-ratelimit-{what}-{name}": str(value)
-    for what, limit in (("requests", 4000), ("input-tokens", 2_000_000), ("output-tokens", 400_000))
-    for name, value in (
-        ("limit", limit),
-        ("remaining", limit * 3 // 4),
-        ("reset", "2099-01-01T00:00:00Z"),
-    )
+    "anthropic-ratelimit-requests-limit": "4000",
+    "anthropic-ratelimit-requests-remaining": "3000",
+    "anthropic-ratelimit-requests-reset": "2099-01-01T00:00:00Z",
 }
 
 
@@ -89,20 +85,7 @@ class Api:
                 return messages.create(request, self.bill)
             case "POST", ["v1", "messages", "count_tokens"]:
                 return messages.count_tokens(request)
-            case "POST", ["v1", "files"]:
-                return _uploaded(request)
+            case "POST", ["v1", "files"]:  # the form is not parsed
+                name = f"file_{request.sha256[:24]}"
+                return Reply(200, {"type": "file", "id": name, "size_bytes": request.length})
         return api_error(404, "not_found_error", "the stand-in has no such endpoint")
-
-
-def _uploaded(request: Request) -> Reply:
-    """The form is not parsed, so the size is that of the whole body."""
-    metadata = {
-        "type": "file",
-        "id": f"file_{request.sha256[:24]}",
-        "created_at": "2026-01-01T00:00:00Z",
-        "filename": "upload",
-        "mime_type": "application/octet-stream",
-        "size_bytes": request.length,
-        "downloadable": False,
-    }
-    return Reply(200, metadata)

@@ -7,7 +7,6 @@ from authctl.standin.bill import Bill
 from authctl.standin.exchange import Json, Reply, Request, api_error
 
 _PRICE_SHARE = 0.5
-_WHEN = "2026-01-01T00:00:00Z"
 
 
 class Batches:
@@ -50,18 +49,9 @@ class Batches:
 
     def _describe(self, name: str, base_url: str | None) -> Json:
         """Without `base_url`, as still in progress."""
-        counts = dict.fromkeys(("processing", "succeeded", "errored", "canceled", "expired"), 0)
-        for entry in self._results[name]:
-            counts[entry["result"]["type"] if base_url else "processing"] += 1
         return {
             "id": name,
             "type": "message_batch",
             "processing_status": "ended" if base_url else "in_progress",
-            "request_counts": counts,
-            "created_at": _WHEN,
-            "expires_at": _WHEN,
-            "ended_at": base_url and _WHEN,
-            "archived_at": None,
-            "cancel_initiated_at": None,
             "results_url": base_url and f"{base_url}/v1/messages/batches/{name}/results",
         }

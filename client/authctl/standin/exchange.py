@@ -1,13 +1,11 @@
 """A request as the stand-in recorded it, and a reply as it will send it."""
 
-from __future__ import annotations
-
 import json
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 from urllib.parse import parse_qsl
 
 import httpx
@@ -39,8 +37,7 @@ class Request:
 
     @property
     def betas(self) -> list[str]:
-        names = self.headers.get("anthropic-beta", "").split(",")
-        return [name.strip() for name in names if name.strip()]
+        return self.headers.get("anthropic-beta", "").replace(",", " ").split()
 
     def header(self, name: str) -> str | None:
         return dict(self.headers).get(name.lower())
@@ -73,17 +70,12 @@ class Reply:
     cut: bool = False  # close the connection instead of finishing
 
     @classmethod
-    def drop(cls) -> Reply:
+    def drop(cls) -> Self:
         """Close with no reply, before the request has any effect."""
         return cls(cut=True)
 
     @classmethod
-    def lost(cls) -> Reply:
-        """Handle the request (a refresh rotates), then close with no reply."""
-        return cls(handle=True, cut=True)
-
-    @classmethod
-    def held(cls, event: threading.Event) -> Reply:
+    def held(cls, event: threading.Event) -> Self:
         """Handle the request, then hold the reply until `event` is set."""
         return cls(handle=True, wait=event)
 
@@ -96,7 +88,7 @@ class Reply:
         status: int = 200,
         headers: Mapping[str, str] | None = None,
         cut: bool = False,
-    ) -> Reply:
+    ) -> Self:
         """Send `chunks`, `gap` seconds apart. An event among them pauses until it is set.
 
         With `cut`, the connection closes after the last chunk and the body never ends.

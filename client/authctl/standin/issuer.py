@@ -94,18 +94,12 @@ class Issuer:
         """A new login, as a bundle. `lifetime` is for its first access token only."""
         with self._lock:
             reply = self._log_in(_Login(prefix), lifetime)
-            return {
-                "access_token": reply["access_token"],
-                "refresh_token": reply["refresh_token"],
-                "expires_at": self._access[reply["access_token"]][1],
-            }
+            pair = {name: reply[name] for name in ("access_token", "refresh_token")}
+            return pair | {"expires_at": self._access[reply["access_token"]][1]}
 
     def accepts(self, access_token: str) -> bool:
-        with self._lock:
-            if access_token not in self._access:
-                return False
-            login, expires_at = self._access[access_token]
-            return login.alive and self.clock() < expires_at
+        login, expires_at = self._access.get(access_token, (_Login(), 0))
+        return login.alive and self.clock() < expires_at
 
     def expire_access_tokens(self) -> None:
         with self._lock:
@@ -127,14 +121,10 @@ class Issuer:
     def decide_device(self, user_code: str | None, approved: bool) -> bool:
         """Answer for the user, for one code or all that wait. False if none was waiting."""
         with self._lock:
-            waiting = [
-                device
-                for device in self._devices.values()
-                if device.approved is None and user_code in (None, device.user_code)
-            ]
-            for device in waiting:
+            waiting = [each for each in self._devices.values() if each.approved is None]
+            for device in (meant := [d for d in waiting if user_code in (None, d.user_code)]):
                 device.approved = approved
-            return bool(waiting)
+            return bool(meant)
 
     def _check_client(self, form: Form) -> None:
         if not self.any_client_id and form.get("client_id") != self.client_id:
@@ -187,12 +177,10 @@ class Issuer:
         if form.get("state", asked["state"]) != asked["state"]:
             raise _Refusal("invalid_grant", "state differs from the authorization request")
         verifier = _field(form, "code_verifier")
-        if not _VERIFIER.fullmatch(verifier) or _s256(verifier) != asked["code_challenge"]:
+        challenge = identity.base64url(hashlib.sha256(verifier.encode()).digest())
+        if not _VERIFIER.fullmatch(verifier) or challenge != asked["code_challenge"]:
             raise _Refusal("invalid_grant", "code_verifier does not match the challenge")
-        reply = self._log_in(_Login(scope=asked.get("scope", DEFAULT_SCOPE)))
-        if "id_token" in reply and "nonce" in asked:
-            reply["id_token"] = self.identity_token(nonce=asked["nonce"])
-        return reply
+        return self._log_in(_Login(scope=asked.get("scope", DEFAULT_SCOPE)))
 
     def _rotate(self, form: Form) -> Json:
         token = _field(form, "refresh_token")
@@ -210,10 +198,9 @@ class Issuer:
 
     def _federate(self, form: Form) -> Json:
         assertion = _field(form, "assertion")
-        _field(form, "federation_rule_id")
-        _field(form, "organization_id")
-        for optional in form.keys() & {"service_account_id", "workspace_id"}:
-            _field(form, optional)
+        optional = form.keys() & {"service_account_id", "workspace_id"}
+        for field in ("federation_rule_id", "organization_id", *optional):
+            _field(form, field)
         claims = identity.claims_of(assertion)
         expires_at = claims.get("exp")
         if isinstance(expires_at, int | float) and expires_at <= self.clock():
@@ -302,7 +289,3 @@ def _field(form: Form, name: str) -> str:
 
 def _secret(prefix: str) -> str:
     return prefix + secrets.token_hex(12)
-
-
-def _s256(verifier: str) -> str:
-    return identity.base64url(hashlib.sha256(verifier.encode()).digest())

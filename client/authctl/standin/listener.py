@@ -130,29 +130,19 @@ class _Connection(socketserver.BaseRequestHandler):
     def _pause(self, seconds: float, event: threading.Event | None = None) -> None:
         """Wait for `event` and then for `seconds`, unless the connection ends first."""
         while event and not event.is_set():
-            self._watch(_POLL_SECONDS)
+            self._pause(_POLL_SECONDS)
         deadline = time.monotonic() + seconds
         while (left := deadline - time.monotonic()) > 0:
-            self._watch(left)
-
-    def _watch(self, seconds: float) -> None:
-        self._peer.settimeout(seconds)
-        try:
-            data = self._peer.recv(_READ_SIZE)
-        except TimeoutError:
-            return
-        finally:
+            self._peer.settimeout(left)
+            with contextlib.suppress(TimeoutError):
+                if not (data := self._peer.recv(_READ_SIZE)):
+                    raise ConnectionResetError
+                self._http.receive_data(data)
             self._peer.settimeout(None)
-        if not data:
-            raise ConnectionResetError
-        self._http.receive_data(data)
 
 
 def _head(reply: Reply, defaults: dict[str, str]) -> h11.Response:
     given = {name.lower() for name in reply.headers}
     headers = [pair for pair in defaults.items() if pair[0] not in given]
-    return h11.Response(
-        status_code=reply.status,
-        reason=responses.get(reply.status, ""),
-        headers=[*headers, *reply.headers.items()],
-    )
+    status, headers = reply.status, [*headers, *reply.headers.items()]
+    return h11.Response(status_code=status, reason=responses.get(status, ""), headers=headers)

@@ -11,6 +11,7 @@ TOKEN_PATH = "/v1/oauth/token"
 AUTHORIZE_PATH = "/oauth/authorize"
 REVOKE_PATH = "/v1/oauth/revoke"
 DEVICE_PATH = "/v1/oauth/device_authorization"
+_METADATA_PATHS = ("/.well-known/openid-configuration", "/.well-known/oauth-authorization-server")
 
 
 def handle(issuer: Issuer, request: Request) -> Reply | None:
@@ -36,22 +37,13 @@ def handle(issuer: Issuer, request: Request) -> Reply | None:
 
 
 def _get(issuer: Issuer, request: Request) -> Reply | None:
-    query = request.query
     if request.route == AUTHORIZE_PATH:
-        status, body = issuer.authorize(query)
+        status, body = issuer.authorize(request.query)
         return Reply(302, headers=body) if status == 200 else Reply(status, body)
-    match request.route:
-        case "/.well-known/openid-configuration" | "/.well-known/oauth-authorization-server":
-            return Reply(200, _metadata(issuer.url))
-        case "/oauth/device":  # visiting verification_uri_complete is the user's approval
-            if issuer.decide_device(query.get("user_code", ""), approved=True):
-                return _page(200, "Approved by the stand-in.")
-            return _page(404, "No such code is waiting. Add ?user_code=CODE to this address.")
-    return None
-
-
-def _page(status: int, text: str) -> Reply:
-    return Reply(status, text.encode(), {"content-type": "text/plain; charset=utf-8"})
+    if request.route == "/oauth/device":  # visiting verification_uri_complete is the approval
+        approved = issuer.decide_device(request.query.get("user_code", ""), approved=True)
+        return Reply(200 if approved else 404, {"approved": approved})
+    return Reply(200, _metadata(issuer.url)) if request.route in _METADATA_PATHS else None
 
 
 def _metadata(url: str) -> Json:

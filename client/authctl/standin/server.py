@@ -10,8 +10,8 @@ from typing import Self
 
 from authctl.standin import oauth
 from authctl.standin.api import Api
-from authctl.standin.exchange import Json, Reply, Request
-from authctl.standin.issuer import ACCESS_PREFIX, Issuer
+from authctl.standin.exchange import Reply, Request
+from authctl.standin.issuer import Issuer
 from authctl.standin.listener import Listener
 
 MAX_RECORDED = 10_000
@@ -35,6 +35,7 @@ class StandIn:
         self.issuer = Issuer(lifetime=lifetime)
         self.counts = self.issuer.counts
         self.client_id = self.issuer.client_id
+        self.issue, self.expire_access_tokens = self.issuer.issue, self.issuer.expire_access_tokens
         self.port = port
         self.requests: deque[Request] = _Recording(maxlen=MAX_RECORDED)
         self._api = Api(self.issuer)
@@ -91,13 +92,6 @@ class StandIn:
     def revoke_key(self, key: str) -> None:
         self._api.keys.remove(key)
 
-    def issue(self, lifetime: float | None = None, prefix: str = ACCESS_PREFIX) -> Json:
-        """A new login: `access_token`, `refresh_token` and `expires_at`."""
-        return self.issuer.issue(lifetime, prefix)
-
-    def expire_access_tokens(self) -> None:
-        self.issuer.expire_access_tokens()
-
     def deny_device(self, user_code: str | None = None) -> bool:
         """Refuse one device login, or all that wait. False if none was waiting."""
         return self.issuer.decide_device(user_code, approved=False)
@@ -121,8 +115,6 @@ class StandIn:
                 self.counts.add("token_requests")
             return scripted
         reply = oauth.handle(self.issuer, request) or self._api.handle(request)
-        if scripted is None:
-            return reply
-        return (
-            scripted if scripted.cut else replace(reply, delay=scripted.delay, wait=scripted.wait)
-        )
+        if scripted and not scripted.cut:
+            return replace(reply, delay=scripted.delay, wait=scripted.wait)
+        return scripted or reply
