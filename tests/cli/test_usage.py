@@ -3,15 +3,20 @@ import datetime
 import io
 import json
 import re
+import subprocess
 from argparse import ArgumentTypeError
 
 import pytest
+import trio
 
 from authctl.cli.commands.usage import _day
 from authctl.common import amounts
 from authctl.standin import Reply
 from authctld.usage import database
 from authctld.usage.database import Tally, UsageKey
+from authctld.usage.ledger import Ledger
+from authctld.usage.pages import Page, Pages
+from harness.proxied import CURL
 from harness.traffic import HAIKU, Tool, events, message, request
 
 
@@ -92,6 +97,11 @@ def test_long_histories_come_in_pages_and_the_chart_stays_short(home):
         "60",
         "total",
     ]
+    lines = home.run("usage", "--all", "--by", "day,tool").stdout.splitlines()
+    assert [line.split()[:2] for line in lines[1:-1:39]] == [
+        [days[0], f"{n:060}"] for n in (60, 99)
+    ]
+    assert lines[-2].split()[:3] == ["5960", "more", "5.96k"]
     assert report(home, "--since", "yesterday")["since"] < report(home, "--since", "today")["since"]
     for wrong in (
         ["--since", "today", "--until", "yesterday"],
@@ -128,6 +138,7 @@ def test_days_as_people_write_them():
     for text in ("2026-01-02", " 2026/1/2 ", "2026.01.02", "20260102", "2026-01-02T10:00:00Z"):
         assert _day(text) == "2026-01-02"
     assert _day(" Yesterday") == "yesterday"
+    assert _day("7d") == str(datetime.date.today() - datetime.timedelta(7))
     for text in ("01/02/2026", "2026-02-30", ""):
         with pytest.raises(ArgumentTypeError):
             _day(text)
@@ -137,3 +148,63 @@ def test_amounts():
     assert list(map(amounts.count, (0, 999, 12_345, 999_999))) == ["0", "999", "12.3k", "1M"]
     shown = list(map(amounts.dollars, (0, 1e-6, 0.0012, 1234.5)))
     assert shown == ["$0.00", "<$0.0001", "$0.0012", "$1,234.50"]
+
+
+def by(home, column, *words):
+    return {row[column]: row["requests"] for row in report(home, "--by", column, *words)["rows"]}
+
+
+def test_past_spend_stays_with_the_account_that_was_billed(home, standin):
+    home.add_key(standin)
+    tool = Tool(home)
+    for organization in ("org-old", "org-old", "org-new"):
+        if organization == "org-new":
+            home.add_key(standin)
+        standin.rate_limits["anthropic-organization-id"] = organization
+        tool.post()
+    assert by(home, "account") == {"org-new": 1, "org-old": 2}
+
+
+def test_checkouts_of_one_remote_add_up(home, standin):
+    home.add_key(standin)
+    remotes = ("git@git.test:acme/shop.git", "https://me:secret@git.test/acme/shop", None)
+    for number, remote in enumerate(remotes):
+        subprocess.run(["git", "init", "-q", folder := home.path / str(number)], check=True)
+        if remote:
+            subprocess.run(["git", "remote", "add", "origin", remote], cwd=folder, check=True)
+        home.run("run", "--", "sh", "-c", CURL, cwd=folder)
+    assert by(home, "repo", "--since", "7d") == {None: 1, "git.test/acme/shop": 2}
+
+
+def test_a_period_with_look_ups_says_that_it_could_not_count_their_calls(home, standin):
+    home.add_key(standin)
+    home.run("token"), home.run("headers")
+    total = report(home)["total"]
+    assert (total["uncounted_lookups"], total["cost_usd"]) == (2, None)
+    Tool(home).post()
+    chart, table = home.run("usage", "--by", "day"), home.run("usage", "--by", "day", "--csv")
+    assert "not counted: 2" in chart.stderr and "not counted: 2" in table.stderr
+    assert re.search(r"\$[\d.]+\+", chart.stdout)
+    assert next(csv.DictReader(io.StringIO(table.stdout)))["uncounted_lookups"] == "2"
+    assert "not counted" not in home.run("usage", "--until", "2020-01-01", "--csv").stderr
+
+
+def test_a_long_report_runs_its_query_once_and_again_if_its_reader_has_paused(
+    tmp_path, monkeypatch
+):
+    keys = (UsageKey("2026-01-01", "t", "work", "m", run=f"{n:08}") for n in range(6000))
+    database.add(tmp_path / "usage.db", {(key, ()): Tally() for key in keys})
+    queries, query = [], database.report
+    monkeypatch.setattr(database, "report", lambda *asked: queries.append(1) or query(*asked))
+    pages = Pages(Ledger(tmp_path))
+
+    async def read(keeps_cursor):
+        rows, page = [], Page([], True)
+        while page.is_full:
+            after, cursor = rows[-1][:2] if rows else (), page.cursor if keeps_cursor else None
+            page = await pages.page(["tool", "run"], database.ALL_TIME, {}, after, cursor)
+            rows += page.rows
+        return len(set(rows)), len(rows), len(queries)
+
+    assert trio.run(read, True) == (6000, 6000, 1)
+    assert trio.run(read, False) == (6000, 6000, 4)

@@ -1,7 +1,7 @@
 """From the daemon's sums to the figures that `usage` reports, and to a table with bars."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from authctl.cli.table import Cell, console, table
@@ -14,6 +14,10 @@ TOKENS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_tok
 _COUNTS = ("requests", "errors", *TOKENS)
 _COSTS = ("cost", "estimated_cost", "subscription_cost", "unpriced", "estimated")
 _SUMMED = (*_COUNTS, *_COSTS, "timed", "first_byte_seconds", "seconds", "lookups")
+MAX_ROWS = 40
+_HEADS = ("REQS", "ERRS", "IN", "OUT", "CACHE R/W", "TIME", "COST", "SUBSCRIPTION")
+_EIGHTHS = " ▏▎▍▌▋▊▉"
+_BAR = (4, 24)  # the least and the most columns
 
 
 def total(rows: Sequence[Sums]) -> Sums:
@@ -37,59 +41,42 @@ def shown(sums: Sums) -> dict[str, Any]:
     }
 
 
-FIELDS = tuple(shown(total([])))
+def _size(row: Sums) -> tuple[float, int]:
+    return row["cost"], sum(row[name] for name in TOKENS)
 
 
-MAX_ROWS = 40
-_HEADS = ("REQS", "ERRS", "IN", "OUT", "CACHE R/W", "TIME", "COST")
-_EIGHTHS = " ▏▎▍▌▋▊▉"
-_BAR = (4, 24)  # the least and the most columns
-
-
-def draw(by: Sequence[str], rows: list[Sums], since: str | None, until: str) -> None:
-    span = f"from {since} to {until}" if since else f"up to {until}"
+def draw(by: Sequence[str], pages: Iterable[list[Sums]], span: str) -> None:
+    """Print the latest days or the dearest rows. However many there are, only a page is held."""
+    rows: list[Sums] = []
+    rest, more = total([]), 0
+    for page in pages:
+        rows = page[::-1] + rows if by[0] == "day" else sorted(rows + page, key=_size, reverse=True)
+        rest, more = total([rest, *rows[MAX_ROWS:]]), more + len(rows[MAX_ROWS:])
+        del rows[MAX_ROWS:]
     if not rows:
         say(f"No usage {span}. Only what goes through the proxy counts: authctl run -- TOOL")
         return
-    whole = total(rows)
-    weights = ("cost",) if whole["cost"] else TOKENS
-
-    def weight(row: Sums) -> float:
-        return float(sum(row[name] for name in weights))
-
-    def figures(sums: Sums) -> list[str]:
-        apart = [amounts.dollars(sums["subscription_cost"])] if whole["subscription_cost"] else []
-        return _figures(sums) + apart
-
-    def summary(label: str, sums: Sums) -> list[str]:
-        return [label, *[""] * (len(by) - 1), *figures(sums)]
-
-    if by[0] == "day":
-        rows, rest = rows[-MAX_ROWS:], rows[:-MAX_ROWS]
-    else:
-        rows = sorted(rows, key=weight, reverse=True)
-        rows, rest = rows[:MAX_ROWS], rows[MAX_ROWS:]
-    numbers = (*_HEADS, "SUBSCRIPTION") if whole["subscription_cost"] else _HEADS
+    rows, whole = rows[::-1] if by[0] == "day" else rows, total([rest, *rows])
+    numbers = _HEADS if whole["subscription_cost"] else _HEADS[:-1]
     heads = [*map(str.upper, by), *numbers]
-    lines = [[*(_label(row, name) for name in by), *figures(row)] for row in rows]
-    ends = [summary(f"{len(rest)} more", total(rest))] if rest else []
-    ends += [summary("total", whole)] if len(rows) > 1 else []
+    ends = [(f"{more} more", rest)] * bool(more) + [("total", whole)] * (len(rows) > 1)
+    named = [([_label(row, name) for name in by], row) for row in rows]
+    named += [([label, *[""] * (len(by) - 1)], sums) for label, sums in ends]
+    lines = [[*names, *_figures(sums)][: len(heads)] for names, sums in named]
 
     out = console()
-    used = sum(max(map(len, column)) + 2 for column in zip(heads, *lines, *ends, strict=True))
-    room = min(out.width - used, _BAR[1]) if out.width - used >= _BAR[0] else 0
-    most, blocks = max(map(weight, rows)) or 1.0, out.encoding.startswith("utf")
-    cells: list[list[Cell]] = [
-        [*line, (_bar(weight(row) / most * room, blocks), "cyan")]
-        for line, row in zip(lines, rows, strict=True)
-    ]
-    cells += [[(words, "bold") for words in (*line, "")] for line in ends]
-    if room:
-        out.print(table([*heads, ""], cells, right=numbers))
-    else:  # whole figures matter more than bars
-        out.width = max(out.width, used)
-        out.print(table(heads, [line[: len(heads)] for line in cells], right=numbers))
-    bars = ", and the bars show tokens" if weights == TOKENS else ""
+    used = sum(max(map(len, column)) + 2 for column in zip(heads, *lines, strict=True))
+    # Whole figures matter more than bars.
+    room, out.width = min(out.width - used, _BAR[1]), max(out.width, used)
+    cells: list[list[Cell]] = [[*line] for line in lines[: len(rows)]]
+    cells += [[(words, "bold") for words in line] for line in lines[len(rows) :]]
+    if room >= _BAR[0]:
+        sizes = [_size(row)[not whole["cost"]] for row in rows]
+        heads.append("")
+        for line, size in zip(cells, sizes + [0] * len(ends), strict=True):
+            line.append((_bar(size / (max(sizes) or 1) * room, out.encoding), "cyan"))
+    out.print(table(heads, cells, right=numbers))
+    bars = "" if whole["cost"] else ", and the bars show tokens"
     say(f"Usage {span}. Costs are at list prices{bars}.")
     if whole["subscription_cost"]:
         say("SUBSCRIPTION is what the API would have charged. It is not billed, nor part of COST.")
@@ -115,30 +102,28 @@ def say_uncounted(lookups: int) -> None:
 
 def _label(row: Sums, column: str) -> str:
     name, home = str(row[column]), os.path.expanduser("~/")
-    return (
-        f"~/{name[len(home) :]}" if column == "project" and name.startswith(home) else name or "-"
-    )
+    is_home = column == "project" and name.startswith(home)
+    return f"~/{name.removeprefix(home)}" if is_home else name or "-"
 
 
 def _figures(sums: Sums) -> list[str]:
     figures = shown(sums)
     cost, seconds = figures["billed_usd"], figures["mean_seconds"]
-    about, more = (
-        "~" * bool(cost and sums["estimated_cost"]),
-        "+" * bool(sums["unpriced"] or sums["lookups"]),
-    )
+    about = "~" * bool(cost and sums["estimated_cost"])
+    more = "+" * bool(sums["unpriced"] or sums["lookups"])
     read, written = sums["cache_read_tokens"], sums["cache_write_tokens"]
     return [
         *(amounts.count(sums[name]) for name in ("requests", "errors", *TOKENS[:2])),
         f"{amounts.count(read)}/{amounts.count(written)}",
         "-" if seconds is None else amounts.duration(seconds),
         "unknown" if cost is None else about + amounts.dollars(cost) + more,
+        amounts.dollars(sums["subscription_cost"]),
     ]
 
 
-def _bar(columns: float, blocks: bool) -> str:
+def _bar(columns: float, encoding: str) -> str:
     """Anything above zero shows."""
-    if not blocks:
+    if not encoding.startswith("utf"):
         return "#" * max(round(columns), columns > 0)
     whole, part = divmod(max(round(columns * 8), columns > 0), 8)
     return "█" * whole + _EIGHTHS[part].strip()

@@ -6,12 +6,11 @@ import json
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
-from typing import Any
 
 from authctl.cli import times, usage_chart
 from authctl.cli.command import Command, UsageError, json_option, number, profile_option
 from authctl.cli.terminal import say
-from authctl.cli.usage_chart import FIELDS, Sums, shown, total
+from authctl.cli.usage_chart import Sums, shown, total
 from authctl.common.amounts import from_now
 from authctl.common.messages.fleet import MachineSeen
 from authctl.common.messages.usage import UsagePage, UsageQuery, usage_report
@@ -22,8 +21,6 @@ authctl usage                          the last 30 days, by tool
 authctl usage --by day --tool aider
 authctl usage --by profile,project --since 2026-12-01 --csv
 authctl usage --by account --since 7d
-authctl usage --by run --days 1
-authctl usage --by machine
 authctl usage --all --by day,tool,profile,model --csv"""
 
 # As they are stored, which is the quickest order to read.
@@ -34,14 +31,8 @@ _days = number(int, 1, 999_999, "a number of days, 1 or more")
 
 
 def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--by",
-        type=_columns,
-        action="extend",
-        metavar="WHAT",
-        help="tool (the default), profile, model, project, repo, run, account, machine or day; "
-        "or several",
-    )
+    about = f"one or more of {', '.join(_COLUMNS)} (default: tool)"
+    parser.add_argument("--by", type=_columns, action="extend", metavar="WHAT", help=about)
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--days", type=_days, metavar="N", help=f"how many days (default: {_DAYS})")
     start.add_argument("--since", type=_day, metavar="DAY", help="the first day, or 7d")
@@ -90,26 +81,26 @@ def _run(args: Namespace) -> int:
     if first["warning"]:
         say(f"authctl: warning: {first['warning']}")
     _warn_of_old_sums(first["machines"] or [])
-    rows = _rows(first, query | {"until": first["until"], "since": first["since"]})
-    span: dict[str, Any] = {"since": None if args.all else first["since"], "until": first["until"]}
+    pages = _pages(first, query | {"until": first["until"], "since": first["since"]})
+    rows = (row for page in pages for row in page)
+    since, until = None if args.all else first["since"], first["until"]
     if args.csv:
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow([*by, *FIELDS])
-        lookups = 0
+        writer, lookups = csv.writer(sys.stdout, lineterminator="\n"), 0
+        writer.writerow([*by, *shown(total([]))])
         for row in rows:
             writer.writerow([*(_inert(row[name]) for name in by), *shown(row).values()])
             lookups += row["lookups"]
         usage_chart.say_uncounted(lookups)
     elif args.json:
-        kept = list(rows)
+        whole = shown(total(kept := list(rows)))
         listed = [{name: row[name] or None for name in by} | shown(row) for row in kept]
-        report = {**span, "by": by, "rows": listed, "total": shown(total(kept))}
+        report = {"since": since, "until": until, "by": by, "rows": listed, "total": whole}
         machines = {"machines": first["machines"]} if first["machines"] else {}
         print(json.dumps(report | machines, indent=2))
     elif not first["rows"] and (args.tool or args.profile or args.model):
         say("No usage matches. To see the names, run: authctl usage --all --by tool,profile,model")
     else:
-        usage_chart.draw(by, list(rows), **span)
+        usage_chart.draw(by, pages, f"from {since} to {until}" if since else f"up to {until}")
     return 0
 
 
@@ -124,9 +115,9 @@ def _warn_of_old_sums(machines: list[MachineSeen]) -> None:
         say(f"authctl: warning: {len(rest)} more are out of date; --json lists them")
 
 
-def _rows(page: UsagePage, query: UsageQuery) -> Iterator[Sums]:
+def _pages(page: UsagePage, query: UsageQuery) -> Iterator[list[Sums]]:
     while True:
-        yield from (dict(zip(page["columns"], row, strict=True)) for row in page["rows"])
+        yield [dict(zip(page["columns"], row, strict=True)) for row in page["rows"]]
         if not page["next"]:
             return
         page = call(usage_report, **query, after=page["next"], cursor=page["cursor"])
