@@ -38,6 +38,7 @@ _MIN_BYTES = 64 * 1024
 _LOSS_SHOWN_FOR = 86400.0
 # The rest of a path is the tool's own text, and may be anything.
 _ENDPOINT = re.compile(r"/v1/[a-z_]{1,20}(?:/(?:count_tokens|batches|completions))?(?=/|$)")
+_TOKENS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_tokens")
 _Settings = dict[str, dict[str, int]]  # a checksum of each key; by profile, and "" for the rest
 
 
@@ -73,12 +74,13 @@ class Finished(NamedTuple):
     refusal: Code | None = None
 
 
+@dataclasses.dataclass(slots=True, eq=False)
 class _Row:
-    __slots__ = ("count", "entry", "first_time", "saved_as", "time")
-
-    def __init__(self, entry: Entry | Finished, now: float) -> None:
-        self.entry, self.first_time, self.time, self.count = entry, now, now, 1
-        self.saved_as: int | None = None
+    entry: Entry | Finished
+    first_time: float
+    time: float
+    count: int = 1
+    saved_as: int | None = None
 
 
 class ActivityLog:
@@ -98,7 +100,7 @@ class ActivityLog:
 
     def add(self, entry: Entry | Finished) -> None:
         if self.enabled:
-            self._queue(_Row(entry, time.time()))
+            self._queue(_Row(entry, now := time.time(), now))
 
     def repeated(self, *fields: Any) -> None:
         """Count an Entry, given as its fields in order, since this is on every look-up's path."""
@@ -109,7 +111,7 @@ class ActivityLog:
             if len(self._counted) >= _MAX_COUNTED:
                 recent = sorted(self._counted.items(), key=lambda item: item[1].time)
                 self._counted = dict(recent[_MAX_COUNTED // 2 :])
-            row = self._counted[fields] = _Row(Entry(*fields), now)
+            row = self._counted[fields] = _Row(Entry(*fields), now, now)
         else:
             row.time = now
             row.count += 1
@@ -157,24 +159,24 @@ class ActivityLog:
                     if self._problem is None:
                         log.warning("the activity log is losing rows: %s", error.message)
                     self._problem = error
-                    self._lose(self._take())
+                    self._lose(len(self._waiting))
+                    self._waiting = {}
 
     async def _write(self) -> None:
-        rows, notes = self._take(), {}
+        rows, self._waiting, notes = sorted(self._waiting, key=lambda row: row.time), {}, {}
         if self._settings is not None:
             notes["checksums"] = json.dumps(self._settings)
         if self._lost:
             notes["lost"] = json.dumps([self._lost, self._lost_at])
         # A row whose count has grown moves to the end, where `--follow` finds it.
         replaced = [(row.saved_as, row.first_time) for row in rows if row.saved_as]
-        room = max(self._config.current.log.max_mb * 1_000_000, _MIN_BYTES)
-        if not self._config.ever_good:
-            room = math.inf
+        megabytes = self._config.current.log.max_mb if self._config.ever_good else math.inf
+        room = max(megabytes * 1_000_000, _MIN_BYTES)
         try:
             values = list(map(_values, rows))
             ids = await in_thread(activity_file.write, self._path, values, replaced, notes, room)
         except AuthctlError:
-            self._lose(rows)
+            self._lose(len(rows))
             raise
         for row, number in zip(rows, ids, strict=True):
             row.saved_as = number
@@ -197,7 +199,7 @@ class ActivityLog:
                     self._lost, self._lost_at = self._lost + lost, max(self._lost_at, when)
                 if "checksums" in notes and self._at_start and self.enabled:
                     for entry in _changes(json.loads(notes["checksums"]), self._at_start):
-                        self._queue(_Row(entry, self._started))
+                        self._queue(_Row(entry, self._started, self._started))
             except (ValueError, TypeError, AttributeError):
                 log.warning("%s has notes that cannot be read", self._path)
         self._caught_up = True
@@ -208,15 +210,11 @@ class ActivityLog:
         if len(self._waiting) < MAX_WAITING:
             self._waiting[row] = None
         else:
-            self._lose([row])
+            self._lose(1)
 
-    def _take(self) -> list[_Row]:
-        rows, self._waiting = self._waiting, {}
-        return sorted(rows, key=lambda row: row.time)
-
-    def _lose(self, rows: list[_Row]) -> None:
+    def _lose(self, rows: int) -> None:
         if rows:
-            self._lost, self._lost_at = self._lost + len(rows), time.time()
+            self._lost, self._lost_at = self._lost + rows, time.time()
 
     def _follow_config(self) -> None:
         config = self._config.current
@@ -242,15 +240,11 @@ def _values(row: _Row) -> Values:
         "path": known and known[0],
         "model": entry.model,
         "status": entry.status,
-        "input_tokens": entry.tokens.input,
-        "output_tokens": entry.tokens.output,
-        "cache_read_tokens": entry.tokens.cache_read,
-        "cache_write_tokens": entry.tokens.cache_write,
+        **dict(zip(_TOKENS, entry.tokens, strict=False)),
         "cost": entry.cost and round(entry.cost, 10),
         "request_id": entry.request_id,
+        **({"estimated": True} if entry.estimated else {}),
     }
-    if entry.estimated:
-        fields["estimated"] = True
     return row.time, row.time, 1, "request", entry.profile, json.dumps(fields)
 
 
