@@ -183,7 +183,7 @@ async def test_a_chat_stream_is_metered_and_shows_usage_only_if_the_tool_asked(
     send(attempt)
     answer(attempt, 200, SSE)
     got = [attempt.feed(data[start : start + 7]) for start in range(0, len(data), 7)]
-    assert b"".join(got) + attempt.tail() == (data if asked else data.replace(chunks[1], b""))
+    assert b"".join(got) + attempt.finish() == (data if asked else data.replace(chunks[1], b""))
     attempt.settle(whole=True)
     assert (await books.total())[:9] == pytest.approx((1, 0, 10, 1000, 0, 0, COST, 0, 0))
 

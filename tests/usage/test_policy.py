@@ -241,9 +241,7 @@ def test_a_familys_bare_name_is_answered_with_its_pattern():
 
 
 def test_a_body_is_read_only_for_a_reason_and_changed_only_by_a_policy():
-    chosen, work = config(
-        "[models.x]\nprice = { input = 1, output = 1 }", "requests_per_second = 5"
-    )
+    chosen, work = config(profile="requests_per_second = 5")
     assert not Policy(chosen).needs_body(limits(requests_per_minute=5), work, Endpoint.MESSAGE)
     for odd in (b'{ "model" : "claude-haiku-4-5", "n": 1.10, "s": "\\u00e9" }', b"not JSON"):
         assert inspected(odd, limits(cache_retention="long"), ALIASES).body.pieces[0] is odd

@@ -24,10 +24,8 @@ def in_head(endpoint: Endpoint, fields: Mapping[bytes, bytes]) -> bool:
 def in_body(body: JsonBody) -> bool:
     """Say whether a message names a thread, a file, a container or a turn to resume."""
     try:
-        resumption = body.get("resumption")
-        if any(map(body.raw, _FIELDS)) or (
-            isinstance(resumption, dict) and resumption.get("token")
-        ):
+        resumed = body.get("resumption")
+        if any(map(body.raw, _FIELDS)) or (isinstance(resumed, dict) and resumed.get("token")):
             return True
     except AuthctlError:
         return False  # no account will take it

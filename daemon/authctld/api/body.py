@@ -4,10 +4,12 @@ import json
 import os
 import sys
 from collections.abc import Callable, Mapping
-from itertools import groupby
+from contextlib import suppress
 from typing import Any, TypeVar
 
+import msgspec
 import trio
+from msgspec.json import decode, encode
 
 from authctl.errors import AuthctlError
 
@@ -18,6 +20,7 @@ LARGE = 512 * 1024  # a larger body is read in a thread
 MAX_FIELDS = 1000
 MAX_SMALL = 64 * 1024  # bytes of a value that is decoded whole
 REMOVE = object()
+UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
 
 _SWITCH_SECONDS = 0.0002  # Python's usual is 0.005
 _NOTHING = (b"null", b"false", b"[]", b"{}", b'""')
@@ -72,15 +75,13 @@ class JsonBody:
         """
         if self._fields is not None:
             return None
-        from msgspec import DecodeError
-
         view = memoryview(self.pieces[0])
         try:
             fields = _split(b"".join((view[:start], _PLACEHOLDER, view[end:])))
             if not fields or name not in fields or fields[name].whole() != _PLACEHOLDER:
                 return None
             value = read(view[start:end])
-        except (AuthctlError, DecodeError, ValueError, RecursionError):
+        except (AuthctlError, *UNREADABLE):
             return None
         self._fields = fields | {name: Encoded([view[start:end]])}
         return value
@@ -96,13 +97,9 @@ class JsonBody:
         """The value of a field that should be small, such as `model`. None if it is missing."""
         if (value := self.fields.get(name)) is None:
             return None
-        import msgspec
-
-        try:
+        with suppress(*UNREADABLE):
             if len(data := value.whole()) <= MAX_SMALL:
-                return msgspec.json.decode(data)
-        except (msgspec.DecodeError, ValueError, RecursionError):
-            pass
+                return decode(data)
         raise AuthctlError("bad_request", f"the body's {name} is too large or not valid JSON")
 
     def edited(self, changes: Mapping[str, object]) -> "JsonBody":
@@ -114,7 +111,7 @@ class JsonBody:
             if value is REMOVE:
                 fields.pop(name, None)
             else:
-                fields[name] = value if isinstance(value, Encoded) else Encoded([encoded(value)])
+                fields[name] = value if isinstance(value, Encoded) else Encoded([encode(value)])
         result = JsonBody(b"")
         result.pieces = _joined(fields)
         result._fields, result._masked = fields, self._masked
@@ -126,23 +123,30 @@ class JsonBody:
         return result
 
 
-def encoded(value: object) -> bytes:
-    return _encode(value).encode()
-
-
-_encode = json.JSONEncoder(separators=(",", ":")).encode
+def json_object(data: bytes | bytearray) -> dict[str, Any]:
+    """Return the object in a piece of a reply, or an empty one."""
+    try:
+        value = json.loads(data.decode(errors="replace").removeprefix("\ufeff"))
+    except (ValueError, RecursionError):
+        return {}
+    if isinstance(value, list) and value:  # Google's errors on a streaming call
+        value = value[0]
+    return value if isinstance(value, dict) else {}
 
 
 def _joined(fields: Mapping[str, Encoded]) -> list[Buffer]:
     """Large pieces stay views, and the small ones between them become one."""
-    pieces: list[Buffer] = []
-    for name, value in fields.items():
-        pieces += (b",", encoded(name), b":", *value)
     result: list[Buffer] = []
-    for large, group in groupby([b"{", *pieces[1:], b"}"], lambda piece: len(piece) > MAX_SMALL):
-        run = list(group)
-        result += run if large else [b"".join(run)]
-    return result
+    small: list[Buffer] = [b"{"]
+    for number, (name, value) in enumerate(fields.items()):
+        small += (b"," if number else b"", encode(name), b":")
+        for piece in value:
+            if len(piece) > MAX_SMALL:
+                result += (b"".join(small), piece)
+                small = []
+            else:
+                small.append(piece)
+    return [*result, b"".join([*small, b"}"])]
 
 
 async def off_loop(size: int, job: Callable[[], T]) -> T:
@@ -160,8 +164,6 @@ async def off_loop(size: int, job: Callable[[], T]) -> T:
 
 
 def _split(data: Buffer) -> dict[str, Encoded] | None:
-    import msgspec  # a daemon that reads no body never needs it
-
     seen: set[str] = set()
 
     def check(_: type, name: str) -> _Name:
@@ -176,12 +178,12 @@ def _split(data: Buffer) -> dict[str, Encoded] | None:
     view = memoryview(data)
     view = view[3:] if bytes(view[:3]) == b"\xef\xbb\xbf" else view
     try:
-        fields = msgspec.json.decode(view, type=dict[_Name, msgspec.Raw], dec_hook=check)
+        fields = decode(view, type=dict[_Name, msgspec.Raw], dec_hook=check)
     except RecursionError:
         raise AuthctlError("bad_request", "the body is nested too deeply") from None
     except (msgspec.DecodeError, ValueError):
         return None
-    return {name: Encoded([memoryview(value)]) for name, value in fields.items()}
+    return {str(name): Encoded([memoryview(value)]) for name, value in fields.items()}
 
 
 def _mask(data: Buffer) -> bytes | None:

@@ -3,15 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from authctld.api import models
 from authctld.api.body import JsonBody
 from authctld.api.meter import Meter
 from authctld.api.models import ModelTable, Price, TokenCounts, as_id, count
-
-if TYPE_CHECKING:
-    from authctld.api.prompt import Prompt
+from authctld.api.prompt import Prompt
 
 BYTES_A_TOKEN = 3  # typical; the ceiling counts a token for every byte
 IMAGE_TOKENS = 5_000  # the API scales larger images down
@@ -68,9 +66,9 @@ def fallbacks(body: JsonBody) -> list[dict[str, Any]] | None:
     return None
 
 
-def with_prompt(thread: Thread, prompt: "Prompt") -> Thread:
+def with_prompt(thread: Thread, prompt: Prompt) -> Thread:
     """Return `thread` with the tools and the marks of one more request."""
-    tools = [tool for tool in prompt.tools if (tool.type or "").startswith(_SERVER_TOOLS)]
+    tools = [tool for tool in prompt.tools if tool.type and tool.type.startswith(_SERVER_TOOLS)]
     advisors = [tool.model for tool in prompt.tools if tool.model is not None]
     searches = sum(count(t.max_uses) or SEARCHES for t in tools if "web_search" in str(t.type))
     return Thread(
@@ -88,7 +86,7 @@ def unread(size: int) -> Estimate:
     return Estimate(size // BYTES_A_TOKEN, most, 1.0, 1, 0, False, False)
 
 
-def estimate(body: JsonBody, prompt: "Prompt", thread: Thread) -> Estimate:
+def estimate(body: JsonBody, prompt: Prompt, thread: Thread) -> Estimate:
     """`thread` is from `with_prompt`. A request outside any thread starts from an empty one."""
     compacts = _COMPACTS.search(body.raw("context_management"))
     server_steps = bool(thread.server_tools or compacts or any(map(body.raw, _SERVER_FIELDS)))
@@ -140,7 +138,7 @@ def metered(meter: Meter, table: ModelTable, asked: str | None) -> tuple[TokenCo
         us=usage.get("inference_geo") == "us",
         batch=usage.get("service_tier") == "batch",
     )
-    searches = models.inner_count(usage, "server_tool_use", "web_search_requests")
+    searches = count(models.inner(usage, "server_tool_use").get("web_search_requests"))
     return tokens, dollars + searches * models.search_price()
 
 

@@ -9,6 +9,15 @@ from authctld.api.models import ModelTable
 Headers = list[tuple[bytes, bytes]]
 
 
+def header(headers: Headers, name: bytes) -> bytes:
+    """Return every value of a header, joined. Empty if there is none."""
+    return b",".join([value for key, value in headers if key.lower() == name])
+
+
+def without(headers: Headers, *names: bytes) -> Headers:
+    return [(key, value) for key, value in headers if key.lower() not in names]
+
+
 @dataclass(frozen=True)
 class Call:
     """A whole request."""

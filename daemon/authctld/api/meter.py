@@ -1,13 +1,13 @@
 """Read the usage out of a reply as it passes. No I/O, and bounded memory."""
 
-import json
 import re
 from collections.abc import Callable
 from typing import Any
 
 from authctld.api import usage_fields
-from authctld.api.dialect import Headers
-from authctld.api.models import as_id
+from authctld.api.body import json_object
+from authctld.api.dialect import Headers, header
+from authctld.api.models import as_id, inner
 
 MAX_KEPT = 256 * 1024  # of one event, or of the end of a JSON reply
 MAX_RESULT = 4 * 1024 * 1024  # of one line of a batch's results
@@ -26,33 +26,20 @@ _LATE_KEY = re.compile(rb'"(?:usage|model)"\s*:')
 _EVENT_END = re.compile(rb"(?<=\n\n)|(?<=\n\r\n)")
 _NO_CHOICES = re.compile(rb'"choices":\s*\[\s*\]')
 
+Found = Callable[[int, dict[str, Any] | None], None]
+
 
 def is_compressed(headers: Headers) -> bool:
     """Whether a reply has a content-encoding, although the proxy asks for none."""
-    codings = (value.lower() for name, value in headers if name.lower() == b"content-encoding")
-    return any(coding not in (b"", b"identity") for coding in codings)
+    return header(headers, b"content-encoding").lower() not in (b"", b"identity")
 
 
-class Reader:
-    """Takes a reply's body in pieces."""
+class Meter:
+    """Reads one successful message, in Anthropic's format or OpenAI's."""
 
     def __init__(self, headers: Headers) -> None:
-        types = (value.lower() for name, value in headers if name.lower() == b"content-type")
-        self.is_stream = any(b"text/event-stream" in each for each in types)
+        self.is_stream = b"text/event-stream" in header(headers, b"content-type").lower()
         self.unreadable = is_compressed(headers)
-
-    def take(self, data: bytes) -> None:
-        raise NotImplementedError
-
-    def finish(self) -> None:
-        raise NotImplementedError
-
-
-class Meter(Reader):
-    """Of one successful message, in Anthropic's format or OpenAI's."""
-
-    def __init__(self, headers: Headers) -> None:
-        super().__init__(headers)
         self.id: str | None = None
         self.model: str | None = None
         self.usage: dict[str, Any] = {}  # in Anthropic's format
@@ -80,15 +67,17 @@ class Meter(Reader):
     def take(self, data: bytes) -> None:
         if self.is_stream:
             self._take_events(data)
-        else:
-            self._take_json(data)
+            return
+        self._kept += data
+        if len(self._kept) > MAX_KEPT:
+            self._head = self._head or bytes(self._kept[:_HEAD])
+            del self._kept[: -MAX_KEPT // 2]
 
     def finish(self) -> None:
         if self.is_stream:
             self._read_event(bytes(self._kept))
         else:
-            message = self._ends() if self._head else _object(self._kept)
-            self.read_whole(message)
+            self.read_whole(self._ends() if self._head else json_object(self._kept))
         self._kept.clear()
 
     def read_whole(self, message: dict[str, Any]) -> None:
@@ -131,7 +120,7 @@ class Meter(Reader):
 
     def _read_event(self, text: bytes) -> None:
         lines = text.removeprefix(b"\xef\xbb\xbf").split(b"\n")
-        event = _object(b"\n".join(line[5:] for line in lines if line.startswith(b"data:")))
+        event = json_object(b"\n".join(line[5:] for line in lines if line.startswith(b"data:")))
         kind = event.get("type")
         if kind == "message_start" and isinstance(event.get("message"), dict):
             self._read_message(event["message"])
@@ -139,7 +128,7 @@ class Meter(Reader):
             started = bool(self.usage)
             if self._read_message(event):
                 self.final = started or "input_tokens" in self.usage
-            self._read_stop(_inner(event, "delta"))
+            self._read_stop(inner(event, "delta"))
         elif kind == "content_block_start":
             self._read_fallback(event.get("content_block"))
         elif kind is None and self._read_message(event):  # OpenAI's format
@@ -150,19 +139,19 @@ class Meter(Reader):
 
     def _read_error(self, event: dict[str, Any]) -> None:
         if (kind := event.get("type")) == "error" or (kind is None and event.get("error")):
-            self.error = str(_inner(event, "error").get("type") or "error")
+            self.error = str(inner(event, "error").get("type") or "error")
 
     def _read_fallback(self, block: object) -> bool:
         """Say whether the block marks where a model refused and the next took over."""
         if not (isinstance(block, dict) and block.get("type") == "fallback"):
             return False
-        model = as_id(_inner(block, "from").get("model"))
-        self._refused(model, _inner(block, "trigger"))
+        model = as_id(inner(block, "from").get("model"))
+        self._refused(model, inner(block, "trigger"))
         return True
 
     def _read_stop(self, message: dict[str, Any]) -> None:
         if message.get("stop_reason") == "refusal":
-            self._refused(self.model, _inner(message, "stop_details"))
+            self._refused(self.model, inner(message, "stop_details"))
 
     def _refused(self, model: str | None, details: dict[str, Any]) -> None:
         if details and len(self.refusals) < MAX_FIELDS:
@@ -183,12 +172,6 @@ class Meter(Reader):
             self.usage = usage
         return isinstance(usage.get("output_tokens"), int | float)
 
-    def _take_json(self, data: bytes) -> None:
-        self._kept += data
-        if len(self._kept) > MAX_KEPT:
-            self._head = self._head or bytes(self._kept[:_HEAD])
-            del self._kept[: -MAX_KEPT // 2]
-
     def _ends(self) -> dict[str, Any]:
         """The top-level fields at either end of a reply whose middle was dropped.
 
@@ -197,24 +180,21 @@ class Meter(Reader):
         """
         fields: dict[str, Any] = {}
         for match in list(_MODEL.finditer(self._head))[:_TRIES]:
-            fields |= _object(self._head[: match.end()] + b"}")
+            fields |= json_object(self._head[: match.end()] + b"}")
         for match in list(_LATE_KEY.finditer(self._kept))[-_TRIES:]:
-            fields |= _object(b"{" + self._kept[match.start() :])
+            fields |= json_object(b"{" + self._kept[match.start() :])
         return fields
 
 
-class ResultsReader(Reader):
-    """Of a batch's results, one to a line.
+class ResultsReader:
+    """Reads a batch's results, one to a line.
 
     `found` gets each result's number and its message. That is None for a request that failed, which
     is not billed, and empty for a line that cannot be read.
     """
 
-    def __init__(
-        self, headers: Headers, found: Callable[[int, dict[str, Any] | None], None]
-    ) -> None:
-        super().__init__(headers)
-        self._found = found
+    def __init__(self, headers: Headers, found: Found) -> None:
+        self.unreadable, self._found = is_compressed(headers), found
         self._line = bytearray()
         self._number = 0
 
@@ -230,7 +210,7 @@ class ResultsReader(Reader):
         """Call it only if the reply came whole."""
         line, self._line = self._line, bytearray()
         if line.strip():
-            result = _object(line).get("result")
+            result = json_object(line).get("result")
             message = result.get("message") if isinstance(result, dict) else {}
             self._found(self._number, message if isinstance(message, dict) else None)
             self._number += 1
@@ -250,15 +230,3 @@ class UsageChunkFilter:
         if len(self.held) > MAX_KEPT:
             events, self.held = [*events, self.held], b""
         return b"".join(e for e in events if not (_NO_CHOICES.search(e) and b'"usage"' in e))
-
-
-def _inner(fields: dict[str, Any], name: str) -> dict[str, Any]:
-    return value if isinstance(value := fields.get(name), dict) else {}
-
-
-def _object(data: bytes | bytearray) -> dict[str, Any]:
-    try:
-        value = json.loads(data.decode(errors="replace").removeprefix("\ufeff"))
-    except (ValueError, RecursionError):
-        return {}
-    return value if isinstance(value, dict) else {}

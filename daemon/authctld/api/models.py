@@ -42,8 +42,9 @@ class TokenCounts(NamedTuple):
 
     @classmethod
     def reported(cls, usage: Mapping[str, Any]) -> "TokenCounts":
-        hour = inner_count(usage, "cache_creation", "ephemeral_1h_input_tokens")
-        minutes = inner_count(usage, "cache_creation", "ephemeral_5m_input_tokens")
+        written = inner(usage, "cache_creation")
+        hour = count(written.get("ephemeral_1h_input_tokens"))
+        minutes = count(written.get("ephemeral_5m_input_tokens"))
         return cls(
             count(usage.get("input_tokens")),
             count(usage.get("output_tokens")),
@@ -180,9 +181,9 @@ def count(value: object) -> int:
     return int(min(value, MAX_COUNT)) if isinstance(value, int | float) and value > 0 else 0
 
 
-def inner_count(usage: Mapping[str, Any], table: str, key: str) -> int:
-    inner = usage.get(table)
-    return count(inner.get(key)) if isinstance(inner, dict) else 0
+def inner(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Return the object in a field, or an empty one."""
+    return value if isinstance(value := fields.get(name), dict) else {}
 
 
 def table_date() -> str:

@@ -1,31 +1,32 @@
 """What a request's prompt holds, and where cache marks can be added to it. Pure.
 
-Text is never decoded, which is what makes this quick. It loads msgspec, so import it late.
+Text is never decoded, which is what makes this quick.
 """
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 from msgspec import DecodeError, Raw, Struct, ValidationError
 from msgspec.json import Decoder
 
 from authctl.errors import AuthctlError
-from authctld.api.body import LARGE, MAX_SMALL, Buffer, Encoded, JsonBody
+from authctld.api.body import LARGE, MAX_SMALL, UNREADABLE, Buffer, Encoded, JsonBody
 
 MAX_OBJECTS = 500_000  # more than a context window can hold
 MAX_DEPTH = 8  # of blocks inside blocks; each level is read again
 MAX_MARKS = 4
-LONG_SYSTEM = 3 * 1024  # bytes
+LONG_SYSTEM = 3 * 1024 + 2  # bytes of JSON, with its quotes
 LONG_CONVERSATION = 4  # messages
 
 # The API refuses a mark on some other types, such as thinking.
 _MARKABLE = ("text", "image", "document", "search_result", "tool_use", "tool_result")
 _LOOK_BACK = 20  # blocks that are tried, from the end, for one that takes a mark
 _GUESSES = 3
-_UNREADABLE = (DecodeError, ValueError, RecursionError)
+_SHORT = 1024  # bytes of a text that is checked for being blank
 _TOOLS, _SYSTEM = -2, -1  # the cache reads these first, and then the messages, from 0
 _ABSENT: Any = None  # msgspec allows no `Raw | None`
 _QUOTE, _BRACE, _BRACKET = b'"{['
@@ -90,7 +91,7 @@ _read_addition = Decoder(_Addition).decode
 _read_mark = Decoder(_CacheControl | None).decode
 _read_list = Decoder(list[Raw]).decode
 _read_raw = Decoder(Raw).decode
-_read_any = Decoder().decode
+_content = attrgetter("content")
 
 
 class Mark(NamedTuple):
@@ -113,7 +114,7 @@ class Prompt:
             raise AuthctlError("bad_request", f"the body may hold {MAX_OBJECTS:,} objects at most")
         try:
             self._read(body)
-        except _UNREADABLE:
+        except UNREADABLE:
             message = "the body's messages, system or tools are not in the API's format"
             raise AuthctlError("bad_request", message) from None
 
@@ -123,7 +124,7 @@ class Prompt:
         for tool in self._declared:
             self._note_tool(tool, _TOOLS)
         self._note_nested(body.raw("system"), _SYSTEM, 0)
-        self._note_contents(enumerate([message.content for message in messages]), 0)
+        self._note_contents(enumerate(map(_content, messages)), 0)
         self._length, self._last = len(messages), len(messages) - 1
         # Such a message takes no mark, and what follows it changes with every turn.
         while self._last >= 0 and messages[self._last].clear_at == "next_user_message":
@@ -160,18 +161,13 @@ class Prompt:
 
     def _note_rare(self, block: _Block, place: int, depth: int) -> None:
         self._note_nested(block.tool_references, place, depth)
-        if (
-            block.type == "tool_addition"
-            and block.tool
-            and (tool := _read_addition(block.tool).definition)
-        ):
+        added = block.type == "tool_addition" and block.tool
+        if added and (tool := _read_addition(added).definition):
             self._note_tool(tool, place)
         self.images += block.type in ("image", "image_url")
+        self.has_documents |= block.type == "file"
         if block.type in ("image_url", "file"):
-            self.attached_bytes += len(
-                (block.file if block.type == "file" else block.image_url) or ""
-            )
-            self.has_documents |= block.type == "file"
+            self.attached_bytes += len(getattr(block, block.type) or "")
         if block.source and memoryview(block.source)[0] == _BRACE:
             source = _read_source(block.source)
             self._note_nested(source.content, place, depth)
@@ -200,7 +196,7 @@ class Prompt:
             ("tools", _TOOLS, self._marked_tools),
         ):
             if (raw := self._body.raw(name)) and (ttl := self._fitting(place, wanted, accepted)):
-                with suppress(AuthctlError, *_UNREADABLE):  # the API will judge it
+                with suppress(AuthctlError, *UNREADABLE):  # the API will judge it
                     if value := mark_it(memoryview(raw), _cache_control(ttl)):
                         changes[name] = value
                         self.marks.append(Mark(place, ttl))
@@ -235,12 +231,7 @@ class Prompt:
         return None
 
     def _marked_system(self, raw: memoryview, mark: Any) -> Encoded | None:
-        if len(raw) <= MAX_SMALL:
-            system = _read_any(raw)
-            texts = [b.get("text") for b in system] if isinstance(system, list) else [system]
-            if sum(len(text.encode()) for text in texts if isinstance(text, str)) <= LONG_SYSTEM:
-                return None
-        return _marked_content(raw, mark)
+        return _marked_content(raw, mark) if len(raw) > LONG_SYSTEM else None
 
     def _marked_messages(self, raw: memoryview, mark: Any) -> Encoded | None:
         if self._length <= LONG_CONVERSATION or self._last < 0:
@@ -290,11 +281,9 @@ def _guess_last(messages: memoryview) -> slice | None:
     tail = bytes(messages[-MAX_SMALL:])
     for first_field in (b'{"role"', b'{"content"'):
         if (start := tail.rfind(first_field)) >= 0:
-            try:
+            with suppress(DecodeError):
                 _read_raw(tail[start:-1])
-            except DecodeError:
-                continue
-            return slice(len(messages) - len(tail) + start, len(messages) - 1)
+                return slice(len(messages) - len(tail) + start, len(messages) - 1)
     return None
 
 
@@ -310,7 +299,7 @@ def _marked_content(raw: memoryview, mark: Any) -> Encoded | None:
 
 def _takes_mark(block: JsonBody) -> bool:
     kind = block.get("type")
-    if kind == "text" and len(block.raw("text")) <= MAX_SMALL:
+    if kind == "text" and len(block.raw("text")) <= _SHORT:
         return isinstance(text := block.get("text"), str) and bool(text.strip())
     return kind in _MARKABLE
 

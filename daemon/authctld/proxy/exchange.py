@@ -18,7 +18,7 @@ from authctld.base.log import log
 from authctld.config.schema import Profile
 from authctld.credentials import Caller, Credentials, Outcome, Signer
 from authctld.grants.grant import Grant
-from authctld.proxy import confinement, rewrite
+from authctld.proxy import confinement
 from authctld.proxy.body import Allowance, Body
 from authctld.proxy.downstream import Downstream
 from authctld.proxy.forward import Forwarder
@@ -56,23 +56,24 @@ class Exchange:
         self._retries = 0
 
     async def run(self) -> None:
+        whole = False
         try:
             signer: Signer | None = await self._obtain()
             while signer:
                 used, attempt = await self._admit(signer)
                 reply = await self._forwarder.send(used, attempt)
                 signer = await self._instead(used, attempt, reply) if reply else used
-            added = []
-            if used.profile != self._grant.profile:
-                added = [(api.PAYER_HEADER.encode(), used.profile.encode())]
+            is_own = used.profile == self._grant.profile
+            added = [] if is_own else [(api.PAYER_HEADER.encode(), used.profile.encode())]
             await self._forwarder.pass_on(used, attempt, added)
-            attempt.settle(whole=True)
+            whole = True
         finally:
-            try:
+            with contextlib.closing(self._forwarder):
                 if self._attempt:
-                    self._attempt.settle()
-            finally:
-                self._forwarder.close()
+                    try:  # even if the tool has hung up: a small body is read with no checkpoint
+                        await self._forwarder.estimate(self._attempt)
+                    finally:
+                        self._attempt.settle(whole=whole)
 
     async def _ask_broker(self) -> Signer:
         """Return the grant's credential, or a fallback's if any account can answer the request."""
@@ -139,12 +140,8 @@ class Exchange:
     async def _new_attempt(self, signer: Signer) -> Attempt:
         head, terms, admission = self._head, self._grant.terms, self._admission
         profile, body = self._credentials.profile(signer.profile), None
-        request = head.method, head.path
-        if (
-            signer.dialect
-            or admission.needs_body(terms, profile, *request, head.length)
-            or confinement.needs_body(head, self._grant, profile)
-        ):
+        needed = signer.dialect or admission.needs_body(terms, profile, self._endpoint)
+        if needed or confinement.needs_body(head, self._grant, profile):
             body = JsonBody(await self._body.whole())
         cloud = signer.dialect.name if signer.dialect else None
         payer = Payer(profile, signer.is_key, signer.subscription, cloud, signer.billed({}))
@@ -152,9 +149,9 @@ class Exchange:
         async def guard() -> None:
             await confinement.check(head, self._grant, profile, body)
             if self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH:
-                rate_limits.check_stop_at(terms, profile, signer.limits())
+                rate_limits.check_stop_at(self._grant.terms, profile, signer.limits())
 
-        return await admission.admit(terms, payer, *request, body, head.length, guard)
+        return await admission.admit(terms, payer, head.method, head.path, body, head.length, guard)
 
     async def _instead(self, used: Signer, attempt: Attempt, reply: Message) -> Signer | None:
         """Return the credential to try again with, or None if this reply is the tool's."""
@@ -167,11 +164,12 @@ class Exchange:
         attempt.settle()  # so that it holds nothing of a budget while we wait
         if used.dialect:
             status, raw = used.dialect.meaning(status, raw)
-        headers = rewrite.as_text(raw)
+        fields = by_name(raw)
+        headers = {name.decode(): value.decode("latin-1") for name, value in fields.items()}
         if status == 429:
             text = used.mask(429).text(await self._forwarder.error_text())
             await self._rate_pool(self._credentials.profile(used.profile))
-        outcome = Outcome(status, api.retry_after(headers), self._pool, by_name(raw), text)
+        outcome = Outcome(status, api.retry_after(headers), self._pool, fields, text)
         self._credentials.report(used.generation, outcome)
         if self._unreadable:
             raise self._unreadable

@@ -1,15 +1,15 @@
 """The HTTP of one request: send it with a credential, and pass the reply back."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import trio
 
-from authctl.common import api
 from authctl.errors import AuthctlError
-from authctld.api.body import JsonBody, off_loop
+from authctld.api.body import LARGE, Buffer, JsonBody, off_loop
 from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
@@ -28,13 +28,11 @@ from authctld.usage.admission import Admission, Attempt
 _CLOSE_RACE = 5.0
 _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
-_SLOW = 0.05  # after this long with no answer, a large body is read for an estimate
-_ERROR_WAIT = 2.0
+_SLOW = 0.05  # after this long with no answer, a body that no limit needed is read for an estimate
+_ERROR_WAIT, _AT_ONCE = 2.0, 0.002
 _FITS_THE_SOCKET = 16 * 1024  # a request that can be sent even if the server does not read
 _MAX_PIECES = 64  # of one read, that keep their own chunks
 _NO_BODY = JsonBody(b"")
-
-Piece = bytes | bytearray | memoryview
 
 
 class Forwarder:
@@ -52,7 +50,11 @@ class Forwarder:
 
     async def send(self, signer: Signer, attempt: Attempt) -> http1.Message | None:
         """Return the reply once its head has come, or None if a new connection is worth a try."""
-        upstream = await self._transmit(signer, attempt, new=self._raced)
+        try:
+            upstream = await self._transmit(signer, attempt, new=self._raced)
+        finally:
+            if self._sent_whole:
+                attempt.delivered()
         sent_at, reply = trio.current_time(), None
         with contextlib.suppress(Broken):
             reply = await self._reply_head(upstream, attempt)
@@ -73,7 +75,8 @@ class Forwarder:
         assert upstream and upstream.reply
         reply, translation = upstream.reply, None
         status, headers, fields = reply.status, reply.headers, reply.fields
-        self._drop_body(attempt)
+        if not reply.complete:
+            self._drop_body(attempt)
         mask = used.mask(status)
         has_body = head.method != "HEAD" and status not in (204, 304)
         is_batch = has_body and status < 300 and guards.describes_batches(head.path)
@@ -111,7 +114,7 @@ class Forwarder:
                     pieces = [*map(mask.feed, first), mask.feed(final, last=last)]
                 if attempt.edits_reply:
                     data = attempt.feed(b"".join(pieces))
-                    tool.send([data + attempt.tail() if last else data], last=last)
+                    tool.send([data + attempt.finish() if last else data], last=last)
                 else:
                     try:
                         tool.send(pieces, last=last)
@@ -120,6 +123,7 @@ class Forwarder:
                 if tool.behind:
                     await tool.flush()
                 if last:
+                    attempt.finish()
                     return
                 await upstream.receive()
         except Broken:
@@ -134,6 +138,11 @@ class Forwarder:
             await _read_whole(upstream, reply)
         return b"".join(reply.body)
 
+    async def estimate(self, attempt: Attempt) -> None:
+        """Read the body to learn what it may cost, if only that can tell."""
+        if attempt.needs_estimate and self._sent_whole and self._body.replayable:
+            await self._admission.estimate(attempt, JsonBody(await self._body.whole()))
+
     def release(self) -> None:
         """Give the connection back. It is kept if both request and reply were whole."""
         if upstream := self._upstream:
@@ -147,7 +156,7 @@ class Forwarder:
     async def _transmit(self, signer: Signer, attempt: Attempt, *, new: bool) -> Upstream:
         self.release()
         body = attempt.checked.body
-        pieces: Sequence[Piece] | None = None if body is None else body.pieces
+        pieces: Sequence[Buffer] | None = None if body is None else body.pieces
         if pieces is None and self._body.is_whole:
             pieces = self._body.kept
         method, target = self._head.method, self._head.target
@@ -164,8 +173,8 @@ class Forwarder:
             url, headers = signer.sign(call)
         # Not urlsplit(url), whose cache would keep a secret param.
         scheme, _, host, target = url.split("/", 3)
-        origin = api.origin(f"{scheme}//{host}")
-        headers.insert(0, rewrite.host(origin))
+        origin, name = rewrite.origin_and_host(f"{scheme}//{host}")
+        headers.insert(0, (b"Host", name))
         length = self._body.length if pieces is None else sum(map(len, pieces))
         if length is None:
             headers.append((b"Transfer-Encoding", b"chunked"))
@@ -173,26 +182,31 @@ class Forwarder:
             headers.append((b"Content-Length", b"%d" % length))
         head = http1.head(f"{method} /{target.replace(' ', '%20')} HTTP/1.1".encode(), headers)
         if pieces is None:
-            await self._body.reserve()
+            pieces = await self._gathered()
         new |= self._body.may_outgrow and length is not None  # it could not be sent again
         upstream = self._upstream = await self._pool.take(origin, signer.profile, new=new)
         attempt.send()
         if pieces is not None and len(head) + (length or 0) <= _FITS_THE_SOCKET:
-            self._note_sent(attempt, await upstream.send(b"".join([head, *pieces])))
-            return upstream
-        with trio.CancelScope() as sending:
-            async with alongside(partial(self._stop_if_answered, upstream, sending)):
-                if pieces is None:
-                    whole = await self._stream(upstream, head, chunked=length is None)
-                else:
-                    whole = await _send_all(upstream, [head, *pieces])
-                self._note_sent(attempt, whole)
+            self._sent_whole = await upstream.send(b"".join([head, *pieces]))
+        elif pieces is not None and not (pieces := upstream.send_at_once([head, *pieces])):
+            self._sent_whole = True
+        else:
+            with trio.CancelScope() as sending:
+                async with alongside(partial(self._stop_if_answered, upstream, sending)):
+                    if pieces is None:
+                        self._sent_whole = await self._stream(upstream, head, length is None)
+                    else:
+                        self._sent_whole = await _send_all(upstream, pieces)
         return upstream
 
-    def _note_sent(self, attempt: Attempt, whole: bool) -> None:
-        self._sent_whole = whole
-        if whole:
-            attempt.delivered()
+    async def _gathered(self) -> Sequence[Buffer] | None:
+        """Return the body if it all comes at once, since it is quicker to send it whole."""
+        await self._body.reserve()
+        if (self._body.length or math.inf) <= LARGE:
+            with trio.move_on_after(_AT_ONCE):
+                while await self._body.piece():
+                    pass
+        return self._body.kept if self._body.is_whole else None
 
     def _drop_body(self, attempt: Attempt) -> None:
         self._body.release()
@@ -206,12 +220,12 @@ class Forwarder:
         sending.cancel()
 
     async def _reply_head(self, upstream: Upstream, attempt: Attempt) -> http1.Message:
-        if attempt.needs_estimate and self._sent_whole and self._body.replayable:
+        if attempt.needs_estimate:
             with trio.move_on_after(_SLOW), contextlib.suppress(Broken):
                 reply = await upstream.read_head(self._head.method)
                 if reply.complete and reply.status == 200:
                     return reply  # its own counts are here
-            await self._admission.estimate(attempt, JsonBody(await self._body.whole()))
+            await self.estimate(attempt)
         while self._body.holds_memory:
             with trio.move_on_after(_KEEP_ANYWAY):
                 return await upstream.read_head(self._head.method)
@@ -219,13 +233,13 @@ class Forwarder:
                 self._drop_body(attempt)
         return await upstream.read_head(self._head.method)
 
-    async def _stream(self, upstream: Upstream, head: bytes, *, chunked: bool) -> bool:
+    async def _stream(self, upstream: Upstream, head: bytes, chunked: bool) -> bool:
         """Send the body as it arrives. False if the upstream stopped listening."""
         body = self._body
         start = [*body.kept]
         if not start and (piece := await body.piece()):  # so that a small request takes one packet
             start = [piece]
-        pieces: list[Piece] = [head, *(map(_chunk, start) if chunked else start)]
+        pieces: list[Buffer] = [head, *(map(_chunk, start) if chunked else start)]
         while await _send_all(upstream, pieces):
             if (piece := await body.piece()) is None:
                 return not chunked or await upstream.send(_chunk(b""))
@@ -254,7 +268,7 @@ async def _read_whole(upstream: Upstream, reply: http1.Message) -> None:
         await upstream.receive()
 
 
-async def _send_all(upstream: Upstream, pieces: list[Piece]) -> bool:
+async def _send_all(upstream: Upstream, pieces: list[Buffer]) -> bool:
     """Small pieces share a packet."""
     small = b""
     for piece in pieces:
@@ -267,7 +281,7 @@ async def _send_all(upstream: Upstream, pieces: list[Piece]) -> bool:
     return not small or await upstream.send(small)
 
 
-def _chunk(piece: Piece) -> bytes:
+def _chunk(piece: Buffer) -> bytes:
     return b"".join((b"%x\r\n" % len(piece), piece, b"\r\n"))
 
 

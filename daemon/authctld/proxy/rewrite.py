@@ -2,33 +2,27 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from authctl.common import api
-from authctld.api.dialect import Headers
+from authctld.api.dialect import Headers, without
 from authctld.credentials import Signer
 from authctld.proxy.guards import GRANT_HEADERS, Head
 
 _HOP_BY_HOP = frozenset(
-    (
-        b"connection",
-        b"keep-alive",
-        b"proxy-authenticate",
-        b"proxy-authorization",
-        b"proxy-connection",
-        b"te",
-        b"trailer",
-        b"transfer-encoding",
-        b"upgrade",
-    )
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade".split()
 )
 _NOT_SENT_ON = _HOP_BY_HOP | {*GRANT_HEADERS, b"host", b"content-length", b"expect"}
 _BETA, _VERSION = b"anthropic-beta", b"anthropic-version"
 _RESULTS_URL = re.compile(rb'("results_url"\s*:\s*")[^"]*?(?=\\?/v1\\?/messages\\?/batches\\?/)')
 
 
-def host(origin: str) -> tuple[bytes, bytes]:
-    name = origin.partition("://")[2]
-    return b"Host", name.encode("ascii" if name.isascii() else "idna")
+@lru_cache(64)
+def origin_and_host(start: str) -> tuple[str, bytes]:
+    """Return the origin and the Host header for a URL's scheme and host."""
+    name = (origin := api.origin(start)).partition("://")[2]
+    return origin, name.encode("ascii" if name.isascii() else "idna")
 
 
 def for_upstream(head: Head, signer: Signer, betas: Sequence[str]) -> Headers:
@@ -48,18 +42,13 @@ def for_tool(headers: Headers, fields: Mapping[bytes, bytes]) -> Headers:
 
 
 def for_new_body(headers: Headers, length: int) -> Headers:
-    stale = (b"content-length", b"content-encoding", b"etag")
-    kept = [pair for pair in headers if pair[0].lower() not in stale]
+    kept = without(headers, b"content-length", b"content-encoding", b"etag")
     return [*kept, (b"content-length", b"%d" % length)]
 
 
 def with_our_results_url(batches: bytes, our_host: bytes) -> bytes:
     """The SDKs follow a batch's absolute `results_url`, and would take their grant to the API."""
     return _RESULTS_URL.sub(lambda found: found[1] + b"http://" + our_host, batches)
-
-
-def as_text(headers: Headers) -> dict[str, str]:
-    return {name.decode().lower(): value.decode("latin-1") for name, value in headers}
 
 
 def _without(headers: Headers, fields: Mapping[bytes, bytes], names: frozenset[bytes]) -> Headers:

@@ -24,10 +24,6 @@ from authctld.usage.policy import Checked, GrantLimits, Payer, Policy
 
 __all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer", "Traffic"]
 
-# A body up to this size is always read for an estimate. A larger one is read only if a limit needs
-# it, or once its answer has proved slow, so that the tool does not wait for the reading.
-QUICK_TO_READ = 64 * 1024
-
 Guard = Callable[[], Awaitable[None]]
 
 
@@ -40,19 +36,12 @@ class Admission(Bookkeeper):
         self._limiter = rate_limits.Limiter()
         config.events.on("config", self._follow_config)
 
-    def needs_body(
-        self, limits: GrantLimits, profile: Profile, method: str, path: str, size: int | None
-    ) -> bool:
-        """Say whether `admit` must be given the whole body. `path` is without its query."""
-        endpoint = paths.endpoint(method, path)
-        if endpoint in paths.MESSAGES and size is not None and size <= QUICK_TO_READ:
-            return True
+    def needs_body(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
+        """Say whether `admit` must be given the whole body."""
         return self.policy.needs_body(self._current(limits), profile, endpoint)
 
-    async def rate_pool(self, profile: Profile, body: JsonBody | None) -> str | None:
+    async def rate_pool(self, profile: Profile, body: JsonBody) -> str | None:
         """The API limits each model apart, and fast mode apart again. None if it is not known."""
-        if body is None:
-            return None
         try:
             asked = await off_loop(len(body), partial(body.get, "model"))
             fast = body.get("speed") == "fast"
@@ -107,7 +96,9 @@ class Admission(Bookkeeper):
 
     async def estimate(self, attempt: Attempt, body: JsonBody) -> None:
         """Read the body of an attempt that is under way, to learn what it may cost."""
-        attempt.estimated(await self._estimated(attempt, body))
+        read = partial(self.policy.estimate, attempt.checked, body, attempt.payer, attempt.path)
+        with contextlib.suppress(AuthctlError):  # the API will refuse such a body
+            attempt.estimated(await off_loop(len(body), read))
 
     def change(self, limits: GrantLimits) -> None:
         """Give a grant new limits, from now on and for its requests that wait."""
@@ -127,12 +118,9 @@ class Admission(Bookkeeper):
             if policy.is_guarded(limits, profile, endpoint):
                 message = "the limits changed while this request came in; send it again"
                 raise AuthctlError("rate_limited", message, None, 0)
-        else:
-            if rules.needs_body(limits, profile, endpoint):
-                check = partial(rules.check, body, limits, payer, endpoint)
-                attempt.checked = await off_loop(len(body), check)
-            if attempt.needs_estimate and len(body) <= QUICK_TO_READ:
-                attempt.checked = await self._estimated(attempt, body)
+        elif rules.needs_body(limits, profile, endpoint):
+            check = partial(rules.check, body, limits, payer, endpoint)
+            attempt.checked = await off_loop(len(body), check)
         if guard:
             await guard()
         model, guess = attempt.checked.model, attempt.checked.estimate
@@ -140,29 +128,14 @@ class Admission(Bookkeeper):
         for budget in budgets.applying(limits, profile) if endpoint in paths.ANSWERS else ():
             await self.budgets.reserve(budget, attempt, waiter)
         limited = model if endpoint in paths.ANSWERS else None
-        applied = (rate_limits.applying(each, profile, limited, rules) for each in limits.chain)
-        if not (rates := _narrowest_first(list(applied))):
+        if not (rates := rate_limits.applying(limits, profile, limited, rules)):
             return []
         return await self._limiter.wait(waiter, rates, guess.likely_input if guess else 0)
-
-    async def _estimated(self, attempt: Attempt, body: JsonBody) -> Checked:
-        with contextlib.suppress(AuthctlError):  # the API will refuse such a body
-            read = partial(self.policy.estimate, attempt.checked, body, attempt.payer, attempt.path)
-            return await off_loop(len(body), read)
-        return attempt.checked
 
     def _follow_config(self) -> None:
         self.policy = Policy(self._config.current, self._thread)
         for state in self._grants.values():
             state.judge_again()
-
-
-def _narrowest_first(chain: list[list[rate_limits.Limit]]) -> list[rate_limits.Limit]:
-    """Merge the limits of nested grants. Those of the model and the profile are in each list."""
-    if len(chain) == 1:
-        return chain[0]
-    merged = dict.fromkeys(limit for limits in chain for limit in limits)
-    return sorted(merged, key=lambda limit: not limit.grant)
 
 
 Traffic = Admission

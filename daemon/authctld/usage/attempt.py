@@ -5,13 +5,14 @@ Nothing here does I/O. The proxy reports what happens, and a listener keeps the 
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import trio
 
 from authctld.api import cost, paths
-from authctld.api.dialect import Headers, Translation
-from authctld.api.meter import Meter, Reader, ResultsReader, UsageChunkFilter
+from authctld.api.dialect import Headers, Translation, without
+from authctld.api.dialects.event_stream import translation
+from authctld.api.meter import Found, Meter, ResultsReader, UsageChunkFilter
 from authctld.api.models import ModelTable, Price, TokenCounts
 from authctld.api.paths import Endpoint
 from authctld.base.log import log_crash
@@ -103,7 +104,7 @@ class Attempt:
         self.size = cost.CONTEXT_TOKENS  # of the body, at most
         self.betas: tuple[str, ...] = ()  # to merge into anthropic-beta
         self.guesses: list[Guess] = []  # its place in the limits on tokens
-        self.on_result: Callable[[int, dict[str, Any] | None], None] | None = None  # of a batch
+        self.on_result: Found | None = None  # of a batch
         self.status: int | None = None
         self.request_id: str | None = None  # the API's name for it
         self.meter: Meter | None = None
@@ -113,7 +114,7 @@ class Attempt:
         self._listener = listener
         self._sent_at = self._first_byte = 0.0
         self._declined = False
-        self._reader: Reader | None = None
+        self._reader: Meter | ResultsReader | None = None
         self._frames: Translation | None = None  # reads Bedrock's binary stream
         self._filter: UsageChunkFilter | None = None
 
@@ -124,7 +125,14 @@ class Attempt:
 
     @property
     def needs_estimate(self) -> bool:
-        return self.checked.estimate is None and self.endpoint in paths.MESSAGES
+        """Whether it may be billed, and neither its body nor its reply has told how much."""
+        if self.checked.estimate or self.endpoint not in paths.MESSAGES or not self._was_sent:
+            return False
+        return not (self.meter and self.meter.final and self.models.price(self.meter.model))
+
+    @property
+    def _was_sent(self) -> bool:
+        return self.state in (State.SENT, State.ANSWERED)
 
     @property
     def edits_reply(self) -> bool:
@@ -163,13 +171,11 @@ class Attempt:
             self._reader = ResultsReader(headers, self.on_result)
         elif self.status and self.status < 300 and self.endpoint in _WITH_USAGE:
             if self.endpoint is Endpoint.CLOUD_MESSAGE:
-                from authctld.api.dialects.event_stream import translation
-
                 self._frames = translation(headers)
             self._reader = self.meter = Meter(self._frames.headers if self._frames else headers)
             if self.checked.hide_usage and self.meter.is_stream and not self.meter.unreadable:
                 self._filter = UsageChunkFilter()
-                return [pair for pair in headers if pair[0].lower() != b"content-length"]
+                return without(headers, b"content-length")
         return headers
 
     def feed(self, data: bytes) -> bytes:
@@ -186,24 +192,23 @@ class Attempt:
                 self._listener(self)
         return self._filter.feed(data) if self._filter else data
 
-    def tail(self) -> bytes:
-        """Return what the tool still has to get at the reply's end."""
+    def finish(self) -> bytes:
+        """Take the end of the reply. Returns what the tool still has to get."""
+        reader, self._reader = self._reader, None
+        if reader:
+            reader.finish()
         return self._filter.held if self._filter else b""
 
     def settle(self, *, whole: bool = False) -> None:
         """Charge it, once. `whole` says that the reply came to its end."""
         if self.state is State.SETTLED:
             return
-        was_sent, meter, status = (
-            self.state in (State.SENT, State.ANSWERED),
-            self.meter,
-            self.status,
-        )
+        was_sent, meter, status = self._was_sent, self.meter, self.status
         self._move(State.SETTLED)
         seconds = trio.current_time() - self._sent_at
         try:
-            if self._reader and (meter or whole):
-                self._reader.finish()
+            if meter or whole:
+                self.finish()
             self.failed = not (whole and status and status < 400) or bool(meter and meter.error)
             self.charge = self._charge(seconds, broke_off=self.failed) if was_sent else FREE
             self.times = (self._first_byte, seconds) if status else ()
@@ -226,10 +231,8 @@ class Attempt:
         """Return its charge if it broke off now, how much each second adds, and up to what."""
         seconds = trio.current_time() - self._sent_at
         if not (self.checked.estimate and self.checked.estimate.stream and self._price()):
-            return self._charge(_FOR_EVER, broke_off=True), 0.0, 0.0
-        now, soon, last = (
-            self._charge(s, broke_off=True) for s in (seconds, seconds + 1, _FOR_EVER)
-        )
+            return self._charge(_FOR_EVER), 0.0, 0.0
+        now, soon, last = map(self._charge, (seconds, seconds + 1, _FOR_EVER))
         return now, (soon.dollars or 0.0) - (now.dollars or 0.0), last.dollars or 0.0
 
     def _move(self, state: State) -> None:
@@ -242,7 +245,7 @@ class Attempt:
     def _price(self) -> Price | None:
         return self.checked.price or self.models.price(self.meter and self.meter.model)
 
-    def _charge(self, seconds: float, *, broke_off: bool) -> Charge:
+    def _charge(self, seconds: float, *, broke_off: bool = True) -> Charge:
         meter, price = self.meter, self._price()
         if self._declined or self.endpoint in paths.FREE or (meter and meter.declined):
             return FREE

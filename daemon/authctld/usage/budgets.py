@@ -16,7 +16,7 @@ from authctld.config.schema import Profile
 from authctld.usage.attempt import Attempt
 from authctld.usage.database import Balance, profile_account
 from authctld.usage.fair_queue import FairQueue, Waiter
-from authctld.usage.ledger import Ledger, period
+from authctld.usage.ledger import Ledger
 from authctld.usage.policy import GrantLimits
 
 MAX_WAIT = 120.0  # for other requests to end, and one answer can take minutes
@@ -93,9 +93,8 @@ def applying(limits: GrantLimits, profile: Profile) -> list[Budget]:
 
 
 def accounts(limits: GrantLimits, profile: str) -> tuple[str, ...]:
-    """Return every account that a request is charged to, whether or not it has a budget yet."""
-    names = [name for each in limits.chain for name in (each.id, each.account) if name]
-    return profile_account(profile), *dict.fromkeys(names)
+    """Return every account that a request is charged to."""
+    return profile_account(profile), *limits.accounts
 
 
 class Budgets:
@@ -173,9 +172,10 @@ class Budgets:
                 yield BudgetEvent(percent, spent.dollars, *facts, *budget.status(spent))
 
     def _key(self, budget: Budget) -> tuple[str, str]:
-        return budget.account, "" if budget.period == "total" else period(
-            budget.period, self._today()
-        )
+        """Return its account, and the start of the dates in its period."""
+        if budget.period == "total":
+            return budget.account, ""
+        return budget.account, self._today()[: 7 if budget.period == "month" else None]
 
     def _balance(self, budget: Budget) -> Balance | None:
         return self._ledger.known(*self._key(budget))

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from authctl.errors import AuthctlError
+from msgspec.json import encode
 
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+from authctl.errors import AuthctlError
 
 
 class Journal:
@@ -34,7 +34,7 @@ class Journal:
 
     def append(self, record: object) -> None:
         """Raises AuthctlError if it was not written whole."""
-        line = b"\n" + _encode(record).encode()  # first, so that a torn line spoils no other
+        line = b"\n" + encode(record)  # first, so that a torn line spoils no other
         try:
             name, descriptor = self._open or self._create()
             while line:

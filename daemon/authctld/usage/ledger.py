@@ -36,11 +36,6 @@ def day(wall: float) -> str:
     return _day(int(wall // _QUARTER))
 
 
-def period(kind: str, day: str) -> str:
-    """Return the prefix of all dates in the period of this `kind` that holds `day`."""
-    return day if kind == "day" else day[:7] if kind == "month" else ""
-
-
 @lru_cache(maxsize=2)
 def _day(quarter: int) -> str:
     from zoneinfo import ZoneInfo

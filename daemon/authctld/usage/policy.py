@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.api import cost, paths
@@ -11,10 +12,8 @@ from authctld.api.body import JsonBody
 from authctld.api.cost import Estimate, Thread
 from authctld.api.models import ModelTable, OnCloud, Price, as_id
 from authctld.api.paths import Endpoint
+from authctld.api.prompt import Prompt
 from authctld.config.schema import Config, Profile
-
-if TYPE_CHECKING:
-    from authctld.api.prompt import Prompt
 
 CONTEXT_1M_BETA = "context-1m-2025-08-07"
 ASKS_FOR_DEFAULT = (None, "", "default")
@@ -42,10 +41,19 @@ class GrantLimits:
     def short_id(self) -> str:
         return self.id[:8]
 
-    @property
+    @cached_property
     def chain(self) -> tuple["GrantLimits", ...]:
         """These limits, and those of each run around it. All of them bind."""
         return (self, *self.outer.chain) if self.outer else (self,)
+
+    @cached_property
+    def has_budget(self) -> bool:
+        return any(each.budget is not None for each in self.chain)
+
+    @cached_property
+    def accounts(self) -> tuple[str, ...]:
+        """The accounts of the chain, whether or not they have a budget yet."""
+        return tuple({name: 0 for each in self.chain for name in (each.id, each.account) if name})
 
 
 class Payer(NamedTuple):
@@ -76,10 +84,6 @@ class Policy:
         """`threads` tells what is known of the thread that ends with a message."""
         self.config, self._threads = config, threads
         self.models = ModelTable(config)
-        settings = config.models.values()
-        self._limits_models = any(m.requests_per_minute or m.tokens_per_minute for m in settings)
-        self._marks_models = any(m.cache_retention in ("short", "long") for m in settings)
-        self._widens_models = any(m.context_1m is not None for m in settings)
 
     def default_model(self, profile: Profile) -> str | None:
         name = profile.default_model or self.config.default_model
@@ -106,92 +110,76 @@ class Policy:
 
     def betas(self, payer: Payer, endpoint: Endpoint, name: str | None) -> tuple[str, ...]:
         """Return the betas to add. The model's setting wins over the profile's."""
-        by_model = self.models.settings(name) if name and self._widens_models else []
+        by_model = self.models.settings(name) if name and self.config.models else []
         chosen = (entry.context_1m for _, entry in by_model if entry.context_1m is not None)
         wanted = next(chosen, payer.profile.context_1m) and endpoint in paths.WITH_MODEL
         return (CONTEXT_1M_BETA,) if wanted and payer.api_key else ()  # a login's token is refused
 
     def needs_body(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
-        if endpoint not in paths.WITH_MODEL:
-            return False
-        renames = self.config.aliases or self.config.default_model or profile.default_model
-        if renames or self._widens_models or endpoint is Endpoint.CHAT:
-            return True
-        if is_guarded(limits, profile, endpoint):
-            return True
-        return self._limits_models_at(endpoint) or self._may_mark(limits, profile, endpoint)
+        config = self.config
+        renames = config.aliases or config.default_model or profile.default_model
+        if renames or endpoint is Endpoint.CHAT or self._needs_prompt(limits, profile):
+            return endpoint in paths.WITH_MODEL
+        return is_guarded(limits, profile, endpoint)
 
-    def _limits_models_at(self, endpoint: Endpoint) -> bool:
-        return self._limits_models and endpoint in paths.ANSWERS
-
-    def _may_mark(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
-        """False if no such request gets a cache mark, whatever its model."""
+    def _needs_prompt(self, limits: GrantLimits, profile: Profile) -> bool:
+        """Say whether a request may get a cache mark, or come under a model's own settings."""
         usual = limits.cache_retention or profile.cache_retention or limits.default_retention
-        by_model = self._marks_models and not limits.cache_retention
-        return endpoint is Endpoint.MESSAGE and (by_model or (usual or "none") != "none")
+        return bool(self.config.models) or (usual or "none") != "none"
 
     def check(
         self, body: JsonBody, limits: GrantLimits, payer: Payer, endpoint: Endpoint
     ) -> Checked:
         """Apply the policy to a request, and refuse it if the grant does not allow it."""
+        guarded = is_guarded(limits, payer.profile, endpoint)
         try:
-            return self._check(body, limits, payer, endpoint)
+            return self._check(body, limits, payer, endpoint, guarded)
         except AuthctlError as error:
             if error.code != "bad_request":
                 raise
-            if not is_guarded(limits, payer.profile, endpoint):
+            if not guarded:
                 return Checked(body)  # the API will judge it
             raise error.about("a budget or a list of models needs each request checked") from None
 
     def estimate(self, checked: Checked, body: JsonBody, payer: Payer, path: str) -> Checked:
         """Add an estimate to a request that no limit needed one for."""
-        prompt, in_path = _prompt(body), paths.cloud_model(path)
+        prompt, in_path = Prompt(body), paths.cloud_model(path)
         model = as_id(in_path or self.model(body.get("model"), payer.profile))
-        checked = self._estimated(
-            checked._replace(model=model), body, prompt, self._thread(body, prompt)
-        )
+        thread = self._thread(body, prompt)
+        checked = self._estimated(checked._replace(model=model), body, prompt, thread)
         if in_path and checked.estimate and "stream" in path.rpartition("/")[2]:
             return checked._replace(estimate=checked.estimate._replace(stream=True))
         return checked
 
     def _check(
-        self, body: JsonBody, limits: GrantLimits, payer: Payer, endpoint: Endpoint
+        self, body: JsonBody, limits: GrantLimits, payer: Payer, endpoint: Endpoint, guarded: bool
     ) -> Checked:
-        profile, prompt = payer.profile, None
-        guarded = is_guarded(limits, profile, endpoint)
-        may_mark = self._may_mark(limits, profile, endpoint)
-        if guarded or may_mark or self._limits_models_at(endpoint):
-            prompt = _prompt(body)  # first, since it has the quickest way to split a long body
-        asked = body.get("model")
-        name = self.model(asked, profile)
+        # First, since it has the quickest way to split a long body.
+        prompt = Prompt(body) if guarded or self._needs_prompt(limits, payer.profile) else None
+        name = self.model(asked := body.get("model"), payer.profile)
         changes: dict[str, object] = {} if name == asked else {"model": name}
         if hide_usage := endpoint is Endpoint.CHAT and _streams_without_usage(body):
             changes["stream_options"] = (body.get("stream_options") or {}) | {"include_usage": True}
         checked = Checked(None, as_id(name), hide_usage=hide_usage)
         if prompt:
             thread = self._thread(body, prompt)
-            if may_mark and (retention := self.retention(limits, checked.model, payer)) != "none":
+            retention = self.retention(limits, checked.model, payer)
+            if endpoint is Endpoint.MESSAGE and retention != "none":
                 cloud = payer.cloud and self.models.on_cloud(payer.cloud.lower(), str(name))
-                lifetimes = (
-                    "1h" if retention == "long" else "5m",
-                    (cloud or OnCloud()).cache_lifetimes,
-                )
+                wanted = "1h" if retention == "long" else "5m"
+                accepted = (cloud or OnCloud()).cache_lifetimes
                 if not body.raw("thread"):
-                    changes |= prompt.add_marks(*lifetimes)
+                    changes |= prompt.add_marks(wanted, accepted)
                 elif not thread.marked:  # marks on its blocks would count in every later turn
-                    changes |= prompt.add_top_mark(*lifetimes)
+                    changes |= prompt.add_top_mark(wanted, accepted)
             if guarded:
-                self._check_models([name, *_other_models(body, thread)], limits)
+                budgeted = _is_budgeted(limits, payer.profile, endpoint)
+                self._check_models([name, *_other_models(body, thread)], limits, budgeted)
             if endpoint in paths.ANSWERS:
                 checked = self._estimated(checked, body, prompt, thread)
-            if not checked.price and _is_budgeted(limits, profile, endpoint):
-                names = [name, *_other_models(body, thread)]
-                raise _no_price(
-                    next(n for n in names if n is not _ANY and not self.models.price(n))
-                )
         return checked._replace(body=body.edited(changes))
 
-    def _thread(self, body: JsonBody, prompt: "Prompt") -> Thread:
+    def _thread(self, body: JsonBody, prompt: Prompt) -> Thread:
         before, asked = Thread(), body.get("thread")
         if asked and not (isinstance(asked, dict) and asked.get("type") == "create"):
             message = as_id(asked.get("previous_message_id")) if isinstance(asked, dict) else None
@@ -199,21 +187,19 @@ class Policy:
         return cost.with_prompt(before, prompt)
 
     def _estimated(
-        self, checked: Checked, body: JsonBody, prompt: "Prompt", thread: Thread
+        self, checked: Checked, body: JsonBody, prompt: Prompt, thread: Thread
     ) -> Checked:
         guess = cost.estimate(body, prompt, thread)
         prices = [
             self.models.dearest if name is _ANY else self.models.price(as_id(name))
             for name in (checked.model, *_other_models(body, thread))
         ]
-        price = prices[0] if all(prices) else None
-        if price and prices[1:]:
-            price = max(filter(None, prices), key=guess.ceiling)
+        price = max(filter(None, prices), key=guess.ceiling) if all(prices) else None
         held = thread if body.raw("thread") else None
         return Checked(checked.body, checked.model, guess, price, held, checked.hide_usage)
 
-    def _check_models(self, names: list[Any], limits: GrantLimits) -> None:
-        """Refuse a request in which a model that is not allowed may answer."""
+    def _check_models(self, names: list[Any], limits: GrantLimits, priced: bool) -> None:
+        """Refuse a request in which a model may answer that is not allowed, or not `priced`."""
         if not all(name is _ANY or as_id(name) for name in names):
             raise AuthctlError("bad_request", "model: a model's id is required", "authctl models")
         for each in (each for each in limits.chain if each.models):
@@ -224,12 +210,9 @@ class Policy:
                 spellings = (name, self.models.plain(name))
                 if not any(s == p or fnmatchcase(s, p) for p in patterns for s in spellings):
                     raise _not_allowed(each, name)
-
-
-def _prompt(body: JsonBody) -> "Prompt":
-    from authctld.api.prompt import Prompt  # a daemon that reads no body never needs it
-
-    return Prompt(body)
+        for name in names if priced else ():
+            if name is not _ANY and not self.models.price(name):
+                raise _no_price(name)
 
 
 def _other_models(body: JsonBody, thread: Thread) -> list[Any]:
@@ -264,13 +247,13 @@ def check_endpoint(limits: GrantLimits, profile: Profile, endpoint: Endpoint) ->
 
 def is_guarded(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
     """Say whether a body that cannot be read must be refused."""
-    has_list = endpoint in paths.WITH_MODEL and any(each.models for each in limits.chain)
-    return has_list or _is_budgeted(limits, profile, endpoint)
+    if _is_budgeted(limits, profile, endpoint):
+        return True
+    return endpoint in paths.WITH_MODEL and any(each.models for each in limits.chain)
 
 
 def _is_budgeted(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
-    budgets = [profile.budget, *(each.budget for each in limits.chain)]
-    return endpoint in paths.ANSWERS and any(budget is not None for budget in budgets)
+    return (limits.has_budget or profile.budget is not None) and endpoint in paths.ANSWERS
 
 
 def _streams_without_usage(body: JsonBody) -> bool:

@@ -5,22 +5,15 @@ import re
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
+from msgspec.json import encode
+
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctld.api import paths
-from authctld.api.body import REMOVE, Encoded, JsonBody, encoded
-from authctld.api.dialect import Call, Headers, Translation
+from authctld.api.body import REMOVE, Encoded, JsonBody, json_object
+from authctld.api.dialect import Call, Headers, Translation, header, without
 from authctld.api.dialects import common, event_stream
-from authctld.api.dialects.common import (
-    COUNT_TOKENS,
-    Asked,
-    CloudDialect,
-    as_json,
-    header,
-    version_field,
-    with_version,
-    without,
-)
+from authctld.api.dialects.common import COUNT_TOKENS, Asked, as_json, version_field, with_version
 
 _USER_PROFILE = b"anthropic-user-profile-id"
 # AWS answers these with 403, which elsewhere means that a new credential would not help.
@@ -46,7 +39,7 @@ def address(region: str, *, native: bool) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BedrockDialect(CloudDialect):
+class BedrockDialect(common.CloudDialect):
     name = "Bedrock"
     own_api = paths.BEDROCK
 
@@ -84,7 +77,7 @@ class BedrockDialect(CloudDialect):
         return event_stream.translation(headers)
 
     def meaning(self, status: int, headers: Headers) -> tuple[int, Headers]:
-        if (header(headers, b"x-amzn-errortype") or b"").startswith(_STALE):
+        if header(headers, b"x-amzn-errortype").startswith(_STALE):
             return 401, headers
         return super().meaning(status, headers)
 
@@ -106,10 +99,9 @@ class BedrockDialect(CloudDialect):
         moved = (b"anthropic-version", b"anthropic-beta", _USER_PROFILE, b"accept")
         # InvokeModel takes `accept` for the type of the model's output, even in a stream.
         headers = [*as_json(without(call.headers, *moved)), (b"accept", b"application/json")]
-        url = self.url(f"{self.invoke_url}/model/{quote(model, safe=':')}/{action}")
-        return replace(
-            call, url=url, headers=headers, body=body, aws_scope=("bedrock", self.region)
-        )
+        url = f"{self.invoke_url}/model/{quote(model, safe=':')}/{action}"
+        scope = "bedrock", self.region
+        return replace(call, url=url, headers=headers, body=body, aws_scope=scope)
 
     def _prefix(self, asked: Asked) -> str:
         """That of the inference profile. Only the user may send a region's requests abroad."""
@@ -144,7 +136,7 @@ def _bare_id(asked: Asked) -> str:
 
 
 def _betas_field(call: Call) -> dict[str, object]:
-    flags = api.merge_betas((header(call.headers, b"anthropic-beta") or b"").decode("latin-1"))
+    flags = api.merge_betas(header(call.headers, b"anthropic-beta").decode("latin-1"))
     if not flags or not isinstance(known := call.body.get("anthropic_beta") or [], list):
         return {}
     return {"anthropic_beta": known + [flag for flag in flags.split(",") if flag not in known]}
@@ -169,5 +161,5 @@ def _as_count(body: JsonBody, changes: dict[str, object]) -> JsonBody:
 
 
 def _count(body: bytes) -> bytes:
-    reply = common.parsed(body)
-    return encoded({"input_tokens": reply["inputTokens"]}) if "inputTokens" in reply else body
+    reply = json_object(body)
+    return encode({"input_tokens": reply["inputTokens"]}) if "inputTokens" in reply else body

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 from authctl.common import api
 from authctl.errors import AuthctlError
-from authctld.api.dialect import Call, Headers, Translation
+from authctld.api.body import json_object
+from authctld.api.dialect import Call, Headers, Translation, header, without
 from authctld.api.models import OnCloud
 
 MESSAGES = "/v1/messages"
@@ -61,8 +62,8 @@ class CloudDialect:
         if {".", ".."} & set(re.split(r"[/\\;]", unquote(path))):
             raise AuthctlError("bad_request", "the path must not have . or .. in it")
         headers = [(name.lower(), value) for name, value in without(call.headers, *_THEIRS)]
-        if betas := [value.decode("latin-1") for name, value in headers if name == _BETA]:
-            headers = [*without(headers, _BETA), (_BETA, api.merge_betas(*betas).encode("latin-1"))]
+        if betas := header(headers, _BETA).decode("latin-1"):
+            headers = [*without(headers, _BETA), (_BETA, api.merge_betas(betas).encode("latin-1"))]
         convert = self.pass_through if self.is_own_api(path) else self.translate
         return convert(replace(call, url=path, headers=headers), query)
 
@@ -92,7 +93,7 @@ class CloudDialect:
         """The same for a call to the cloud's own API."""
         raise NotImplementedError
 
-    def url(self, address: str, query: str = "") -> str:
+    def url(self, address: str, query: str) -> str:
         pairs = parse_qsl(query, keep_blank_values=True)
         return f"{address}?{urlencode(pairs, quote_via=quote)}" if pairs else address
 
@@ -127,14 +128,14 @@ class CloudDialect:
         return AuthctlError("unsupported", f"{self.name} does not offer {what}; {advice}")
 
 
-def api_version(headers: Headers, asked: Asked) -> str:
-    """The tool's, unless the cloud takes only the first one for this model."""
-    version = (header(headers, b"anthropic-version") or b"").decode("latin-1")
+def _api_version(headers: Headers, asked: Asked) -> str:
+    """Return the tool's, unless the cloud takes only the first one for this model."""
+    version = header(headers, b"anthropic-version").decode("latin-1")
     return version if version and asked.facts.api_version == "any" else api.VERSION
 
 
 def with_version(headers: Headers, asked: Asked) -> Headers:
-    version = api_version(headers, asked).encode("latin-1")
+    version = _api_version(headers, asked).encode("latin-1")
     return [*without(headers, b"anthropic-version"), (b"anthropic-version", version)]
 
 
@@ -142,7 +143,7 @@ def version_field(call: Call, asked: Asked, first: str) -> dict[str, object]:
     """For a cloud that wants the API version in the body, and calls the first one `first`."""
     if "anthropic_version" in call.body.fields:
         return {}
-    version = api_version(call.headers, asked)
+    version = _api_version(call.headers, asked)
     return {"anthropic_version": first if version == api.VERSION else version}
 
 
@@ -186,14 +187,6 @@ class Whole:
         return self._convert(bytes(self._body) if len(self._body) <= MAX_BODY else b"")
 
 
-def header(headers: Headers, name: bytes) -> bytes | None:
-    return next((value for key, value in headers if key.lower() == name), None)
-
-
-def without(headers: Headers, *names: bytes) -> Headers:
-    return [(key, value) for key, value in headers if key.lower() not in names]
-
-
 def plain_headers(headers: Headers, content_type: bytes) -> Headers:
     """For a body of our own making."""
     ours = [(b"content-type", content_type)]
@@ -203,17 +196,6 @@ def plain_headers(headers: Headers, content_type: bytes) -> Headers:
     return without(headers, *replaced) + ours
 
 
-def parsed(body: bytes) -> dict[str, Any]:
-    """The JSON object in `body`, or an empty one."""
-    try:
-        value = json.loads(body)
-    except (ValueError, RecursionError):
-        return {}
-    if isinstance(value, list) and value:  # Google's errors on a streaming call
-        value = value[0]
-    return value if isinstance(value, dict) else {}
-
-
 def error_body(status: int, message: str) -> bytes:
     kind = _ERROR_TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
     return json.dumps({"type": "error", "error": {"type": kind, "message": message}}).encode()
@@ -221,7 +203,7 @@ def error_body(status: int, message: str) -> bytes:
 
 def plain_error(cloud: str, address: str, status: int, body: bytes) -> bytes:
     """Any cloud's error as the plain API would put it. The message is kept: tools match on it."""
-    reply = parsed(body)
+    reply = json_object(body)
     inner = reply["error"] if isinstance(reply.get("error"), dict) else reply
     if reply.get("type") == "error" and inner is not reply:
         return json.dumps(reply).encode()

@@ -7,7 +7,8 @@ import struct
 from collections.abc import Mapping
 from typing import Any
 
-from authctld.api.dialect import Headers, Translation
+from authctld.api.body import json_object
+from authctld.api.dialect import Headers, Translation, header
 from authctld.api.dialects import common
 
 _STATUSES = {
@@ -24,7 +25,7 @@ _CACHE_COUNTS = {
 
 def translation(headers: Headers) -> Translation | None:
     """None unless the reply is an AWS event stream."""
-    framed = b"amazon.eventstream" in (common.header(headers, b"content-type") or b"")
+    framed = b"amazon.eventstream" in header(headers, b"content-type")
     return _EventStream(headers) if framed else None
 
 
@@ -45,7 +46,7 @@ class _EventStream:
         self._frames.add_data(data)
         try:
             for frame in self._frames:
-                events.append(self._event(frame.headers, common.parsed(frame.payload)))
+                events.append(self._event(frame.headers, json_object(frame.payload)))
                 if self._ended:
                     break
         except (ParserError, struct.error, LookupError, TypeError, ValueError):
@@ -63,7 +64,7 @@ class _EventStream:
             return self._error(_STATUSES.get(name.lower(), 500), str(said or name))
         if headers.get(":event-type") != "chunk":
             return b""
-        event = common.parsed(base64.b64decode(payload["bytes"]))
+        event = json_object(base64.b64decode(payload["bytes"]))
         if not re.fullmatch(r"[!-~]+", event["type"]):
             raise ValueError("not an event's name")
         metrics = event.pop("amazon-bedrock-invocationMetrics", None)

@@ -7,14 +7,8 @@ from urllib.parse import quote
 from authctl.errors import AuthctlError
 from authctld.api import paths
 from authctld.api.body import REMOVE
-from authctld.api.dialect import Call
-from authctld.api.dialects.common import (
-    COUNT_TOKENS,
-    CloudDialect,
-    as_json,
-    version_field,
-    without,
-)
+from authctld.api.dialect import Call, without
+from authctld.api.dialects.common import COUNT_TOKENS, CloudDialect, as_json, version_field
 
 
 def address(region: str) -> str:
@@ -46,7 +40,7 @@ class VertexDialect(CloudDialect):
         region = regions.get(call.models.plain(asked.name), self.region)
         path = f"/projects/{self.project}/locations/{region}/publishers/anthropic/models/{action}"
         headers = as_json(without(call.headers, b"anthropic-version"))
-        url = self.url(self._address(region) + path)
+        url = self._address(region) + path
         return replace(call, url=url, headers=headers, body=call.body.edited(changes))
 
     def pass_through(self, call: Call, query: str) -> Call:
