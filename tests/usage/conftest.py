@@ -1,6 +1,8 @@
 import pytest
 import trio
 
+from harness.vendor import Vendor
+
 
 @pytest.fixture
 def no_threads(monkeypatch):
@@ -11,3 +13,12 @@ def no_threads(monkeypatch):
         return function(*args)
 
     monkeypatch.setattr(trio.to_thread, "run_sync", inline)
+
+
+@pytest.fixture
+def vendor(home):
+    """The API of the profile `work`."""
+    with Vendor() as server:
+        home.add_key(server)
+        yield server
+        server.go.set()

@@ -1,9 +1,13 @@
 import contextlib
 import datetime
 import itertools
+import json
 import shutil
+import signal
 import sqlite3
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -12,8 +16,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.errors import AuthctlError
+from authctl.standin import Reply
 from authctld.usage import database
 from authctld.usage.database import Tally, UsageKey
+from harness.home import wait_for
+from harness.traffic import Tool, request
+from test_upgrade import LAST_RELEASE, Installation, assert_kept
 
 ALWAYS = ("0001-01-01", "9999-12-31")
 FIRST = datetime.date(2025, 10, 25)
@@ -108,6 +116,42 @@ def test_what_the_first_release_wrote_opens_whole(home):
     assert [line.rsplit(",", 4)[0] for line in lines.stdout.splitlines()] == old
     dollars = contents(home.state / "usage.db")[1]
     assert dollars == pytest.approx([0.13660425] * 3 + [0] + [0.13660425 + 0.15685425] * 2)
+
+
+def test_what_the_last_release_wrote_before_it_was_killed_opens_whole(home, standin, tmp_path):
+    release, path = Installation(tmp_path / "venv", LAST_RELEASE), home.state / "usage.db"
+    release.run("status")
+    home.add_key(standin)
+    tool, free = Tool(home, budget=1, period="day"), Tool(home, "free", any_path=True)
+    tool.post(), free.post(request("unpriced"))
+    batch = {"requests": [{"custom_id": "a", "params": request()}]}
+    results = [
+        f"/v1/messages/batches/{free.post(batch, '/v1/messages/batches').json()['id']}/results"
+        for _ in range(2)
+    ]
+    free.post(b"", results[0], "GET")
+    words = ("usage", "--all", "--json", "--by", "day,tool,profile,model,project,run")
+    before = json.loads(release.run(*words))
+    standin.script("/v1/messages", Reply.held(threading.Event()))
+    with ThreadPoolExecutor() as pool, contextlib.closing(sqlite3.connect(path)) as db:
+        pool.submit(tool.post, request(max_tokens=100_000))  # $0.50
+        wait_for(lambda: db.execute("SELECT * FROM in_flight").fetchall())
+        home.stop_daemon(signal.SIGKILL)
+        assert db.execute("PRAGMA user_version").fetchall() == [(2,)]
+
+    rows = json.loads(home.run(*words).stdout)["rows"]
+    assert_kept(before["rows"][:-1], rows[:-1])
+    cost = pytest.approx(before["rows"][-1]["cost_usd"] + 0.5, abs=0.001)
+    assert (rows[-1]["tool"], rows[-1]["requests"], rows[-1]["cost_usd"]) == ("tool", 2, cost)
+    assert {row["name"]: row["spent"] for row in home.call("grant.list")["grants"]}["tool"] == cost
+    for each in results:  # the first was counted already
+        free.post(b"", each, "GET")
+    total = json.loads(home.run("usage", "--json", "--by", "account").stdout)["total"]
+    assert total["unpriced_requests"] == 1
+    assert total["cost_usd"] - total["estimated_usd"] == pytest.approx(
+        standin.bill.dollars() - standin.bill.charges[-1].dollars, abs=1e-7
+    )
+    assert database.balances(path, [("profile:work", "")])[0].unpriced["unpriced"].output > 0
 
 
 def test_a_migration_that_fails_or_is_killed_at_any_step_loses_nothing(tmp_path, monkeypatch):

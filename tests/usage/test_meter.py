@@ -139,3 +139,38 @@ def test_cache_counts_that_come_only_in_message_stop_are_charged():
     reading = metered(b"".join(stream), True)
     assert reading.final
     assert cost.metered(reading, TABLE, None)[1] == pytest.approx(0.009 + 0.025 + 0.000023)
+
+
+_HOURLY = {"cache_creation_token_details": {"ephemeral_1h_input_tokens": 100}}
+
+
+@pytest.mark.parametrize(
+    ("usage", "expected"),
+    [
+        ({}, (1000, 0, 0, 0)),
+        ({"prompt_tokens_details": {"cached_tokens": 600}}, (400, 600, 0, 0)),
+        ({"prompt_tokens_details": {"cache_write_tokens": 300}}, (700, 0, 300, 0)),
+        ({"prompt_tokens_details": {"cache_creation_tokens": 300} | _HOURLY}, (700, 0, 300, 100)),
+        ({"cache_read_input_tokens": 600, "cached_tokens": 600}, (400, 600, 0, 0)),
+        ({"cache_read_input_tokens": 600, "cache_creation_input_tokens": 900}, (400, 600, 900, 0)),
+        ({"cache_read_input_tokens": 5000}, (1000, 5000, 0, 0)),
+        ({"input_tokens": 1000, "cached_tokens": 600}, (400, 600, 0, 0)),
+        ({"prompt_tokens_details": None, "cached_tokens": "many"}, (1000, 0, 0, 0)),
+    ],
+)
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_gateways_own_fields_are_read(usage, expected, streamed):
+    usage = usage | {"prompt_tokens": 1000, "completion_tokens": 7, "web_search_requests": 2}
+    data = json.dumps({"model": HAIKU, "choices": [], "usage": usage}).encode()
+    reading = metered(b"data: %b\n\n" % data if streamed else data, streamed)
+    tokens, dollars = cost.metered(reading, TABLE, None)
+    assert (reading.final, tokens) == (True, (expected[0], 7, *expected[1:]))
+    assert dollars == pytest.approx(TABLE.price(HAIKU).of(tokens) + 0.02)
+
+
+@pytest.mark.parametrize(("category", "dollars"), [("cyber", 5), (None, 5), ("bio", 6)])
+def test_a_model_that_refused_before_its_fallback_is_billed_by_the_category(category, dollars):
+    boundary = {"type": "fallback", "from": {"model": HAIKU}, "trigger": {"category": category}}
+    steps = [_STEPS[0] | {"model": HAIKU}, _STEPS[1]]
+    reply = message("claude-opus-4-5", MILLION, 0, iterations=steps)
+    assert dollars_for(reply | {"content": [boundary, {"type": "text"}]}) == pytest.approx(dollars)

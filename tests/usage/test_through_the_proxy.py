@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from authctl.standin import Reply
+from authctld.proxy.downstream import IDLE_LIMIT
 from authctld.usage import database
 from harness.home import wait_for
 from harness.traffic import HAIKU, Tool, events, message, messages_at, request
@@ -127,3 +128,40 @@ def test_policy_and_limits_follow_the_config(home, standin):
     assert refusal.status_code == 429
     assert 30 < int(refusal.headers["retry-after"]) <= 600
     assert home.profile("work")["state"] == "ready"
+
+
+FILE = {"type": "document", "source": {"type": "file", "file_id": "file_1"}}
+IN_ONE_ACCOUNT = [
+    ("POST", "/v1/files", b"data"),
+    ("DELETE", "/v1/organizations/users/user_1", b""),
+    ("POST", "/v1/messages/batches", {"requests": []}),
+    ("POST", "/v1/messages", request(text=[FILE])),
+    ("POST", "/v1/messages/count_tokens", request(text=[FILE])),
+    ("POST", "/v1/messages", request(thread={"type": "create"})),
+    ("POST", "/v1/messages", request(container="container_1")),
+]
+
+
+@pytest.mark.parametrize("status", [401, 429])
+def test_only_calls_that_refer_to_nothing_in_an_account_fail_over(home, standin, status):
+    backup = home.add_key(standin, "backup")
+    quoted = ("POST", "/v1/messages", request(text=json.dumps(FILE)))
+    tool = None
+    for method, path, body in [*IN_ONE_ACCOUNT, quoted]:
+        home.add_key(standin, fallback=["backup"])  # which forgets the last refusal
+        tool = tool or Tool(home, profile="work", any_path=True)
+        assert backup not in [seen.header("x-api-key") for seen in standin.requests]
+        standin.script(
+            path,
+            *[Reply(status, {"type": "error"}, {"retry-after": "60"})]
+            * (1 if body is quoted[2] else 9),
+        )
+        first = tool.post(body, path, method)
+        second = tool.post(body, path, method)  # while the profile is known to be out
+        standin.clear_scripts()
+        expected = 200 if body is quoted[2] else status
+        assert (first.status_code, second.status_code) == (expected, expected), path
+
+
+def test_the_proxy_waits_in_silence_for_longer_than_the_api_does():
+    assert IDLE_LIMIT > 60 * 60  # the most that `server_timeout_minutes` allows
