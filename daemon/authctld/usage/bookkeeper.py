@@ -34,7 +34,6 @@ from authctld.usage.policy import GrantLimits, Policy
 RATE_SECONDS = 300  # a grant's rate of spending is its mean over this long
 _STEP_SECONDS = 10
 _CLOSING_SECONDS = 2.0
-_LOOKUP = Tally(requests=0, lookups=1)
 
 
 class Activity(NamedTuple):
@@ -121,7 +120,7 @@ class Bookkeeper:
 
     def looked_up(self, profile: str, program: str) -> None:
         """Note that a program was shown a secret, whose use the books cannot see."""
-        self.ledger.add((UsageKey(self.today(), _storable(program), profile, ""), ()), _LOOKUP)
+        self.ledger.count_look_up(self.today(), _storable(program), profile)
 
     async def rename_profile(self, old: str, new: str) -> None:
         """Carry a profile's spending over to its new name. Raises AuthctlError if it cannot."""

@@ -1,5 +1,6 @@
 """Usage and spending: summed in memory, and written a few times a second by a thread."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
@@ -16,7 +17,7 @@ from authctld.base.log import log
 from authctld.base.sqlite import in_thread
 from authctld.base.tasks import Bell, alongside
 from authctld.usage import database
-from authctld.usage.database import COST, Balance, Batch, Entry, Notes, Place, Tally
+from authctld.usage.database import COST, Balance, Batch, Entry, Notes, Place, Tally, UsageKey
 from authctld.usage.journal import Journal
 
 T = TypeVar("T")
@@ -59,6 +60,7 @@ class Ledger:
         self._is_suspect = False  # a read has failed, so a write that works proves nothing
         self._unsaved: dict[Place, Sequence[float]] = {}
         self._unsaved_unpriced: dict[Place, Sequence[float]] = {}
+        self._look_ups: Counter[tuple[str, str, str]] = Counter()
         self._unsaved_batches: set[str] = set()
         self._unsaved_threads: set[str] = set()
         self._balances: dict[str, dict[str, Balance]] = {}  # by account and period, with unsaved
@@ -88,6 +90,11 @@ class Ledger:
             if unpriced:
                 balance.add_unpriced(*unpriced)
         _sum_into(self._unsaved, place, tally)
+        self._ring()
+
+    def count_look_up(self, day: str, tool: str, profile: str) -> None:
+        """Count it apart from the sums, which would take a tenth of a look-up's time."""
+        self._look_ups[day, tool, profile] += 1
         self._ring()
 
     def note(self, attempt: object, entry: Entry) -> AuthctlError | None:
@@ -218,6 +225,9 @@ class Ledger:
             await trio.sleep(_HEARTBEAT)
 
     async def _write(self) -> None:
+        while self._look_ups:
+            key, count = self._look_ups.popitem()
+            _sum_into(self._unsaved, (UsageKey(*key, ""), ()), Tally(requests=0, lookups=count))
         sums, self._unsaved = self._unsaved, {}
         notes = Notes(
             dict(self._in_flight.values()),
