@@ -22,7 +22,7 @@ from authctld.usage.budgets import BudgetEvent
 from authctld.usage.fair_queue import Waiter
 from authctld.usage.policy import Checked, GrantLimits, Payer, Policy
 
-__all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer", "Traffic"]
+__all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer"]
 
 Guard = Callable[[], Awaitable[None]]
 
@@ -136,6 +136,3 @@ class Admission(Bookkeeper):
         self.policy = Policy(self._config.current, self._thread)
         for state in self._grants.values():
             state.judge_again()
-
-
-Traffic = Admission
