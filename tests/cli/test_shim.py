@@ -63,7 +63,7 @@ def test_a_tools_defaults_apply_and_flags_win(home, standin):
         '\n[tools.sh]\nsandbox = true\nopenai = true\nenv = ["A"]\nbudget = 0\nper = "day"\n'
     )
     home.write_config(good)
-    script = f'echo "$(cat .env) $A $B ${{OPENAI_API_KEY:+openai}}"; {CURL} >/dev/null'
+    script = f'echo "$(grep -v ^# .env) $A $B ${{OPENAI_API_KEY:+openai}}"; {CURL} >/dev/null'
 
     def run(*flags, code):
         words = ("run", *flags, "--", "sh", "-c", script)
@@ -129,7 +129,7 @@ def test_commands_that_call_no_model_need_no_login(home, shimmed):
 def test_a_sandboxed_tool_is_sandboxed_inside_another_run_too(home, standin):
     home.add_key(standin)
     folder = home.write("project/.env", "secret\n").parent
-    home.program("agent", "#!/bin/sh\necho ran $(cat .env)\n")
+    home.program("agent", "#!/bin/sh\necho ran $(grep -v ^# .env)\n")
     home.run("shim", "add", "agent")
     home.configure("tools", "agent", "sandbox", True)
     # By its bare name, by its shim's path, and after a login shell has made a PATH of its own.

@@ -73,7 +73,7 @@ def test_settings_files_are_overruled_and_the_grant_stays_out_of_the_arguments(h
 def test_an_administrators_settings_are_refused_by_name(home, monkeypatch, name):
     monkeypatch.setattr(claude_code, "_MANAGED", [f"{home.path}/etc"])
     path = home.write(f"etc/{name}", '{"env": {"EDITOR": "vi"}}')
-    assert claude_code.routes([], None) == {}
+    assert claude_code.routes([], None) == []
     path.write_text('{"apiKeyHelper": "get-key"}')
     with pytest.raises(AuthctlError, match=f"{path} sets apiKeyHelper"):
         claude_code.routes([], None)

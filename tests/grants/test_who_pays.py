@@ -221,5 +221,5 @@ def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, stan
     assert "62%" in shown and "10%" in shown and "stops at 50%" in shown
     home.run("grant", "set", agent.id, "--stop-at", "70")
     assert agent.ask().is_success
-    with pytest.raises(AuthctlError, match="at most 100"):
+    with pytest.raises(AuthctlError, match="up to 100"):
         home.call("grant.set", name=agent.id, stop_at=101)

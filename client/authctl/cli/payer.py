@@ -6,9 +6,7 @@ from authctl.common.reasons import why
 from authctl.connection import call
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-from authctl.run.bypasses import around_the_choice, grant_of_this_shell
-
-__all__ = ["announce", "grant_of_this_shell"]
+from authctl.run.bypasses import around_the_choice
 
 
 def announce(changed: str | None = None) -> None:

@@ -5,7 +5,7 @@ import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from authctl.cli import limits
 from authctl.cli.command import UsageError, number, profile_option
@@ -13,6 +13,7 @@ from authctl.cli.terminal import say, warn
 from authctl.common import places
 from authctl.common.messages.grants import ToolDefaults
 from authctl.common.messages.tools import ADDED_TO, ToolSettings, tool_remember
+from authctl.common.shell import GRANT
 from authctl.connection import call
 from authctl.errors import AuthctlError
 
@@ -38,8 +39,13 @@ def configure(parser: ArgumentParser) -> None:
         "--no-any-path", dest="any_path", action="store_false", help="undo any_path in the config"
     )
     parser.set_defaults(any_path=None)
-    about = "save these limits and sandbox flags for this tool in this project"
-    parser.add_argument("--remember", action="store_true", help=about)
+    for flag, about in (
+        ("--remember", "save these limits and sandbox flags for this tool in this project"),
+        ("--ignore-dotenv", "run although a .env file sets another address for the API"),
+        ("--standalone", "use a daemon of its own, with the credential in the environment (CI)"),
+        ("--yes", "with --standalone: agree to use a Claude subscription"),
+    ):
+        parser.add_argument(flag, action="store_true", help=about)
     group = parser.add_argument_group("sandbox (a flag that takes a value can be repeated)")
     for flag, about in (
         ("--sandbox", "confine the tool to this project, where it can reach no credential"),
@@ -63,22 +69,21 @@ def configure(parser: ArgumentParser) -> None:
 def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     """Fill in what the command line left open, from the config's defaults for this tool."""
     args.no_network = None if args.network is None else not args.network
-    needs_sandbox = [
-        key
-        for key in ("no_network", *_IMPLY_SANDBOX, *ADDED_TO)
-        if getattr(args, key) and key != "env"
-    ]
-    _imply_sandbox(args)
+    keys = ("no_network", *_IMPLY_SANDBOX, *ADDED_TO)
+    needs_sandbox = [key for key in keys if getattr(args, key) and key != "env"]
+    args.sandbox = wants_sandbox(args)
     args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
-    overruled = "allow_host" if args.no_network else "no_network" if args.allow_host else None
+    overruled = ["allow_host" if args.no_network else "no_network" if args.allow_host else None]
+    if os.getenv("AUTHCTL_PROFILE") or GRANT in os.environ:  # the run that we are in pays
+        overruled.append("profile")
     for key, value in defaults.items():
-        if key == overruled:
+        if key in overruled:
             continue
         if key in ADDED_TO and isinstance(value, list):
             setattr(args, key, value + (getattr(args, key) or []))
-        elif getattr(args, key) is None and not (key == "profile" and os.getenv("AUTHCTL_PROFILE")):
+        elif getattr(args, key) is None:
             setattr(args, key, value)
-    _imply_sandbox(args)
+    args.sandbox = wants_sandbox(args)
     if needs_sandbox and not args.sandbox:
         raise UsageError(f"--{needs_sandbox[0].replace('_', '-')} needs --sandbox")
     if args.no_network and args.sandbox is None:
@@ -90,7 +95,7 @@ def sandbox(args: Namespace, command: Sequence[str], name: str, config: ToolSett
     """Plan the sandbox. What can be refused is refused here, before anything is made."""
     from authctl.sandbox.session import Options, Session
 
-    flags = vars(args) | {"command": command, "name": name}
+    flags: dict[str, Any] = vars(args) | {"command": command, "name": name}
     given = {key: flags[key] for key in Options._fields if flags.get(key)}
     return Session(Options(**given), config, warn)
 
@@ -108,9 +113,10 @@ def remember(args: Namespace, tool: str) -> None:
     say(f"authctl: saved these flags for {tool} in {project}, in {places.config_file()}")
 
 
-def _imply_sandbox(args: Namespace) -> None:
-    if args.sandbox is None and any(getattr(args, key) for key in _IMPLY_SANDBOX):
-        args.sandbox = True
+def wants_sandbox(args: Namespace) -> bool | None:
+    """Return None if no flag says."""
+    is_implied = any(getattr(args, key) for key in _IMPLY_SANDBOX)
+    return (is_implied or None) if args.sandbox is None else bool(args.sandbox)
 
 
 def _variable(name: str) -> str:

@@ -38,9 +38,7 @@ def folder() -> str:
 
 def path_without_shims() -> str:
     ours = (os.path.realpath(folder()), os.path.realpath(_guards()))
-    return os.pathsep.join(
-        each for each in os.get_exec_path() if os.path.realpath(each) not in ours
-    )
+    return os.pathsep.join(p for p in os.get_exec_path() if os.path.realpath(p) not in ours)
 
 
 def bypass() -> None:
@@ -55,26 +53,23 @@ def guard(confined: Collection[str]) -> dict[str, str]:
 
     A guard is a shim in a folder of its own, which is on the PATH only there.
     """
-    for tool in set(_listing(_guards())) - set(confined):
+    for tool in set(tools(_guards())) - set(confined):
         with contextlib.suppress(OSError):
             os.unlink(os.path.join(_guards(), tool))
     for tool in confined:
-        _write(_guards(), tool)
+        add(tool, _guards())
         if tool in tools():
-            _write(folder(), tool)  # it may be from before there were guards
+            add(tool)  # it may be from before there were guards
     path = {"PATH": os.pathsep.join((_guards(), *os.get_exec_path()))} if confined else {}
     return {SKIP: IN_A_RUN, **path}
-
-
-def add(tool: str) -> None:
-    _write(folder(), tool)
 
 
 def _guards() -> str:
     return os.path.join(places.state_dir(), "guards")
 
 
-def _write(place: str, tool: str) -> None:
+def add(tool: str, place: str | None = None) -> None:
+    place = place or folder()
     script = _SCRIPT.format(
         tool=tool,
         skip=SKIP,
@@ -89,13 +84,9 @@ def _write(place: str, tool: str) -> None:
         files.write(path, os.fsencode(script), 0o700)
 
 
-def _listing(place: str) -> list[str]:
-    names = os.listdir(place) if os.path.isdir(place) else []
+def tools(place: str | None = None) -> list[str]:
+    names = os.listdir(place) if os.path.isdir(place := place or folder()) else []
     return sorted(name for name in names if not name.startswith("."))
-
-
-def tools() -> list[str]:
-    return _listing(folder())
 
 
 def finds_authctl(tool: str) -> bool:

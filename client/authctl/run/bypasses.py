@@ -5,19 +5,12 @@ import os
 
 from authctl.common import shims
 from authctl.common.messages import Problem
-from authctl.common.messages.grants import GrantInfo, grant_find
+from authctl.common.messages.grants import grant_find
 from authctl.common.messages.lookup import Selected
 from authctl.common.shell import grant_in
-from authctl.connection import call, call_if_running
+from authctl.connection import call_if_running
 from authctl.errors import AuthctlError
 from authctl.run.overrides import in_shell
-
-
-def grant_of_this_shell(*, start: bool = True) -> GrantInfo | None:
-    """Return the grant in this shell's variables. It bills one profile, whatever the folder."""
-    if (token := grant_in(os.environ)) is None:
-        return None
-    return (call if start else call_if_running)(grant_find, token=token)
 
 
 def bypasses(selected: Selected | None) -> list[Problem]:
@@ -28,7 +21,8 @@ def bypasses(selected: Selected | None) -> list[Problem]:
 def around_the_choice(selected: Selected) -> list[Problem]:
     active, grant, found = selected["profile"], None, []
     with contextlib.suppress(AuthctlError):  # `status` reports a grant that does not work
-        grant = grant_of_this_shell(start=False)
+        token = grant_in(os.environ)
+        grant = call_if_running(grant_find, token=token) if token else None
     if grant and grant["profile"] != active and selected["why"] != "requested":
         message = f"tools in this shell still bill {grant['profile']}, through the shell's grant"
         found.append(Problem(code="shadowed", message=message, fix='eval "$(authctl env)"'))

@@ -148,7 +148,9 @@ def run(
         while (received := _next_signal(heard))[0] not in _NEWS:
             number, has_it_too = received
             with contextlib.suppress(ProcessLookupError):
-                if number in _ENDING:
+                if has_it_too and number != signal.SIGWINCH and os.getsid(tool) != os.getsid(0):
+                    os.killpg(os.getpgid(tool), number)  # a sandbox has a terminal of its own
+                elif number in _ENDING:
                     has_it_too = witness.was_signalled() and os.getpgid(tool) == os.getpgrp()
                     for repeated in signal.sigpending() & heard & _ENDING if has_it_too else ():
                         signal.sigwait({repeated})

@@ -9,11 +9,11 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from authctl.common.files import read_text
-from authctl.common.messages.grants import Upstream
+from authctl.common.messages.grants import Leased
 from authctl.errors import AuthctlError
 from authctl.run import environment
 
@@ -39,7 +39,7 @@ _BLANKED = (
     *(f"CLAUDE_CODE_USE_{name}" for name in (*_PROVIDERS, "ANTHROPIC_GOOGLE_CLOUD")),
 )
 
-Routes = dict[str, dict[str, str]]  # by settings file, what in it leads around a grant
+Routes = list[tuple[str, str]]  # the settings that lead around a grant, and their values
 
 
 def arguments(command: Sequence[str]) -> list[str] | None:
@@ -54,77 +54,63 @@ def arguments(command: Sequence[str]) -> list[str] | None:
 
 
 def is_about_itself(words: Sequence[str]) -> bool:
-    return bool(words) and words[0] in _ABOUT_ITSELF
+    return words[0] in _ABOUT_ITSELF
 
 
 def calls_no_model(words: Sequence[str]) -> bool:
-    is_local = bool(words) and words[0] in _NO_MODEL and not {"serve", "eval"} & {*words[1:2]}
-    return is_local or is_about_itself(words)
+    return words[0] in (*_NO_MODEL, *_ABOUT_ITSELF) and not {"serve", "eval"} & {*words[1:2]}
 
 
 def routes(words: Sequence[str] | None, folder: str | None) -> Routes:
     """Read the settings that could override a grant. Refuse if an administrator's do."""
-    for top in _MANAGED if words is not None else ():
-        for path in (
-            f"{top}/managed-settings.json",
-            *glob.glob(f"{top}/managed-settings.d/*.json"),
-        ):
-            if names := _routes_in(read_text(path)):
-                message = (
-                    f"{path} sets {' and '.join(names)}, so Claude Code would not use its grant. "
-                    "That file is your administrator's, and authctl does not override it"
-                )
-                raise AuthctlError("shadowed", message, "AUTHCTL_NO_SHIM=1 claude")
+    patterns = (f"{top}/managed-settings{end}.json" for top in _MANAGED for end in ("", ".d/*"))
+    for path in itertools.chain(*map(glob.glob, patterns)) if words is not None else ():
+        if names := _routes_in(read_text(path)):
+            message = (
+                f"{path} sets {' and '.join(names)}, so Claude Code would not use its grant. "
+                "That file is your administrator's, and authctl does not override it"
+            )
+            raise AuthctlError("shadowed", message, "AUTHCTL_NO_SHIM=1 claude")
     own = os.environ.get("CLAUDE_CONFIG_DIR") or os.path.expanduser("~/.claude")
     places = (Path(folder), *Path(folder).parents) if folder else ()
     paths = [f"{place}/.claude/settings{kind}.json" for place in places for kind in ("", ".local")]
-    texts = {path: read_text(path) for path in (f"{own}/settings.json", *paths)}
-    for given in _own_settings(words or ()):
-        texts["--settings"] = given if given.lstrip().startswith("{") else read_text(given)
-    return {path: found for path, text in texts.items() if (found := _routes_in(text))}
+    sources = (f"{own}/settings.json", *paths, *_own_settings(words or ()))
+    texts = (each if each.lstrip().startswith("{") else read_text(each) for each in sources)
+    return [route for text in texts for route in _routes_in(text).items()]
 
 
-def prepare(
-    command: Sequence[str],
-    variables: Mapping[str, str],
-    token: str,
-    upstream: Upstream,
-    found: Routes,
-) -> tuple[list[str], dict[str, str]]:
-    """Return the command and the variables of Claude Code, given those of any other tool."""
-    words, ours = arguments(command), dict(variables)
+def prepare(command: list[str], ours: dict[str, str], held: Leased, found: Routes) -> list[str]:
+    """Change the variables that any tool would get, and return the command for Claude Code."""
+    words = arguments(command)
     can_pin = words is not None and not _own_settings(words)
-    names = {name for settings in found.values() for name in settings}
+    names = {name for name, _ in found}
     # `--bare` reads no subscription's token, and neither does a Claude Code that has a helper.
     ignores_token = "--bare" in (words or ()) or (_HELPER in names and not can_pin)
     # It would ask before it uses a new ANTHROPIC_API_KEY, and each grant is new.
-    carrier = _SUBSCRIPTION if upstream["subscription"] and not ignores_token else _BEARER
+    carrier = _SUBSCRIPTION if held["subscription"] and not ignores_token else _BEARER
     ours[carrier] = ours.pop("ANTHROPIC_API_KEY")
     # Unless it is told that this is the API, it drops betas and the shared cache. But if told, it
     # asks the API for an organization's rules. The grant gets a 401 there, which costs it tools.
-    if upstream["is_the_api"] and (carrier == _BEARER or upstream["plan"] in PERSONAL_PLANS):
+    if held["is_the_api"] and (carrier == _BEARER or held["plan"] in PERSONAL_PLANS):
         ours[environment.FIRST_PARTY] = "1"
         ours |= {f"CLAUDE_CODE_{kind}_REQUEST_BODIES": "0" for kind in ("GZIP", "ZSTD")}
     if carrier == _SUBSCRIPTION:
-        if upstream["plan"]:
-            ours[environment.PLAN] = upstream["plan"]  # which decides its default model
+        if held["plan"]:
+            ours[environment.PLAN] = held["plan"]  # which decides its default model
         # It hides that token from what it starts. A second Claude Code shows the grant this way.
-        headers = (ours.get(environment.HEADERS), f"x-api-key: {token}")
+        headers = (ours.get(environment.HEADERS), f"x-api-key: {held['token']}")
         ours[environment.HEADERS] = "\n".join(filter(None, headers))
     if words is None or not can_pin:
-        return list(command), ours
+        return command
     # `--settings` beats the files, also one that changes later. Other users can read a command
     # line, so the grant stays out of it, and a file that replaces the grant needs the blunter way.
     if carrier not in names:
         ours.pop(environment.MANAGED_BY_HOST, None)
     pinned = dict.fromkeys(sorted({*_BLANKED, *names} - {carrier, _HELPER}), "")
     pinned["ANTHROPIC_BASE_URL"] = ours["ANTHROPIC_BASE_URL"]
-    direct = [
-        value for each in found.values() for n, value in each.items() if n.lower() == "no_proxy"
-    ]
-    pinned |= environment.without_proxy(ours, *direct)
+    pinned |= environment.without_proxy(ours, *(v for n, v in found if n.lower() == "no_proxy"))
     settings = json.dumps({_HELPER: "", "env": pinned}, separators=(",", ":"))
-    return [*command[: len(command) - len(words)], "--settings", settings, *words], ours
+    return [*command[: len(command) - len(words)], "--settings", settings, *words]
 
 
 def _own_settings(words: Sequence[str]) -> list[str]:

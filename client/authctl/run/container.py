@@ -11,6 +11,7 @@ from authctl.errors import AuthctlError
 from authctl.run import relay
 
 _INSIDE = "/run/authctl"
+_DOCKER = "\nSave those lines as grant.env, then:\n\n  docker run --env-file grant.env"
 
 
 def host() -> str:
@@ -42,13 +43,8 @@ def prepare(socket_path: str, port: int) -> dict[str, str]:
 
 def instructions(needs: dict[str, str]) -> str:
     if not needs:
-        return (
-            "\nSave those lines as grant.env, then:\n\n  docker run --env-file grant.env IMAGE TOOL"
-        )
-    return f"""
-Save those lines as grant.env, then:
-
-  docker run --env-file grant.env --user {needs["user"]} \\
+        return f"{_DOCKER} IMAGE TOOL"
+    return f"""{_DOCKER} --user {needs["user"]} \\
     --volume {shlex.quote(needs["volume"])} \\
     IMAGE sh -c '{needs["relay"]} && exec TOOL'
 

@@ -1,6 +1,7 @@
 """Find the variables and `.env` files that a tool may use in place of its profile or its grant."""
 
 import io
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -27,63 +28,45 @@ def in_shell(active: str | None) -> list[Problem]:
     return [Problem(code="shadowed", message=message, fix=f"unset {' '.join(names)}")]
 
 
-def in_dotenv(path: str) -> list[str]:
-    """Describe what in this file a tool may load in place of its grant."""
-    values = _variables(read_text(path))
-    return [*_keys(path, values, False), *_routes(path, values, False)]
+def in_dotenv(path: str, openai: bool = False) -> dict[str, bool]:
+    """Describe what in this file a tool may load in place of its grant, and if another could pay.
+
+    A key alone would be sent to the proxy, which refuses it, so nobody pays.
+    """
+    values, found = _variables(read_text(path)), {}
+    keys = credential_variables(values)
+    keys += ["OPENAI_API_KEY"] if openai and values.get("OPENAI_API_KEY") else []
+    addresses = (*_ADDRESSES, *_OPENAI_ADDRESSES * openai)
+    in_force = (name for name, value in values.items() if value.lower() not in ("", "0", "false"))
+    if routes := [name for name in in_force if name in addresses or is_routing_switch(name)]:
+        effect = "so a tool that loads it would go around the proxy, and another account could pay"
+        found[f"{path} sets {' and '.join(routes)}, {effect}. Delete that line."] = True
+    if keys:
+        effect = "which a tool may load in place of its grant"
+        fix = f"Store the key with `authctl import {path}`, then delete that line."
+        found[f"{path} sets {' and '.join(keys)}, {effect}. {fix}"] = False
+    return found
 
 
 def check_dotenv(
     command: Sequence[str], folder: str | None, openai: bool, warn: Callable[[str], None]
 ) -> None:
-    """Refuse if a `.env` that the tool may load would lead it around the proxy.
-
-    A key alone gets a warning. It would be sent to the proxy, which refuses it, so nobody pays.
-    """
+    """Refuse if a `.env` that the tool may load would lead it around the proxy."""
     scripts = [word for word in command[:3] if os.path.isfile(word) and not os.path.isabs(word)]
     starts = [Path(folder), *(Path(folder, word).parent for word in scripts)] if folder else []
     for path in dict.fromkeys(_nearest(starts)):
-        values = _variables(read_text(path))
-        for problem in _routes(path, values, openai):
-            message = f"{problem} If the tool does not load that file, pass --ignore-dotenv"
-            raise AuthctlError("shadowed", message)
-        for warning in _keys(path, values, openai):
-            warn(warning)
+        for problem, another_pays in in_dotenv(path, openai).items():
+            if another_pays:
+                way_out = "If the tool does not load that file, pass --ignore-dotenv"
+                raise AuthctlError("shadowed", f"{problem} {way_out}")
+            warn(problem)
 
 
 def _nearest(starts: Iterable[Path]) -> Iterator[str]:
     """Yield the files that dotenv libraries find: the first of each name, going up."""
-    for start in starts:
-        for name in DOTENV:
-            paths = (os.path.normpath(place / name) for place in (start, *start.parents))
-            if found := next(filter(os.path.isfile, paths), None):
-                yield found
-
-
-def _keys(path: str, values: dict[str, str], openai: bool) -> Iterator[str]:
-    names = credential_variables(values)
-    if openai and values.get("OPENAI_API_KEY"):
-        names.append("OPENAI_API_KEY")
-    if names:
-        yield (
-            f"{path} sets {' and '.join(names)}, which a tool may load in place of its grant. "
-            f"Store the key with `authctl import {path}`, then delete that line."
-        )
-
-
-def _routes(path: str, values: dict[str, str], openai: bool) -> Iterator[str]:
-    addresses = (*_ADDRESSES, *_OPENAI_ADDRESSES * openai)
-    names = [
-        name
-        for name, value in values.items()
-        if value.lower() not in ("", "0", "false")
-        and (name in addresses or is_routing_switch(name))
-    ]
-    if names:
-        yield (
-            f"{path} sets {' and '.join(names)}, so a tool that loads it would go around the "
-            "proxy, and another account could pay. Delete that line."
-        )
+    for start, name in itertools.product(starts, DOTENV):
+        paths = (os.path.normpath(place / name) for place in (start, *start.parents))
+        yield from itertools.islice(filter(os.path.isfile, paths), 1)
 
 
 def _variables(text: str) -> dict[str, str]:

@@ -45,6 +45,7 @@ class Grant:
     encloses: bool = True  # it decides who pays for a program that has its token
     wraps: bool = False  # and for all programs below the process that holds it
     owner: tuple[int, float] | None = None  # a pid and its start, for a lease that has no lock
+    exposed: bool = False  # it no longer works, since another program may have seen its token
     later_keys: tuple[str, ...] = ()  # of the tokens that `grant create` gave when it was repeated
     # These only label a run in `ps`. Its client reports them, so they prove nothing.
     cwd: str | None = None

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -19,9 +20,6 @@ from authctld.grants.revocations import Revocations
 
 _SHORTEST_ID = 4
 _MOST_TOKENS = 100  # of one grant, beside its first
-# Before the hash of a standing grant whose token another program may have seen. No token matches
-# that key, and the record stays so that the user can be told how to make the grant again.
-_EXPOSED = "exposed:"
 _WHY_EXPOSED = "ended, because another program listened on the proxy's port and may have the token"
 
 
@@ -32,7 +30,6 @@ class Grants:
         self._changed = changed
         self._standing: dict[str, Grant] = {}
         self._first_keys: dict[str, str] = {}  # by later key
-        self._exposed: set[str] = set()  # by id
         self.port_was_taken = False  # then all standing grants are exposed, until `save` marks them
         self.leases = Leases(folder / "leases")
         self.payers = Payers(credentials, self, folder)
@@ -49,7 +46,7 @@ class Grants:
 
     def working(self, key: str) -> Grant:
         """Return the grant with this key as it applies now, or raise why it does not work."""
-        if (grant := self.find(key) or self._standing.get(_EXPOSED + key)) is None:
+        if (grant := self.find(key)) is None:
             if record := self._stored.get(key):  # raises if the store is locked
                 Grant.from_record(record)  # raises why it was not loaded
             message = "this grant is unknown: it was revoked, or its `authctl run` has ended"
@@ -94,7 +91,9 @@ class Grants:
 
     def after(self, last: str, name: str | None = None) -> Iterator[Grant]:
         """Yield the grants whose key follows `last`, in order. `name` narrows them down."""
-        keys = self.matching(name) if name is not None else (*self._standing, *self.leases.files())
+        keys = [*self._standing, *self.leases.files()]
+        if name is not None:
+            keys = [grant.key for grant in self.matching(name)]
         for key in sorted(key for key in keys if key > last):
             with contextlib.suppress(OSError, AuthctlError):
                 if grant := self.find(key):
@@ -138,40 +137,38 @@ class Grants:
         token = new_token()
         return token, self.leases.add(replace(grant, key=digest(token.encode())), holder)
 
-    def matching(self, name: str) -> dict[str, Grant]:
-        """By hash: the grant with this id, or all of this tool, or those whose id starts so."""
-        grants, name = self.all().items(), name.strip()
+    def matching(self, name: str) -> list[Grant]:
+        """Return the grant with this id, or all of this tool, or the one whose id starts so."""
+        grants, name = self.all().values(), name.strip()
         ident = name.lower()
+        started = [each for each in grants if each.id.startswith(ident)]
         found = (
-            {key: each for key, each in grants if ident in (each.id, each.terms.id)}
-            or {key: each for key, each in grants if each.terms.tool == name}
-            or {key: each for key, each in grants if each.id.startswith(ident)}
+            [each for each in grants if ident in (each.id, each.terms.id)]
+            or [each for each in grants if each.terms.tool == name]
+            or (started if len(ident) >= _SHORTEST_ID and len(started) == 1 else [])
         )
-        is_prefix = not any(name == each.terms.tool for each in found.values())
-        if not found or (is_prefix and (len(ident) < _SHORTEST_ID or len(found) > 1)):
+        if not found:
             self._stored.all()  # raises if the store is locked
             raise AuthctlError("unknown_grant", "no grant has that name or id", "authctl ps")
         return found
 
     def only(self, name: str) -> tuple[str, Grant]:
-        """The one grant that `name` stands for, with its hash."""
+        return (grant := self.named(name)).key, grant
+
+    def named(self, name: str) -> Grant:
         if len(found := self.matching(name)) > 1:
-            ids = ", ".join(sorted(grant.id for grant in found.values())[:20])
+            ids = ", ".join(sorted(grant.id for grant in found)[:20])
             message = f"{name} has {len(found)} grants, so name one by its id: {ids}"
             raise AuthctlError("ambiguous", message, "authctl ps")
-        return found.popitem()
+        return found[0]
 
     async def change(self, name: str, edit: Callable[[Grant], Grant], moves: bool = False) -> Grant:
         """Change a grant but not its token, and return it. `moves` says it gets a profile anew."""
         async with self._writing:
-            key, _ = self.only(name)
+            key = self.named(name).key
             if (old := self._standing.get(key) or self.leases.find(key)) is None:
                 raise AuthctlError("unknown_grant", "that run has just ended", "authctl ps")
-            grant = edit(old)
-            if grant.standing:
-                await self._commit({key: grant})
-            else:
-                self.leases.change(grant)
+            await self._replace(grant := edit(old))
             if moves:
                 self._orphans.adopt(grant)
                 self._changed()
@@ -181,12 +178,7 @@ class Grants:
         """Give every grant of one profile to another, because the profile is being renamed."""
         async with self._writing:
             grants = (*self._standing.values(), *self.leases.live().values())
-            moved = [replace(each, profile=new) for each in grants if each.profile == old]
-            if standing := {each.key: each for each in moved if each.standing}:
-                await self._commit(standing)
-            for grant in moved:
-                if not grant.standing:
-                    self.leases.change(grant)
+            await self._replace(*(replace(g, profile=new) for g in grants if g.profile == old))
 
     def inside(self, *keys: str) -> list[Grant]:
         """Return the grants that were made inside these, however deep."""
@@ -197,7 +189,7 @@ class Grants:
     async def revoke(self, name: str) -> int:
         """End the matching grants and all requests under them. Return how many there were."""
         async with self._writing:
-            ended, problem = self.matching(name), None
+            ended, problem = {grant.key: grant for grant in self.matching(name)}, None
             inner = self.inside(*ended)
             for key in ended.keys() - self._standing.keys():
                 self.leases.revoke(key)
@@ -223,13 +215,11 @@ class Grants:
         """Revoke a run's grant and end its tool. Also returns whether SIGTERM was enough."""
         from authctld.grants.processes import RunProcesses  # psutil is seldom needed
 
-        key, grant = self.only(name)
-        if grant.standing:
-            message = (
-                f"{grant.id} is a standing grant of {grant.terms.tool}, with no process to end"
-            )
+        if (grant := self.named(name)).standing:
+            message = f"{grant.id} is a standing grant, with no process to end"
             raise AuthctlError("bad_input", message, f"authctl grant revoke {grant.id}")
-        processes = await trio.to_thread.run_sync(RunProcesses, lambda: self.leases.holder(key))
+        holder = partial(self.leases.holder, grant.key)
+        processes = await trio.to_thread.run_sync(RunProcesses, holder)
         await self.revoke(grant.terms.id)
         if not processes.found:
             message = f"the grant {grant.id} is revoked, but the daemon cannot see its process"
@@ -248,14 +238,20 @@ class Grants:
     async def _mark_exposed(self) -> None:
         if self.port_was_taken:
             self.leases.end_owned()  # they use that port too
-            live = {k: v for k, v in self._stored.all().items() if not k.startswith(_EXPOSED)}
-            marked = {_EXPOSED + k: v for k, v in live.items() if k not in self._revocations.keys}
-            await self._stored.commit({**dict.fromkeys(live), **marked})
+            self._stored.all()  # raises if the store is locked
+            await self._replace(*(replace(each, exposed=True) for each in self._standing.values()))
             self.port_was_taken = False
-            self._load()
+            self._changed()
 
     def _is_exposed(self, grant: Grant) -> bool:
-        return grant.standing and (self.port_was_taken or grant.terms.id in self._exposed)
+        return grant.exposed or (grant.standing and self.port_was_taken)
+
+    async def _replace(self, *grants: Grant) -> None:
+        if standing := {grant.key: grant for grant in grants if grant.standing}:
+            await self._commit(standing)
+        for grant in grants:
+            if not grant.standing:
+                self.leases.change(grant)
 
     async def _commit(self, grants: Mapping[str, Grant | None]) -> None:
         await self._stored.commit({k: g.to_record() if g else None for k, g in grants.items()})
@@ -269,7 +265,6 @@ class Grants:
                 if key not in self._revocations.keys:
                     self._standing[key] = known.get(key) or Grant.from_record(record, key)
         self._first_keys = {k: g.key for g in self._standing.values() for k in g.later_keys}
-        self._exposed = {g.terms.id for k, g in self._standing.items() if k.startswith(_EXPOSED)}
         self._follow()
 
     def _follow(self) -> None:

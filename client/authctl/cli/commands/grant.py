@@ -41,14 +41,9 @@ _MOST_STYLED = 100  # lines
 _UNLISTED = "standing grants cannot be listed"
 
 # What `--unset` takes, and the request field of each.
-_UNSET = {
-    "budget": "budget",
-    "stop-at": "stop_at",
-    "expires": "lifetime",
-    "model": "models",
-    "rate": "rate",
-    "cache-retention": "cache_retention",
-    "any-path": "any_path",
+_UNSET = {"expires": "lifetime", "model": "models"} | {
+    flag: flag.replace("-", "_")
+    for flag in ("budget", "stop-at", "rate", "cache-retention", "any-path")
 }
 
 

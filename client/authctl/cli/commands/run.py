@@ -2,10 +2,8 @@
 
 import contextlib
 import os
-import socket
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Collection
-from typing import NamedTuple
 
 from authctl.cli import limits, run_flags
 from authctl.cli.command import Command, UsageError
@@ -30,186 +28,146 @@ authctl run -p work --budget 5 -- python agent.py
 authctl run --name nightly --model 'claude-haiku-*' -- ./job.sh"""
 
 
-class _Tool(NamedTuple):
-    command: list[str]
-    name: str
-    variables: dict[str, str]  # before it has a grant
-    is_claude_code: bool
-    routes: claude_code.Routes
-    named_by: str | None  # where its profile was named
-
-
-def _configure(parser: ArgumentParser) -> None:
-    about = "run although a .env file sets another address for the API"
-    parser.add_argument("--ignore-dotenv", action="store_true", help=about)
-    about = "use a daemon of its own, with the credential in the environment, as in a CI job"
-    parser.add_argument("--standalone", action="store_true", help=about)
-    about = "with --standalone: agree to use a Claude subscription (see `authctl consent --help`)"
-    parser.add_argument("--yes", action="store_true", help=about)
-    run_flags.configure(parser)
-
-
 def _run(args: Namespace) -> int:
-    command = args.command[1:] if args.command[:1] == ["--"] else args.command
-    if not command or not command[0]:
+    args.command = args.command[1:] if args.command[:1] == ["--"] else args.command
+    if not args.command or not args.command[0]:
         raise UsageError("name the command to run, as in: authctl run -- claude")
     shims.bypass()
     if not args.standalone:
-        return child.end_like(_run_tool(args, command))
-    if args.remember:
-        raise UsageError("--standalone keeps nothing, so it cannot --remember")
+        return child.end_like(_Run(args, environment.cleaned(os.environ)).run())
+    if args.remember or args.per in ("day", "month"):
+        raise UsageError("--standalone keeps nothing, so it cannot --remember or count --per day")
     from authctl.run import standalone  # slow to import
 
     with standalone.private_daemon(args.profile, args.yes, warn):
-        code = _run_tool(args, command, standalone.without_job_tokens)
+        code = _Run(args, standalone.without_job_tokens(environment.cleaned(os.environ))).run()
     return child.end_like(code)
 
 
-def _run_tool(
-    args: Namespace, command: list[str], narrow: Callable[[dict[str, str]], dict[str, str]] = dict
-) -> int:
-    """Return the exit code, or minus the signal that ended the tool."""
-    words = claude_code.arguments(command)
-    is_confined = args.sandbox or args.clone or args.fresh_home or args.allow_host
-    if words and claude_code.is_about_itself(words) and not is_confined:
-        # It must work with no login, no daemon and a broken config, since it may be the repair.
-        return _start(child.Unconfined(), command, environment.cleaned(os.environ), args)
-    program, folder, flagged = names.program(command[0]), working_folder(), bool(args.profile)
-    tables = [*["claude"] * (words is not None), program, *filter(None, [args.name])]
-    config = settings.for_tool(tables, folder)
-    if shell.GRANT in os.environ:
-        config["defaults"].pop("profile", None)  # the run that we are in pays
-    run_flags.add_defaults(args, config["defaults"])
-    name, terms = args.name or program, limits.limits(args)
-    place: contextlib.AbstractContextManager[child.Parent]
-    box = run_flags.sandbox(args, command, name, config) if args.sandbox else None
-    if box:
-        variables, place = box.variables, box
-    else:
-        variables = narrow(environment.cleaned(os.environ))
-        asked = {n: os.environ[n] for n in args.env or () if n in os.environ}
-        variables |= {n: value for n, value in asked.items() if not environment.is_replaced(n)}
-        place = contextlib.nullcontext(child.Unconfined())
-    run_flags.remember(args, name)
-    if words and claude_code.calls_no_model(words):
-        with place as parent:
-            return _start(parent, command, _without_secrets(args, variables), args)
-    is_claude_code = words is not None or claude_code.arguments([name]) is not None
-    # Claude Code loads no such file, and a sandbox hides them.
-    if not (words is not None or args.sandbox or args.ignore_dotenv):
-        overrides.check_dotenv(command, folder, bool(args.openai), warn)
-    named_by = "-p" if flagged else "[tools] in the config" if args.profile else None
-    tool = _Tool(
-        command, name, variables, is_claude_code, claude_code.routes(words, folder), named_by
-    )
-    with (
-        place as parent,  # a sandbox gets ready while the daemon makes the grant
-        lease(
-            name=name,
-            named=bool(args.name),
-            wraps=True,
-            hosts=box.network.hosts if box else None,
-            folder=folder,
-            script=names.script(command),
-            **selection(args.profile),
-            **terms,
-        ) as held,
-    ):
-        if box:
-            box.network.log_as(held["id"])
-        code, fallbacks = _with_grant(args, tool, parent, held)
-    if os.isatty(2) or args.standalone:
-        _say_cost(name, held, fallbacks)
-    with contextlib.suppress(AuthctlError):  # a job's machine may be gone right after this
-        if problem := call_if_running(fleet_publish)["problem"]:
-            warn(str(AuthctlError(**problem)))
-    return code
+class _Run:
+    def __init__(self, args: Namespace, variables: dict[str, str]) -> None:
+        self.args, self.command, self.variables = args, args.command, variables
+        self.words = claude_code.arguments(args.command)  # None for any other tool
+        self.name = args.name or names.program(args.command[0])
+        self.parent: child.Parent = child.Unconfined()
 
+    def run(self) -> int:
+        """Return the exit code, or minus the signal that ended the tool."""
+        args, words, folder = self.args, self.words, working_folder()
+        if words and claude_code.is_about_itself(words) and not run_flags.wants_sandbox(args):
+            return self._start()  # with no login, daemon or config, since it may be the repair
+        named_by = "-p" if args.profile else None
+        tables = [*["claude"] * (words is not None), names.program(self.command[0]), self.name]
+        config = settings.for_tool(tables, folder)
+        run_flags.add_defaults(args, config["defaults"])
+        self.name, terms = args.name or self.name, limits.limits(args)
+        box = run_flags.sandbox(args, self.command, self.name, config) if args.sandbox else None
+        asked = {n: v for n, v in os.environ.items() if n in (args.env or ())}
+        self.variables |= {n: v for n, v in asked.items() if not environment.is_replaced(n)}
+        self.variables = box.variables if box else self.variables
+        run_flags.remember(args, self.name)
+        needs_grant = not (words and claude_code.calls_no_model(words))
+        # Claude Code loads no such file, and a sandbox hides them.
+        if words is None and not (box or args.ignore_dotenv):
+            overrides.check_dotenv(self.command, folder, bool(args.openai), warn)
+        routes = claude_code.routes(words, folder) if needs_grant else []
+        # A sandbox gets ready while the daemon makes the grant.
+        with box or contextlib.nullcontext(self.parent) as self.parent:
+            if not needs_grant:
+                self._withhold_secrets()
+                return self._start()
+            with lease(
+                name=self.name,
+                named=bool(args.name),
+                wraps=True,
+                hosts=box.network.hosts if box else None,
+                folder=folder,
+                script=names.script(self.command),
+                **selection(args.profile),
+                **terms,
+            ) as held:
+                if box:
+                    box.network.log_as(held["id"])
+                self._announce(held, named_by or (args.profile and "[tools] in the config"))
+                code = self._with_grant(held, routes, failovers := Failovers(held, warn))
+        if os.isatty(2) or args.standalone:
+            _say_cost(self.name, held, failovers.paid)
+        with contextlib.suppress(AuthctlError):  # a job's machine may be gone right after this
+            if not args.standalone and (problem := call_if_running(fleet_publish)["problem"]):
+                warn(str(AuthctlError(**problem)))
+        if box and box.news:
+            from authctl.cli.commands.accept import after_run  # slow to import
 
-def _with_grant(
-    args: Namespace, tool: _Tool, parent: child.Parent, held: Leased
-) -> tuple[int, list[str]]:
-    """Run the tool. Return how it ended, and the fallbacks that paid for it."""
-    if os.isatty(2):
-        reason = why(held["why"], held["bound_folder"], tool.named_by)
-        where = " in a sandbox" if args.sandbox else ""
-        say(f"authctl: running {tool.name}{where}, billed to {held['profile']} ({reason})")
-    failovers = Failovers(held, warn)
-    for warning in filter(None, (held["warning"], held["over_budget"])):
-        warn(warning)
-    if args.stop_at and not held["upstream"]["subscription"]:
-        warn(f"--stop-at has no effect, since {held['profile']} is not a subscription")
-    if tool.is_claude_code and held["upstream"]["plan"] not in (None, *claude_code.PERSONAL_PLANS):
-        warn("behind a proxy, Claude Code does not load your organization's server-side settings")
-    with parent.listen() as port:
-        command, variables = _granted(args, tool, held, port)
+            after_run(box.news)
+        return code
 
+    def _announce(self, held: Leased, named_by: str | None) -> None:
+        if os.isatty(2):
+            reason = why(held["why"], held["bound_folder"], named_by)
+            where = " in a sandbox" if self.args.sandbox else ""
+            say(f"authctl: running {self.name}{where}, billed to {held['profile']} ({reason})")
+        for warning in filter(None, (held["warning"], *held["about_limits"])):
+            warn(warning)
+        if self.words is not None and held["plan"] not in (None, *claude_code.PERSONAL_PLANS):
+            warn("behind a proxy, Claude Code skips your organization's server-side settings")
+
+    def _with_grant(self, held: Leased, routes: claude_code.Routes, failovers: Failovers) -> int:
         def started(pid: int) -> None:
             listener.share(port, held["socket"])
             with contextlib.suppress(AuthctlError):  # it is only for `ps`
                 call(grant_started, grant=held["id"], pid=pid)
             failovers.watch()
 
-        code = _start(parent, command, variables, args, started)
-        failovers.look()
-        if left := child.left_running(parent):
-            fate = "ends with the sandbox" if args.sandbox else "can no longer reach the API"
-            warn(
-                f"{tool.name} has exited, so what it left running ({', '.join(sorted(set(left)))}) "
-                f"{fate}. Keep it in the foreground (often with --wait), or use a standing "
-                f"grant: authctl grant create {tool.name}"
-            )
-    return code, failovers.paid
+        with self.parent.listen() as port:
+            self._hand_over(held, f"http://127.0.0.1:{port.getsockname()[1]}", routes)
+            code = self._start(started)
+            failovers.look()
+            if left := ", ".join(sorted(set(child.left_running(self.parent)))):
+                fate = (
+                    "ends with the sandbox" if self.args.sandbox else "can no longer reach the API"
+                )
+                warn(
+                    f"{self.name} has exited, so what it left running ({left}) {fate}. Keep it in "
+                    "the foreground (often with --wait), or use a standing grant: "
+                    f"authctl grant create {self.name}"
+                )
+        return code
 
+    def _hand_over(self, held: Leased, url: str, routes: claude_code.Routes) -> None:
+        """Put the grant into the tool's variables and its command."""
+        token, args = held["token"], self.args
+        ours = environment.for_grant(token, url, openai=bool(args.openai))
+        ours |= {shell.GRANT: token, shell.GRANT_URL: url, shell.GRANT_PROFILE: held["profile"]}
+        if routes:  # for any tool, since it may start Claude Code, as the Agent SDK does
+            ours[environment.MANAGED_BY_HOST] = "1"
+        if args.any_path:
+            ours |= {k: v.format(token=token, url=url) for k, v in held["variables"].items()}
+        if not args.sandbox:
+            ours |= shims.guard(held["confined"])
+        self._withhold_secrets(ours)  # only now has the daemon fetched this profile's credential
+        self.variables |= ours
+        if self.words is not None or claude_code.arguments([self.name]) is not None:
+            self.command = claude_code.prepare(self.command, self.variables, held, routes)
 
-def _granted(
-    args: Namespace, tool: _Tool, held: Leased, port: socket.socket
-) -> tuple[list[str], dict[str, str]]:
-    """Return the tool's command and variables, with the grant in them."""
-    token, url = held["token"], f"http://127.0.0.1:{port.getsockname()[1]}"
-    ours = environment.for_grant(token, url, openai=bool(args.openai))
-    ours |= {shell.GRANT: token, shell.GRANT_URL: url, shell.GRANT_PROFILE: held["profile"]}
-    if tool.routes:  # for any tool, since it may start Claude Code, as the Agent SDK does
-        ours[environment.MANAGED_BY_HOST] = "1"
-    if args.any_path:
-        ours |= {k: v.format(token=token, url=url) for k, v in held["variables"].items()}
-    if not args.sandbox:
-        ours |= shims.guard(held["confined"])
-    # After the lease, which has made the daemon fetch this profile's credential.
-    variables = _without_secrets(args, tool.variables, ours) | ours
-    if tool.is_claude_code:
-        return claude_code.prepare(tool.command, variables, token, held["upstream"], tool.routes)
-    return tool.command, variables
+    def _withhold_secrets(self, replaced: Collection[str] = ()) -> None:
+        """Drop each secret that the daemon holds, and name the variables that the tool may miss."""
+        is_boxed = self.args.sandbox
+        offered = self.variables if is_boxed else os.environ
+        self.variables = screened(self.variables, () if is_boxed else self.args.env or ())
+        if gone := sorted(
+            name
+            for name in offered.keys() - self.variables.keys() - {*replaced}
+            if not environment.is_replaced(name) and shell.GRANT_PREFIX not in offered[name]
+            if offered[name]
+        ):
+            way_out = "" if is_boxed else f". To pass one on: --env {gone[0]}"
+            warn(f"withheld from the tool, since each holds a secret: {', '.join(gone)}{way_out}")
 
-
-def _without_secrets(
-    args: Namespace, variables: dict[str, str], replaced: Collection[str] = ()
-) -> dict[str, str]:
-    """Drop each secret that the daemon holds, and name the variables that the tool may miss."""
-    offered = variables if args.sandbox else os.environ
-    kept = screened(variables, () if args.sandbox else args.env or ())
-    if withheld := sorted(
-        name
-        for name in offered.keys() - kept.keys()
-        if not (name in replaced or environment.is_replaced(name) or offered[name] == "")
-        and shell.GRANT_PREFIX not in offered[name]
-    ):
-        way_out = "" if args.sandbox else f". To pass one on: --env {withheld[0]}"
-        warn(f"withheld from the tool, since each holds a secret: {', '.join(withheld)}{way_out}")
-    return kept
-
-
-def _start(
-    parent: child.Parent,
-    command: list[str],
-    variables: dict[str, str],
-    args: Namespace,
-    started: Callable[[int], None] = lambda _: None,
-) -> int:
-    try:
-        return child.run(parent, command, variables, started)
-    except OSError as error:
-        return _cannot_run(command[0], error, bool(args.sandbox))
+    def _start(self, started: Callable[[int], None] = lambda _: None) -> int:
+        try:
+            return child.run(self.parent, self.command, self.variables, started)
+        except OSError as error:
+            return _cannot_run(self.command[0], error, bool(self.args.sandbox))
 
 
 def _say_cost(name: str, held: Leased, fallbacks: list[str]) -> None:
@@ -242,4 +200,4 @@ def _cannot_run(word: str, error: OSError, sandboxed: bool) -> int:
     return 127 if missing else 126  # as a shell does
 
 
-COMMANDS = {"run": Command(_run, _configure, _EXAMPLES)}
+COMMANDS = {"run": Command(_run, run_flags.configure, _EXAMPLES)}

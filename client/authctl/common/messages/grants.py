@@ -84,14 +84,6 @@ class ProxySocket(TypedDict):
     socket: str
 
 
-class Upstream(TypedDict):
-    """What is behind a grant, as far as Claude Code needs to know."""
-
-    is_the_api: bool  # Anthropic's own, for each fallback too
-    subscription: bool
-    plan: str | None
-
-
 class Leased(ProxySocket):
     id: str  # in full; users see its first 8 characters
     token: str
@@ -99,12 +91,14 @@ class Leased(ProxySocket):
     why: str  # as in `status`
     bound_folder: str | None
     variables: dict[str, str]
-    upstream: Upstream
+    is_the_api: bool  # the upstream is Anthropic's own, for each fallback too
+    subscription: bool
+    plan: str | None
     confined: list[str]  # the tools that the config sandboxes, in any project
     lock: str  # the grant lasts while a process holds the lock on this file
     warning: str | None
+    about_limits: list[str]  # such as that a budget is spent already
     fallback: str | None  # the profile that is billed in its place for now
-    over_budget: str | None  # why a budget refuses its messages from the start
 
 
 class Ports(TypedDict):

@@ -17,7 +17,7 @@ from authctl.errors import AuthctlError
 from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
 from authctld.config.schema import Config
-from authctld.credentials import Caller, Signer
+from authctld.credentials import Caller, Signer, Status
 from authctld.grants.grant import Billing, Grant, digest
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
@@ -47,18 +47,12 @@ def _models(value: object) -> tuple[str, ...]:
     return tuple(map(fields.text, value))
 
 
-def _percent(value: object) -> float:
-    if (percent := fields.positive(value)) > 100:
-        raise ValueError("must be at most 100 percent")
-    return percent
-
-
 # By request field: its name in GrantLimits, and its check.
 _TERMS: dict[str, tuple[str, fields.Check]] = {
     "models": ("models", _models),
     "rate": ("requests_per_minute", fields.positive),
     "budget": ("budget", fields.amount),
-    "stop_at": ("stop_at", _percent),
+    "stop_at": ("stop_at", fields.percent),
     "period": ("period", fields.period),
     "cache_retention": ("cache_retention", fields.retention),
     "default_retention": ("default_retention", fields.retention),
@@ -66,12 +60,11 @@ _TERMS: dict[str, tuple[str, fields.Check]] = {
 
 
 def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
-    """`grant` with each limit that `asked` names. One that is None is taken away."""
+    """`grant` with each limit that `asked` names. One that is None gets its default."""
     terms: dict[str, Any] = {
         field: _checked(asked, key, check) for key, (field, check) in _TERMS.items() if key in asked
     }
-    for field in [field for field, value in terms.items() if value is None]:
-        terms[field] = getattr(GrantLimits, field)  # its default
+    terms |= {field: getattr(GrantLimits, field) for field in terms if terms[field] is None}
     if terms.get("period") == "total":
         terms["account"] = None  # only a day's or a month's budget is shared with other runs
     grant = replace(grant, terms=replace(grant.terms, **terms))
@@ -128,7 +121,7 @@ def _log_named(request: Request, name: str) -> None:
     """Log the request under the grants that `name` stands for, while they still exist."""
     request.subjects = []
     with contextlib.suppress(AuthctlError):
-        _log_as(request, *request.parts.proxy.grants.matching(name).values())
+        _log_as(request, *request.parts.proxy.grants.matching(name))
 
 
 async def _over_budget(request: Request, grant: Grant) -> AuthctlError | None:
@@ -146,7 +139,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
     profiles = request.parts.config.current.profiles
     payers = {name for grant in grants for name in (grant.profile, grant.billing.stand_in)}
     statuses = await request.credentials.status(*filter(payers.__contains__, profiles))
-    activities = [await request.parts.traffic.activity(grant.terms) for grant in grants]
+    activities = await request.parts.traffic.activities([grant.terms for grant in grants])
     rows = []
     for grant, activity in zip(grants, activities, strict=True):
         own, payer = map(statuses.get, (grant.profile, grant.billing.stand_in or grant.profile))
@@ -164,7 +157,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
             "per_hour": activity.per_hour,
             "unpriced": activity.unpriced,
             "in_flight": activity.in_flight,
-            "waiting": Counter(activity.waiting) if activity.waiting else {},
+            "waiting": Counter(activity.waiting),
             "reason": problem.message if problem else None,
             "fix": problem.fix if problem else None,
         }
@@ -202,11 +195,9 @@ async def _as_run(grant: Grant, choice: Choice, asked: messages.NewRun) -> Grant
     folder, script = asked.get("folder") or asked.get("cwd"), asked.get("script")
     cwd = None
     if folder and os.path.isabs(folder) and len(folder) <= _MAX_PATH and "\0" not in folder:
-        cwd = folder
-        project = await trio.to_thread.run_sync(project_of, folder)
-        terms = replace(
-            terms, project=project, repo=await trio.to_thread.run_sync(remote_of, project)
-        )
+        project = await trio.to_thread.run_sync(project_of, cwd := folder)
+        repo = await trio.to_thread.run_sync(remote_of, project)
+        terms = replace(terms, project=project, repo=repo)
     hosts = asked.get("hosts")
     return replace(
         grant,
@@ -232,22 +223,11 @@ async def _signer(request: Request, profile: str) -> Signer | None:
     return signer
 
 
-async def _account_to_keep(request: Request, profile: str) -> str | None:
+def _account_to_keep(status: Status) -> str | None:
     """Return a run's `account`. Only Claude Code's login can change hands without authctl."""
-    status = (await request.credentials.status(profile))[profile]
     if status.row["kind"] != "claude_code":
         return None
     return status.account.id if status.account else ""
-
-
-async def _upstream(request: Request, profile: str) -> messages.Upstream:
-    status = (await request.credentials.status(profile))[profile]
-    others = await request.credentials.status(*status.fallbacks) if status.fallbacks else {}
-    return {
-        "is_the_api": all(s.about.base_url == api.BASE_URL for s in (status, *others.values())),
-        "subscription": status.about.subscription,
-        "plan": status.row.get("account", {}).get("plan"),
-    }
 
 
 def _confined(config: Config) -> list[str]:
@@ -278,13 +258,18 @@ async def new_lease(
             raise AuthctlError("unreachable", message, f"authctl grant create {grant.terms.tool}")
         grant = replace(grant, owner=(caller.pid, caller.started))
     signer = await _signer(request, grant.profile)
-    fallback = signer.profile if signer and signer.profile != grant.profile else None
-    grant = replace(grant, account=await _account_to_keep(request, grant.profile))
-    variables = credentials.tool_variables(grant.profile)
-    refusal = await _over_budget(request, grant.within(choice.outer) if choice.outer else grant)
+    status = (await credentials.status(grant.profile))[grant.profile]
+    payers = await credentials.status(grant.profile, *status.fallbacks)
+    grant = replace(grant, account=_account_to_keep(status))
+    variables, broken = credentials.tool_variables(grant.profile), request.parts.config.problem
+    limits = (
+        await _over_budget(request, grant.within(choice.outer) if choice.outer else grant),
+        grant.terms.stop_at
+        and not status.about.subscription
+        and f"--stop-at has no effect, since {grant.profile} is not a subscription",
+    )
     token, lock = proxy.grants.lease(grant, caller)
     _log_as(request, grant)
-    broken = request.parts.config.problem
     return {
         "id": grant.terms.id,
         "token": token,
@@ -293,12 +278,14 @@ async def new_lease(
         "why": choice.why,
         "bound_folder": choice.folder,
         "variables": variables,
-        "upstream": await _upstream(request, grant.profile),
+        "is_the_api": all(each.about.base_url == api.BASE_URL for each in payers.values()),
+        "subscription": status.about.subscription,
+        "plan": status.row.get("account", {}).get("plan"),
         "confined": _confined(request.parts.config.current),
         "lock": lock,
         "warning": f"the config's last edit is not in force: {broken}" if broken else None,
-        "fallback": fallback,
-        "over_budget": str(refusal) if refusal else None,
+        "about_limits": [str(each) for each in limits if each],
+        "fallback": signer.profile if signer and signer.profile != grant.profile else None,
     }
 
 
@@ -379,15 +366,12 @@ async def set_limits(
     if profile:
         profile = (await grants.payers.choose(request.peer, profile, None)).profile
         await _signer(request, profile)
-        account = (
-            None if grants.only(name)[1].standing else await _account_to_keep(request, profile)
-        )
+        status = (await request.credentials.status(profile))[profile]
+        account = None if grants.named(name).standing else _account_to_keep(status)
         moved = {"profile": profile, "account": account, "inherits": False, "billing": Billing()}
-
-    def edit(old: Grant) -> Grant:
-        return replace(_limited(old, limits, now), **moved)
-
-    grant = await grants.change(name, edit, moves=bool(moved))
+    grant = await grants.change(
+        name, lambda g: replace(_limited(g, limits, now), **moved), bool(moved)
+    )
     for each in (grant, *grants.inside(grant.key)):
         request.parts.traffic.change(each.terms)
     return _describe(grant)
