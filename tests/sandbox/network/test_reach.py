@@ -63,6 +63,7 @@ def test_by_default_public_hosts_are_open_and_the_rest_is_closed_until_it_is_nam
     flags = either.last.stderr.partition("To allow that, add: ")[2].splitlines()[0]
     assert either.reached(f"--sandbox {flags}", *public, *closed) == public + closed
     assert "refused" not in either.last.stderr
+    assert either.reached("--clone", *public, *closed) == public
 
 
 def test_with_a_list_no_other_host_is_reached_or_even_looked_up(either):

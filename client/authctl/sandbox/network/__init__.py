@@ -103,9 +103,8 @@ class Network:
             inward = partial(connections.inward, port=port, new=namespace.new)
             _listen(socket.socket, port, inward, "--publish")
         for port in self._ports:
-            _listen(
-                namespace.new, port, partial(connections.to_loopback, port=port), "--allow-port"
-            )
+            to_host = partial(connections.to_loopback, port=port)
+            _listen(namespace.new, port, to_host, "--allow-port")
         if self.hosts:
             namespace.redirect(_accept(namespace.new, LOOPBACK[0], 0, self._outward))
         resolver = namespace.new(socket.AF_INET, socket.SOCK_DGRAM)

@@ -17,7 +17,7 @@ _VARIABLE = re.compile(
 _FILES = (
     "/etc/pip.conf ~/.pip/pip.conf {config}/pip/pip.conf /etc/uv/uv.toml {config}/uv/uv.toml"
     " ~/.npmrc ~/.yarnrc ~/.yarnrc.yml ~/.cargo/config.toml {config}/go/env ~/.condarc"
-    " /etc/gitconfig ~/.gitconfig {config}/git/config"
+    " {config}/pnpm/rc /etc/gitconfig ~/.gitconfig {config}/git/config"
 )
 _FILE_VARIABLES = ("PIP_CONFIG_FILE", "UV_CONFIG_FILE", "NPM_CONFIG_USERCONFIG")
 _PROXY = re.compile(r"""(?i)\s*(?:https?[-_]?|all_)?proxy\b[\s=:"']+([^\s"']+)""")
