@@ -86,6 +86,13 @@ def test_other_branches_a_stash_submodules_and_large_files_come_back(home, proje
     assert (project / "new.bin").read_text() == "new\n"
 
 
+def test_an_allowed_folder_inside_the_project_is_the_real_one(home, project):
+    commit(home, project, {".gitignore": "data\n"})
+    home.write(project / "data/.env", "A=fake-secret")
+    sandboxed(home, project, "cp data/.env data/out", "--clone", "--allow", "data")
+    assert "authctl hides" in (project / "data/out").read_text() and not branches(project)
+
+
 def test_no_work_no_repository_and_work_that_cannot_come_back(home, project):
     assert not sandboxed(home, project, "true", "--clone").stderr and not branches(project)
     (plain := home.path / "plain").mkdir()

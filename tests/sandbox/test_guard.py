@@ -63,6 +63,13 @@ def test_hard_links_set_uid_files_and_a_nested_repository(home, project):
             assert ran.exists() == is_open
 
 
+def test_a_file_that_the_tool_opened_before_it_became_gits_config(home, project):
+    script = """mkdir -p x/refs; exec 3> x/config; touch x/HEAD; cat x/config
+    printf '[core]\\npager = theirs' >&3"""
+    sandboxed(home, project, script)
+    assert held(home, project) == {"x/config"} and not (project / "x/config").exists()
+
+
 def test_the_tools_own_env_file_is_its_own_until_the_host_writes_to_it(home, project):
     home.write(project / ".env.example", "A=\n")
     home.write(project / "node_modules/x/.env", "A=fake-in-a-package")

@@ -81,6 +81,7 @@ def test_an_activated_environment_takes_installs_but_shadows_no_program(home, pr
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", project / ".venv"], check=True)
     shell = {"PATH": f"{project}/.venv/bin:/usr/bin:/bin", "VIRTUAL_ENV": f"{project}/.venv"}
     script = "cd .venv/bin; python -c 'import ssl'; echo > new-tool; cp new-tool git"
+    script += "; cat /proc/self/stat; exec 3< .; cat /dev/fd/3/git"  # names of programs too
     sandboxed(home, project, script, env=shell)
     assert (project / ".venv/bin/new-tool").exists() and not (project / ".venv/bin/git").exists()
     assert held(home, project) == {".venv/bin/git"}

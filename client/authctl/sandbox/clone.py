@@ -72,7 +72,7 @@ class Clone:
             elif is_inside and path in view.named:
                 with nofollow.opened(self._folder) as clone:
                     nofollow.make_room(clone, os.path.relpath(path, plan.top), path)
-        view.pinned = {path for path in view.pinned if view.access(path) is Access.WRITE}
+        view.pinned = {p for p in (*view.pinned, *view.named) if view.access(p) is Access.WRITE}
         plan.roots = list(filter(plan.watches, {*plan.roots, *view.named} - {plan.git_folder}))
         self._view.rules[plan.top], self._view.sources[plan.top] = Access.WRITE, self._folder
         view.rules |= {path: self._view.rules[path] for path in self._view.sources}

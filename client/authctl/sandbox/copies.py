@@ -73,9 +73,12 @@ class Copy:
             self._base[each], self._shown[each] = file, shown
         return self._scan(self._own) if changed else own
 
-    def sync(self) -> list[held.Change]:
+    def sync(self, *, is_last: bool = False) -> list[held.Change]:
         """Give the host what it may have of the tool's changes, and return the rest."""
         own, rest = self.take_in(), []
+        # An editor runs git at once, so git's files cannot wait for the end of the run.
+        if not self.is_trusted and (is_last or self.name in (*project.GIT_SETTINGS, ".git")):
+            self._disown()
         for each in sorted({*own, *self._shown}, key=own.__contains__):
             path, old, new = self._path(each), self._base.get(each), own.get(each)
             is_scrubbed, whole = old != self._shown.get(each), new
@@ -98,14 +101,13 @@ class Copy:
                 rest.append(held.Change(path, new, base, is_scrubbed))
         return rest
 
-    def disown(self) -> None:
+    def _disown(self) -> None:
         """Take the real files for the tool's, and withdraw from the host what it must not run."""
         for each, file in self._base.items():
             if file and not self._review.permits(self._path(each), None, file):
                 self._is_placeholder = each == self.name
                 nofollow.put(self._real, each, _EMPTY if self._is_placeholder else None)
                 self._base[each] = self._shown[each] = None
-        self.is_trusted = True
 
     def make(self, file: File | None) -> None:
         """Do what the tool asked: write the file, or with None, make the folder."""
@@ -147,10 +149,7 @@ class Copy:
         if self._deleted.get(self.name) and not self.exists() and not self.is_orphan():
             self.make(_EMPTY)  # so that the deletion is reviewed like any change
             nofollow.remove(self._own, self.name)
-        if not self.is_trusted:
-            self.take_in()
-            self.disown()
-        rest = self.sync()
+        rest = self.sync(is_last=True)
         with contextlib.suppress(OSError):
             if self._is_placeholder:
                 os.unlink(self.name, dir_fd=self._real)

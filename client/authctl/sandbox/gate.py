@@ -10,6 +10,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import re
 import shutil
 import stat
 import struct
@@ -28,11 +29,13 @@ _REQUEST, _ANSWER = struct.Struct("QI4xi12x6Q"), struct.Struct("QqiI")
 _WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _NO_REPLACE, _EXCHANGE, _REMOVE_FOLDER = 1, 2, 0x200
 _MAX_PATH = 4096
+_OWN_DESCRIPTOR = re.compile(r"/(?:proc/[\w-]*self|dev)/(?:fd/(\d{1,9})|cwd)/+")
 _MAKE_A_NAME = ("open", "mkdir", "symlink", "link", "rename")
 
 
 class Gate:
     def __init__(self, listener: int, keeper: Keeper) -> None:
+        """`listener` is -1 if the tool is shown none of the user's work, as in a clone."""
         self.listener, self.keeper, self._view = listener, keeper, keeper.view
         self._calls = {syscalls.number(name): call for name, *call in syscalls.calls()}
         self._root = f"/proc/self/fd/{keeper.mounts.root}"
@@ -42,7 +45,7 @@ class Gate:
         self._thread = 0
         self.busy: dict[int, int] = {}  # threads that may be making a name now, and their calls
         self.tried: set[str] = set()  # hidden files that the tool opened
-        with contextlib.suppress(OSError):  # from Linux 6.6 on, this halves the delay
+        with contextlib.suppress(OSError, ValueError):  # from Linux 6.6 on, this halves the delay
             fcntl.ioctl(listener, _SET_FLAGS, _SAME_PROCESSOR)
 
     def finished(self) -> list[int]:
@@ -272,6 +275,8 @@ class Gate:
 
     def _locate(self, folder: int, text: str, *, follow: bool) -> str:
         """Return the real path, in the sandbox, that the caller means."""
+        if own := _OWN_DESCRIPTOR.match(text):  # for us, `self` would be another process
+            folder, text = int(own[1] or AT_FDCWD), text[own.end() :]
         if not text.startswith("/"):
             text = f"{os.readlink(self._quick(folder, '').rstrip('/'))}/{text}"
         above, name = os.path.split(text.rstrip("/"))

@@ -100,7 +100,7 @@ def _answer_until(ended: int, gate: Gate) -> None:
     keeper, changes = gate.keeper, gate.keeper.plan.changes.descriptor
     news, due = select.poll(), 0.0
     # In this order, so that a change which was made before a call is seen with that call.
-    for descriptor in (gate.listener, changes, ended):
+    for descriptor in (gate.listener, changes, ended)[gate.listener < 0 :]:
         news.register(descriptor, select.POLLIN)
     while ended not in (ready := dict(news.poll(_PAUSE * 1000 if gate.busy else None))):
         finished = []

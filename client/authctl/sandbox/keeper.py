@@ -179,7 +179,7 @@ class Keeper:
         # Only the host can replace what a mount covers.
         copy.is_trusted &= is_hosts or copy.is_free or (copy is known and not copy.was_deleted)
         try:
-            copy.take_in()
+            copy.sync()
         except OSError as error:
             if error.errno != errno.EFBIG:
                 raise
@@ -189,8 +189,6 @@ class Keeper:
                 self.mounts.add(path, path, writable=False)
                 self._look_through(path, is_hosts)
             return
-        if not copy.is_trusted and copy.name in (*project.GIT_SETTINGS, ".git"):
-            copy.disown()  # an editor runs git at once, so this cannot wait for the end
         self.mount(copy)
 
     def _hide(self, path: str) -> None:
@@ -222,10 +220,10 @@ class Keeper:
         if self.view.access(folder) not in _GUARDED:
             for path in project.walk(folder, self.view, self.plan.watch):
                 self.look_at(path, is_hosts)
-            for path in sorted(
-                p for p in (*self.view.rules, *self.view.pinned) if is_within(p, folder)
-            ):
-                self.look_at(path, is_hosts)
+        if folder in self.view.pinned:
+            for path in sorted({*self.view.rules, *self.view.pinned}):
+                if is_within(path, folder):
+                    self.look_at(path, is_hosts)
 
     def _follow_move(self, old: str, new: str) -> None:
         """The mounts inside a folder move with it."""
@@ -233,8 +231,7 @@ class Keeper:
         def moved(path: str) -> str:
             return new + path.removeprefix(old) if is_within(path, old) else path
 
-        labels, view = self.plan.changes.labels, self.view
-        labels |= {n: moved(label) for n, label in labels.items() if isinstance(label, str)}
+        view = self.view
         view.rules = {moved(path): how for path, how in view.rules.items()}
         view.sources = {moved(path): each for path, each in view.sources.items()}
         for copy in self.copies.values():

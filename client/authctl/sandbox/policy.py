@@ -50,7 +50,7 @@ _TOOLCHAINS = "/etc /etc/resolv.conf /etc/localtime ~/.rustup ~/.terminfo ~/.inp
 TOOLCHAIN_VARIABLES = (
     "CURL_CA_BUNDLE GIT_SSL_CAINFO NODE_EXTRA_CA_CERTS PIP_CERT REQUESTS_CA_BUNDLE SSL_CERT_DIR"
     " SSL_CERT_FILE TERMINFO TERMINFO_DIRS LOCALE_ARCHIVE TZDIR RUSTUP_HOME GOROOT JAVA_HOME"
-    " PYENV_ROOT GIT_EXEC_PATH GIT_TEMPLATE_DIR"
+    " PYENV_ROOT GIT_EXEC_PATH GIT_TEMPLATE_DIR NPM_CONFIG_CAFILE"
 )
 
 
@@ -104,6 +104,7 @@ class Plan:
             self.offer(next(filter(git.is_git_folder, (path, f"{path}.git")), f"{path}/.git"))
         for objects in git.borrowed(self.git_folder):
             self.offer(objects, search=False)
+        self.shows_other_work = bool({*self.roots} - {self.top, self.git_folder})
 
     def offer(self, path: str, *, search: bool = True) -> bool:
         """Show what the user's command or settings name, unless a tool or a secret is behind it."""

@@ -171,7 +171,8 @@ class Session:
         inner = dict.fromkeys(terminal.streams, terminal.inner) if terminal else {}
         (self._line, for_run), (to_init, for_guard) = bubblewrap.line(), bubblewrap.line()
         sockets = [OWN_FOLDER, *filter(project.is_socket, plan.view.named)] * plan.has_landlock
-        gate = syscalls.compile_filter(syscalls.gated())
+        needs_gate = not self._clone or plan.shows_other_work or not plan.has_landlock
+        gate = syscalls.compile_filter(syscalls.gated()) if needs_gate else b""
         set_up = syscalls.memory_file(marshal.dumps((sockets, syscalls.number("seccomp"), gate)))
         self._orders = syscalls.memory_file()
         self._stderr = os.dup(inner.get(2, 2))  # for the tool. Until it starts, errors come to us

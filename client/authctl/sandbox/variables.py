@@ -52,7 +52,7 @@ def inherited(
         if secrets.is_secret_setting(name, value):
             del kept[name]
         elif name not in _KEPT and not name.startswith("GIT_"):
-            kept[name] = re.sub(r"(?s)^(\w+://|(?=[^/]*:)).*@", r"\1", value)
+            kept[name] = re.sub(r"(\w+://|^(?=[^/]*:))\S*@", r"\1", value)
         # The sandbox's network logs in to a plain proxy itself.
         is_plain_proxy = name.lower().endswith("_proxy") and not re.match("https|socks", value)
         if kept.get(name) != value and name not in named and not is_plain_proxy:

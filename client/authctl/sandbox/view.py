@@ -109,9 +109,12 @@ def resolve(path: str, root: str = "") -> tuple[str, dict[str, str]]:
             real = os.path.dirname(real) if name == ".." else real
             continue
         step = f"{real.rstrip('/')}/{name}"
-        if hops < _MAX_LINKS and os.path.islink(root + step):
-            links[step] = target = os.readlink(root + step)
-            ahead += target.split("/")[::-1]
+        try:
+            target = os.readlink(root + step) if hops < _MAX_LINKS else ""
+        except (OSError, ValueError):
+            target = ""
+        if target:
+            links[step], ahead = target, ahead + target.split("/")[::-1]
             real, hops = "/" if os.path.isabs(target) else real, hops + 1
         else:
             real = step
