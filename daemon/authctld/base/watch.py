@@ -1,17 +1,24 @@
 """Notice when files change, appear, vanish or are replaced."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import trio
 
-_STEP = 0.6  # seconds. A shorter one costs idle CPU
+from authctld.base.tasks import alongside
+
+# An event is seen within one step, and a change that sends none within two. Each step wakes a
+# thread, so a shorter one costs idle CPU.
+_STEP_MS = 350
 
 _Stamp = tuple[int, ...] | None
+_Stamps = dict[Path, _Stamp]
 
 
-def _stamp(path: str) -> _Stamp:
+def _stamp(path: Path) -> _Stamp:
     try:
         info = os.stat(path)
     except OSError:
@@ -20,25 +27,69 @@ def _stamp(path: str) -> _Stamp:
 
 
 class Watcher:
-    """It polls: no event comes when a folder is made again, re-linked, or on a network."""
+    """`stat` says what has changed, and events only make it look sooner.
+
+    No event comes when a folder is made again, a link to it is re-pointed, or it is on a network.
+    """
 
     def __init__(self) -> None:
-        self._watched: dict[Callable[[], None], dict[str, _Stamp]] = {}
+        self._watched: dict[Callable[[], None], _Stamps] = {}
+        self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
 
     def watch(self, paths: Iterable[Path], changed: Callable[[], None]) -> None:
         """Call `changed` when one of `paths` does. This replaces its earlier paths."""
         known = self._watched.pop(changed, {})
-        if stamps := {p: known[p] if p in known else _stamp(p) for p in map(str, paths)}:
+        stamps = {path: known[path] if path in known else _stamp(path) for path in paths}
+        if stamps:
             self._watched[changed] = stamps
+        if stamps.keys() != known.keys():
+            self._outdated.set()
 
     def check(self) -> None:
         """Look now. It takes a few microseconds for each file."""
         for changed, stamps in list(self._watched.items()):
-            if (current := {path: _stamp(path) for path in stamps}) != stamps:
+            current = {path: _stamp(path) for path in stamps}
+            if current != stamps:
                 stamps.update(current)
+                self._outdated.set()
                 changed()
 
     async def run(self) -> None:
+        # Loading watchfiles can wait until the first client has its answer.
+        await trio.sleep(0.2)
+        async with alongside(self._follow):
+            try:
+                await trio.sleep_forever()
+            finally:
+                self._outdated.set()  # or the thread would hold up the daemon's exit
+
+    async def _follow(self) -> None:
         while True:
-            await trio.sleep(_STEP)
+            await trio.lowlevel.checkpoint()
             self.check()
+            self._outdated.clear()
+            stamps = {path: s for each in self._watched.values() for path, s in each.items()}
+            await trio.to_thread.run_sync(self._wait_for_change, stamps)
+
+    def _wait_for_change(self, stamps: _Stamps) -> None:
+        for _ in self._moments_to_look({path.parent for path in stamps}):
+            if any(_stamp(path) != stamp for path, stamp in stamps.items()):
+                return
+
+    def _moments_to_look(self, folders: set[Path]) -> Iterator[object]:
+        import watchfiles
+
+        # It fails when inotify's watches run out, a folder has just gone, or a name is not UTF-8.
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            yield from watchfiles.watch(
+                *filter(os.path.isdir, folders),
+                watch_filter=None,
+                debounce=1,
+                step=_STEP_MS,
+                stop_event=self._outdated,
+                rust_timeout=2 * _STEP_MS - 1,
+                yield_on_timeout=True,
+                recursive=False,
+            )
+        while not self._outdated.wait(_STEP_MS / 1000):
+            yield None
