@@ -118,8 +118,8 @@ def _open(start: bool) -> _socket.socket:
     while start or not spawn.is_asleep():
         if sock := connect(path):
             return sock
-        # macOS refuses a connection when the queue is full, as if nothing listened.
-        if places.socket_is_elsewhere() or not (spawn.is_busy() and _is_serving()):
+        # Its socket has been deleted, or its queue is full: macOS then refuses a connection.
+        if places.socket_is_elsewhere() or not _is_serving():
             break
         _wait_for_room(began)
     if os.environ.get("AUTHCTL_SOCKET"):

@@ -75,14 +75,6 @@ def store_holder() -> int | None:
     return int(pid) if pid.isdecimal() else 0
 
 
-def is_busy() -> bool:
-    """Whether a refused connection is worth another try.
-
-    macOS refuses when too many wait at once, and so does a daemon that is starting or stopping.
-    """
-    return store_holder() is not None and os.path.exists(places.socket_path())
-
-
 def is_asleep() -> bool:
     """Whether a connection would only make the service manager start the daemon."""
     from authctl import service  # the daemon imports this file too, and has no use for that one
@@ -110,7 +102,7 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
 def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) -> T | None:
     from authctl import service
 
-    if is_busy():
+    if store_holder() is not None:  # it is starting or stopping, or will put its socket back
         return None
     try:
         fcntl.flock(turn, fcntl.LOCK_EX | fcntl.LOCK_NB)

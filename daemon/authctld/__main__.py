@@ -24,6 +24,8 @@ def main() -> int:
         _parse_arguments()
     code = _run()
     if places.is_standalone() and code != EXIT_ALREADY_RUNNING:
+        # So that nobody waits for our lock or our ports.
+        os.closerange(3, 1 + max(map(int, os.listdir("/dev/fd"))))
         sys.stdin.buffer.read()  # until its `run` has ended, which may still need the folder
         remove_folder(places.state_dir())
         os._exit(code)  # at once, since the job waits

@@ -138,3 +138,15 @@ def test_the_sdk_takes_no_key_along_a_redirect(home, standin):
         with pytest.raises(anthropic.APIStatusError):
             client.models.list()
         assert key not in str([request.raw_headers for request in other.requests])
+
+
+def test_the_library_needs_only_what_it_installs_alone():
+    modules = ["detour", "process_grant", "spawn", "service.launchd", "service.systemd"]
+    probe = (
+        f"import sys; before = set(sys.modules); import authctl.{', authctl.'.join(modules)};"
+        "print(*set(sys.modules) - before)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
+    parts = [name.split(".") for name in loaded if "cython" not in name]
+    assert {each[0] for each in parts} - sys.stdlib_module_names == {"authctl", "msgpack"}
+    assert {each[1] for each in parts if each[0] == "authctl" and each[2:]} == {"common", "service"}

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -88,6 +89,11 @@ def test_nothing_is_left_after_a_kill(home, standin, victims):
     if victims == "both":
         job(home, "true", env=with_key(standin))
     assert not os.path.exists(folder)
+
+
+def test_a_daemon_that_is_stopped_keeps_the_folder_and_does_not_come_back(home, standin):
+    script = f'authctl restart; {CURL}; authctl stop; cd "$AUTHCTL_HOME"; {CURL}'
+    assert REPLY_TEXT in job(home, script, env=with_key(standin), code=22).stdout
 
 
 @pytest.mark.parametrize("page_part", ["GitHub Actions", "GitLab"])
@@ -177,3 +183,19 @@ def test_a_doubt_about_the_credential_is_refused(home, standin, env, flags, caus
 def test_a_days_budget_is_refused_since_each_job_would_get_all_of_it(home, standin):
     done = job(home, "true", "--budget", 1, "--per", "day", env=with_key(standin), code=2)
     assert "keeps nothing" in done.stderr
+
+
+def test_a_killed_sandbox_leaves_nothing_and_its_clones_work_comes_back(home, standin):
+    project = repository(home)
+    script = "touch new; git add new; git commit -qm New; echo ready; exec sleep 200"
+    words = ["run", "--standalone", "--clone", "--", "sh", "-ec", script]
+    process = home.spawn(AUTHCTL, *words, env=with_key(standin), cwd=project, **PIPES)
+    assert process.stdout.readline() == "ready\n"
+    (folder,) = (
+        Path(file.path).parent
+        for file in psutil.Process(process.pid).open_files()
+        if file.path.endswith("job.lock")
+    )
+    process.kill()
+    wait_for(lambda: not folder.exists())
+    assert git(project, "log", "--format=%s", "-1", "--branches=authctl/*") == "New"

@@ -197,9 +197,10 @@ def test_a_deep_home_gets_a_short_socket(home):
     assert not os.path.exists(path)
 
 
-def test_a_deleted_socket_is_mended_by_the_next_client(home, key):
+def test_a_client_waits_for_a_deleted_socket_and_starts_no_second_daemon(home, key, monkeypatch):
+    monkeypatch.setattr(spawn, "daemon_command", lambda: pytest.fail("one is running"))
     os.unlink(places.socket_path())
-    assert home.run("token").stdout == key + "\n"
+    assert home.call("token")["token"] == key
 
 
 def test_a_named_socket_starts_no_daemon_and_no_code_loads_from_the_folder(home):
