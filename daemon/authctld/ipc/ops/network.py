@@ -11,7 +11,7 @@ _MAX_HOST = 300
 
 @handles(messages.network_tried)
 async def tried(request: Request, *, grant: str, host: str, allowed: bool) -> Empty:
-    _, run = request.parts.proxy.grants.only(grant)
+    run = request.parts.proxy.grants.named(grant)
     action = "allow" if allowed else "refuse"
     entry = Entry("network", run.profile, None, action, run.id, run.terms.tool)
     request.parts.log.add(entry._replace(host=host[:_MAX_HOST]))
