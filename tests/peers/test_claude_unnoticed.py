@@ -102,7 +102,7 @@ class User:
 
     def assert_no_refusals(self):
         rows = self.home.run("log").stdout.splitlines()
-        kinds = {row.split()[2] for row in rows} - {"change"}
+        kinds = {row.split()[2] for row in rows if row.split()[4] != "allow"} - {"change"}
         assert kinds == {"run", "request"}, "\n".join(rows)
         assert {row.split()[4] for row in rows if row.split()[2] == "request"} == {"200"}
 
@@ -221,7 +221,9 @@ def test_a_spent_limit_is_worded_the_same(user):
 
 
 @pytest.mark.parametrize("kind", ["key", "setup token"])
-@pytest.mark.parametrize("place", ["user", "project", "local", "--settings", "helper", "bearer"])
+@pytest.mark.parametrize(
+    "place", ["user", "project", "local", "--settings", "helper", "bearer", "sandbox"]
+)
 def test_the_grant_wins_over_the_settings(user, home, place):
     with StandIn() as other:
         key = other.add_key()
@@ -235,7 +237,10 @@ def test_the_grant_wins_over_the_settings(user, home, place):
         path = home.write(f"shop/{name or '.claude/settings.json'}", json.dumps(rival))
         path.write_text("{}") if place == "user" else None
         command, env = user.start(True, "-p", "hi", *[place, path] * (place == "--settings"))
-        assert REPLY_TEXT in home.run(*command[1:], env=env, cwd=home.path / "shop").stdout
+        words = command[1:]
+        if place == "sandbox":  # where the other server is in reach, so only the settings decide
+            words = ("run", "--sandbox", "--allow-port", other.port, *words[1:])
+        assert REPLY_TEXT in home.run(*words, env=env, cwd=home.path / "shop").stdout
         assert not other.requests
     assert all(user.secret in str(call.raw_headers) for call in user.calls())
     user.assert_no_refusals()
