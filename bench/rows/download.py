@@ -11,8 +11,8 @@ from sandbox.network.world import World
 
 
 def download(lab):
-    """curl fetches 1 GB by name from a local server, in the sandbox and outside"""
-    daemon, size = Daemon(lab), lab.size(1000, 50) * MB
+    """curl fetches 500 MB by name from a local server, in the sandbox and outside"""
+    daemon, size = Daemon(lab), lab.size(500, 50) * MB
     daemon.add_key("work", free_port())
     (daemon.home.path / "project").mkdir()
     world = World(daemon.home)
