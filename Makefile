@@ -5,7 +5,7 @@ UV := $(BIN)/uv --quiet
 # Each is a dependency group in pyproject.toml, with an environment of its own in .peers.
 PEERS := aider llm sdks bench
 
-.PHONY: demo test lint installs fleet raft simulation peers vm chaos fuzz bench lock
+.PHONY: demo test lint installs lowest newest fleet raft simulation peers vm chaos fuzz bench lock
 
 demo: $(VENV)/.product
 	$(BIN)/authctl demo
@@ -24,6 +24,21 @@ lint: $(VENV)/.dev
 installs: $(VENV)/.dev
 	tests/installs.sh $(abspath $(BIN))
 
+# The tests, on the lowest version of each dependency that pyproject.toml allows.
+LOWEST ?= .peers/lowest
+lowest: | $(BIN)/uv
+	$(PYTHON) -m venv --clear --without-pip $(LOWEST)
+	$(UV) pip compile --resolution lowest-direct --no-deps --python $(LOWEST) pyproject.toml \
+		--extra bedrock --extra vertex --extra foundry > $(LOWEST)/pins.txt
+	$(UV) pip install --python $(LOWEST) -c $(LOWEST)/pins.txt -e '.[dev]'
+	tests/packages.sh tests/packages.txt
+	$(LOWEST)/bin/pytest -q -n 3 $(ONLY)
+
+# The tests, on the newest Python. `make newest NEWEST=PROGRAM` names one that is not on PATH.
+NEWEST ?= python3.14
+newest:
+	$(MAKE) PYTHON=$(NEWEST) VENV=.peers/newest test
+
 # Sharing, against a real Vault or OpenBao.
 fleet: $(VENV)/.dev
 	tests/credentials/sharing/install_vault.sh
@@ -34,9 +49,10 @@ raft: $(VENV)/.dev
 	tests/credentials/sharing/install_vault.sh
 	$(BIN)/pytest -q -s -m peer --timeout 1200 tests/credentials/sharing/test_raft.py
 
-# 1,000 machines that share a login for 30 days.
+# 1,000 machines that share a login for 30 days, and 100,000 jobs that share a budget (12 minutes).
 simulation: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/python -m credentials.sharing.simulation
+	PYTHONPATH=tests $(BIN)/python -m credentials.sharing.jobs
 
 # Against real tools that are too big for CI.
 peers: $(VENV)/.dev .peers/node/complete $(patsubst %,.peers/%/complete,aider llm sdks)
