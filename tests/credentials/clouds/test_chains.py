@@ -304,7 +304,8 @@ def test_keys_that_have_expired_are_not_ready(home, sky):
     home.write(".aws/config", f"[profile role]\nrole_arn = {ROLE}\nsource_profile = team\n")
     add(home, sky, "role", "bedrock", aws_profile="role", token_url=f"{sky.url}/sts")
     error = failure(home, "role")
-    assert error.code == "retrying" and "expired" in error.message
+    # An older botocore raises where a newer one hands the keys back.
+    assert error.code == "retrying" and ("expired" in error.message or "Runtime" in error.message)
 
 
 def test_googles_wish_for_a_new_sign_in_is_no_outage(home, sky):
