@@ -1,5 +1,7 @@
 """Git behaves in the sandbox as it does outside."""
 
+import random
+import shutil
 import subprocess
 
 import pytest
@@ -66,11 +68,37 @@ def test_what_the_host_merges_meanwhile_is_left_alone_and_seen_inside(home, proj
     git(project, "clone", "-q", ".", team := home.path / "team")
     tool = Shell(home, project, "--sandbox")
     for number in (1, 2):
-        commit(home, team, version(number))
+        commit(home, team, version(number) | dict.fromkeys((".envrc", ".env.test"), "a" * number))
         git(project, "pull", "-q", team)
         wait_for(lambda n=number: tool(f"cat {' '.join(SETTINGS)}").count(str(n)) == 4)
+        wait_for(lambda n=number: tool("cat .envrc .env.test") == "aa" * n)
         assert tool("git status --short") == ""
     assert tool.end() == git(project, "status", "--short") == ""
+
+
+@pytest.mark.parametrize("seed", [4, 11, 18, 19])
+def test_random_moves_between_branches_end_as_they_do_outside(home, project, seed):
+    chance, names = random.Random(seed), (*SETTINGS, ".vscode/a/b", ".envrc", "api/.env.test", "x")
+    for number in range(5):
+        git(project, "switch", "-qc", f"b{number}")
+        for path in (project / name for name in names if chance.random() < 0.6):
+            path.unlink(missing_ok=True)
+            if (kind := chance.random()) < 0.7:
+                home.write(path, "a\n" * chance.randrange(4)).chmod(chance.choice([0o644, 0o755]))
+            if kind < 0.1:
+                path.unlink()
+                path.symlink_to("nowhere")
+        commit(home, project, {"README": str(number)})
+    shutil.copytree(project, twin := home.path / "twin", symlinks=True)
+    moves = ("switch -q b{}", "reset -q --hard b{}", "checkout -q b{} .", "stash -qu", "clean -qfd")
+    steps = (chance.choice(moves).format(chance.randrange(5)) for _ in range(12))
+    script = "".join(f"git status -s; git {step} 2>&1; echo $?\n" for step in steps)
+
+    def result(flag, folder):
+        done = home.run("run", flag, "--", "sh", input=script, cwd=folder)
+        return done.stdout, done.stderr, git(folder, "status", "-s"), git(folder, "diff")
+
+    assert result("--sandbox", project) == result("--no-sandbox", twin)
 
 
 @pytest.mark.parametrize("folder", ["api \u2013 old \u2019\U0001f600\uff08\uff09", 'a "b" [c]*\\'])

@@ -92,6 +92,28 @@ def test_the_terminal_works(home, project):
         shell.expect("read this")
 
 
+def test_in_a_pipeline_it_takes_the_keyboard_only_to_read_and_ctrl_c_ends_a_loop(home, project):
+    run = "authctl run --sandbox -- sh -c"
+    with Terminal(home, "bash", "--norc", "--noediting", env={"PS1": "prompt> "}) as shell:
+        shell.answer("prompt> ", f"cd project; {run} 'echo as''ks; read x; echo got $x' | cat")
+        shell.answer("asks", "this")
+        shell.expect("got this")
+        pager = "(head -1; read x < /dev/tty; echo pager $x; touch seen)"
+        shell.answer("prompt> ", f"{run} 'echo wai''ts; until test -e seen; do :; done' | {pager}")
+        shell.answer("waits", "that")
+        shell.expect("pager that")
+        for pipe in ("", "| cat"):
+            loop = f"for n in 1 2; do {run} 'echo u''p; sleep 600; true' {pipe}; done"
+            shell.answer("prompt> ", f'bash -c "{loop}"')
+            shell.expect("\nup")
+            shell.type(CTRL_C)
+        shell.answer("prompt> ", f"{run} 'echo {{}} > .mcp.json'")
+        shell.answer("Review them now", "y")
+        shell.answer("Apply this change", "y")
+        shell.expect("Applied")
+    assert (project / ".mcp.json").read_text() == "{}\n"
+
+
 def test_commits_in_a_worktree_leave_out_hidden_files(home, project):
     home.write(project / ".env.development", "A=fake-tracked\n")
     git(project, "add", "-A")

@@ -7,6 +7,7 @@ is passed in. What the tool changes is passed out only if `Review` has nothing a
 import contextlib
 import errno
 import os
+from collections.abc import Iterable
 
 from authctl.sandbox import held, nofollow, project, secrets, syscalls
 from authctl.sandbox.changes import Changes
@@ -32,6 +33,7 @@ class Copy:
         self._real, self._own = map(syscalls.open_real, (os.path.dirname(path), store))
         self._base: dict[str, File | None] = {}  # the host's files when we last looked
         self._shown: dict[str, File | None] = {}  # what the tool was given of each
+        self._whole: set[File | None] = set()  # what it has had whole, and so may see again
         self._clashes: dict[str, str] = {}  # changed on both sides, with the digest of their base
         self._is_placeholder = False  # an empty real file, which only holds the mount
         # What the tool has deleted. Git does that in order to write a file anew, and if the new
@@ -52,8 +54,8 @@ class Copy:
         """Return the files that the tool is not shown whole."""
         return [self._path(each) for each, file in self._base.items() if file != self._shown[each]]
 
-    def take_in(self) -> dict[str, File]:
-        """Pass the host's changes to the tool, and return the tool's files."""
+    def take_in(self, again: Iterable[str] = ()) -> dict[str, File]:
+        """Pass the host's changes to the tool, and those `again`. Return the tool's files."""
         real = self._scan(self._real)
         self._is_placeholder &= real == {self.name: _EMPTY}
         if self.exists() and self.is_folder() != nofollow.is_folder(self._own, self.name):
@@ -63,14 +65,13 @@ class Copy:
                 os.mkdir(self.source)
         own, real = self._scan(self._own), {} if self._is_placeholder else real
         changed = [each for each in {*real, *self._base} if real.get(each) != self._base.get(each)]
-        for each in sorted(changed, key=real.__contains__):  # deletions first
-            file = real.get(each)
-            shown = file and self._review.shown(self._path(each), file, is_hosts=self.is_trusted)
-            if own.get(each) == self._shown.get(each):
+        for each in sorted({*changed, *again}, key=real.__contains__):  # deletions first
+            shown = self._show(each, real.get(each))
+            if own.get(each) == self._shown.get(each) != shown:
                 nofollow.put(self._own, each, shown)
-            elif own.get(each) != shown:
+            elif own.get(each) != shown and each in changed:
                 self._clashes.setdefault(each, held.digest(self._base.get(each)))
-            self._base[each], self._shown[each] = file, shown
+            self._base[each], self._shown[each] = real.get(each), shown
         return self._scan(self._own) if changed else own
 
     def sync(self, *, is_last: bool = False) -> list[held.Change]:
@@ -96,7 +97,7 @@ class Copy:
                 if not old and (old := self._deleted.pop(each, None)):
                     nofollow.put(self._real, each, old)
                     self._base[each], self._is_placeholder = old, False
-                    self._shown[each] = self._review.shown(path, old, is_hosts=True)
+                    self._shown[each] = self._show(each, old)
                 base = self._clashes.get(each, held.digest(old))
                 rest.append(held.Change(path, new, base, is_scrubbed))
         return rest
@@ -109,13 +110,13 @@ class Copy:
                 nofollow.put(self._real, each, _EMPTY if self._is_placeholder else None)
                 self._base[each] = self._shown[each] = None
 
-    def make(self, file: File | None) -> None:
+    def make(self, file: File | None, mode: int) -> None:
         """Do what the tool asked: write the file, or with None, make the folder."""
         if not file:
             os.mkdir(self.name, dir_fd=self._real)
         elif not self.exists():  # a mount needs a file to cover
             flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
-            os.close(os.open(self.name, flags, 0o600 if self.is_free else 0o666, dir_fd=self._real))
+            os.close(os.open(self.name, flags, mode & 0o666, dir_fd=self._real))
             self._is_placeholder = not (old := self._deleted.pop(self.name, None))
             nofollow.put(self._real, self.name, old or _EMPTY)
         self.take_in()
@@ -130,16 +131,16 @@ class Copy:
     def delete(self) -> None:
         """Remove the file, or the folder once it is empty, as the tool asked."""
         if self.is_folder():
-            if os.listdir(self.source):
+            if os.listdir(self.source) or self.sync() or any(self._base.values()):
                 raise OSError(errno.ENOTEMPTY, "")
-            self.sync()
-            os.rmdir(self.name, dir_fd=self._real)
+            nofollow.remove(self._real, self.name)  # it may still hold empty folders
         elif self.withheld() and not (
             is_git_config(self.path) or project.is_in_a_package(self.path)
         ):
             raise OSError(errno.EBUSY, "")
         else:
             self._deleted[self.name] = None if self.is_free else self._base.get(self.name)
+            self._whole.add(self._shown.get(self.name))
             os.unlink(self.name, dir_fd=self._real)
         nofollow.remove(self._own, self.name)
         self._base, self._shown, self._is_placeholder, self.was_deleted = {}, {}, False, True
@@ -147,7 +148,7 @@ class Copy:
     def close(self) -> list[held.Change]:
         """Return the changes that must wait, and remove what only held the mount."""
         if self._deleted.get(self.name) and not self.exists() and not self.is_orphan():
-            self.make(_EMPTY)  # so that the deletion is reviewed like any change
+            self.make(_EMPTY, 0o666)  # so that the deletion is reviewed like any change
             nofollow.remove(self._own, self.name)
         rest = self.sync(is_last=True)
         with contextlib.suppress(OSError):
@@ -158,6 +159,11 @@ class Copy:
         os.close(self._real)
         os.close(self._own)
         return rest
+
+    def _show(self, each: str, file: File | None) -> File | None:
+        if file is None or file in self._whole:
+            return file
+        return self._review.shown(self._path(each), file, is_hosts=self.is_trusted)
 
     def _scan(self, side: int) -> dict[str, File]:
         self._changes.watch(f"/proc/self/fd/{side}/{self.name}", self)

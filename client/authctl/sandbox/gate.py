@@ -130,7 +130,7 @@ class Gate:
         if not keeper.rule(path):
             return None
         if not self._exists(path) and flags & os.O_CREAT:
-            self._write(path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN))
+            self._write(path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN), mode)
         elif flags & os.O_CREAT and flags & os.O_EXCL:
             _refuse(errno.EEXIST)
         # We open it ourselves, since the host may replace it in the very next moment.
@@ -164,7 +164,8 @@ class Gate:
             if flags & _EXCHANGE or not (file := nofollow.get(folder, os.path.basename(source))):
                 _refuse(errno.EXDEV)
             if keeper.rule(target):
-                self._write(target, file)
+                mode = os.lstat(os.path.basename(source), dir_fd=folder).st_mode
+                self._write(target, file, mode)
             else:
                 with nofollow.closing(keeper.mounts.open(os.path.dirname(target))) as other:
                     nofollow.put(other, os.path.basename(target), file)
@@ -206,7 +207,7 @@ class Gate:
             return 0
         return None
 
-    def _write(self, path: str, file: File | None) -> int:
+    def _write(self, path: str, file: File | None, mode: int = 0o666) -> int:
         """Put a file, or with None a folder, in the tool's copy of a path."""
         keeper = self.keeper
         keeper.look_at(path, is_hosts=not self.busy)
@@ -222,7 +223,7 @@ class Gate:
         copy = keeper.copy_of(path)
         if copy.exists() and (os.path.islink(copy.source) or (file and file.mode == nofollow.LINK)):
             copy.delete()  # a link cannot be rewritten beneath its mount
-        copy.make(file)
+        copy.make(file, mode)
         if file and file.content:
             copy.sync()  # at once, while git still holds its lock on the config
         keeper.mount(copy)

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import IO, NamedTuple
@@ -63,8 +64,7 @@ class Git(NamedTuple):
                 output = process.communicate(given, _PATIENCE)[0]
             except subprocess.TimeoutExpired:
                 process.kill()
-                message = f"git {words[0]} does not finish in {self.folder}"
-                raise AuthctlError("sandbox", message, "git config --list") from None
+                return None
         return None if process.returncode else output
 
     def must(self, *words: str, given: bytes = b"") -> str:
@@ -76,7 +76,11 @@ class Git(NamedTuple):
 
     def settings(self) -> list[Setting]:
         """Return the whole config. If git cannot read it, git fails for the host too."""
+        began = time.monotonic()
         output = self.ask("config", "--list", "--null", "--show-scope", "--show-origin")
+        if time.monotonic() - began > _PATIENCE:
+            message = f"git cannot list its config in {self.folder}, so its hooks are unknown"
+            raise AuthctlError("sandbox", message, "git config --list")
         fields = os.fsdecode(output or b"").split("\0")
         return [
             Setting(scope, origin.removeprefix("file:"), *_key_and_value(text))

@@ -27,7 +27,7 @@ from authctl.sandbox.view import Access
 if TYPE_CHECKING:
     from authctl.sandbox.clone import Clone
 
-_PAUSE = 0.02  # seconds between looks at what the tool has finished
+_PAUSE = 0.002  # seconds between looks at what the tool has finished
 _MAX_NAMED = 3
 
 

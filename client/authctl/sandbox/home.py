@@ -95,12 +95,12 @@ class Home:
         with nofollow.opened(self.folder) as home:
             nofollow.make_room(home, os.path.relpath(path, self.path), source)
 
-    def keep_from_git(self, path: str) -> None:
+    def keep_from_git(self, path: str, is_hidden: bool) -> None:
         """Keep git in the sandbox from committing what stands in for a hidden file."""
         pattern = git.pattern(path)
         quoted = pattern.replace("\\", "\\\\").replace('"', '\\"')
         self._append("gitignore", f"{pattern}\n")
-        self._append("gitattributes", f'"{quoted}" filter=hidden\n')
+        self._append("gitattributes", f'"{quoted}" {"filter=hidden" if is_hidden else "!filter"}\n')
 
     def _write_git_files(self) -> None:
         given = {each.key: each.value for each in self._plan.settings}

@@ -32,6 +32,7 @@ class Keeper:
         self._numbers = itertools.count()
         self._moved_from, self._has_ended = (0, ""), False
         self._kept_from_git: set[str] = set()
+        self._newly_hidden: set[str] = set()  # since git last wrote its index
 
     def start(self) -> None:
         """Make the mounts that lie inside the home, or inside other mounts."""
@@ -46,6 +47,7 @@ class Keeper:
             elif is_within(path, home.path) and access not in _GUARDED:
                 home.make_room(path, source := view.sources.get(path, path))
                 self.mounts.add(source, path, writable=access is Access.WRITE)
+        self._newly_hidden.clear()
         self.catch_up(is_quiet=True)
 
     def matters(self, name: str) -> bool:
@@ -63,6 +65,7 @@ class Keeper:
     def catch_up(self, is_quiet: bool) -> None:
         """Act on what has changed. If the tool was quiet meanwhile, the host did it."""
         paths: dict[str, None] = {}
+        has_new_index = False
         for label, name, what, move in self.plan.changes.read():
             path = f"{label}/{name}"
             if what & changes.LOST:
@@ -80,8 +83,13 @@ class Keeper:
                 paths[path] = None
             if name in git.MARKS and isinstance(label, str):  # this may now be a repository
                 paths |= dict.fromkeys(f"{label}/{each}" for each in project.GIT_SETTINGS)
+            has_new_index |= name == "index" and bool(what & changes.MOVED_TO)
         for path in paths:
             self.look_at(path, is_quiet)
+        if has_new_index:
+            self.sync()
+            with contextlib.suppress(OSError):
+                self._show_tracked()
 
     def sync(self) -> None:
         while self.dirty:
@@ -122,8 +130,9 @@ class Keeper:
 
     def mount(self, copy: Copy) -> None:
         self.mounts.add(copy.source, copy.path, writable=True)
-        for path in filter(self._review.is_secret, copy.withheld()):
-            self._keep_from_git(path)
+        withheld = set(filter(self._review.is_secret, copy.withheld()))
+        for path in {*withheld, copy.path}:
+            self._keep_from_git(path, path in withheld)
         for inner in sorted(f"{os.path.dirname(copy.path)}/{each}" for each in copy.skipped):
             if inner in self.view.rules and os.path.exists(inner):
                 copy.make_room(inner)
@@ -207,8 +216,18 @@ class Keeper:
             with open(source, "xb") as file:
                 file.write(secrets.stand_in(path))
         if is_writable:
-            self._keep_from_git(path)
+            self._keep_from_git(path, True)
         return self.mounts.add(source, path, writable=False)
+
+    def _show_tracked(self) -> None:
+        """The host's git writes its index last, so only now can we tell that it tracks a file."""
+        for path in list(self._newly_hidden):
+            if copy := self.copies.get(path):
+                copy.take_in(again=[copy.name])
+                self.mount(copy)
+            elif self.rule(path) and self._review.tracked(path) is not None:
+                self._show_copy(path, is_hosts=True)
+        self._newly_hidden.clear()
 
     def _look_everywhere(self) -> None:
         for root in self.plan.roots:
@@ -243,7 +262,10 @@ class Keeper:
     def _new_file(self) -> str:
         return f"{self.plan.scratch}/{next(self._numbers)}"
 
-    def _keep_from_git(self, path: str) -> None:
-        if path not in self._kept_from_git:
-            self._kept_from_git.add(path)
-            self._home.keep_from_git(path.removeprefix(git.top_of(path) or self.plan.top))
+    def _keep_from_git(self, path: str, is_withheld: bool) -> None:
+        if is_withheld:
+            self._newly_hidden.add(path)
+        if is_withheld != (path in self._kept_from_git):
+            self._kept_from_git ^= {path}
+            in_tree = path.removeprefix(git.top_of(path) or self.plan.top)
+            self._home.keep_from_git(in_tree, is_withheld)
