@@ -42,7 +42,7 @@ newest:
 # Sharing, against a real Vault or OpenBao.
 fleet: $(VENV)/.dev
 	tests/credentials/sharing/install_vault.sh
-	$(BIN)/pytest -q -n 2 -m peer tests/credentials/sharing/test_vault.py
+	$(BIN)/pytest -q -n 2 -m peer tests/credentials/sharing/test_vault.py tests/cli/test_status.py
 
 # Ten daemons on a three-node cluster whose leader is killed.
 raft: $(VENV)/.dev
@@ -58,7 +58,7 @@ simulation: $(VENV)/.dev
 peers: $(VENV)/.dev .peers/node/complete $(patsubst %,.peers/%/complete,aider llm sdks)
 	tests/packages.sh tests/packages.txt tests/peers/packages.txt
 	tests/peers/install_idp.sh
-	$(BIN)/pytest -q -m peer tests/peers
+	$(BIN)/pytest -q -m peer tests/peers tests/client tests/usage
 
 # The service under a real systemd, in qemu. Debian 12 has systemd 252, and Debian 13 has 257.
 SUITES ?= bookworm trixie

@@ -115,6 +115,14 @@ def test_a_top_level_key_is_added_above_the_tables():
     assert read(text).default_profile == "a"
 
 
+@pytest.mark.parametrize("path", [("default_profile",), ("profiles", "a", "base_url")])
+def test_a_new_key_does_not_part_a_table_from_its_comment(path):
+    tables = [f'# about {name}\n[profiles.{name}]\nkind = "api_key"\n' for name in "ab"]
+    after = edited("\n".join(tables), {path: "x"})
+    assert all(table in after for table in tables)
+    assert after.count("#") == 2
+
+
 def test_removing_a_profile_keeps_the_comment_on_the_next():
     rest = '# the spare\n# ask Ann\n[profiles.b]\nkind = "api_key"\n'
     assert edited(f'[profiles.a]\nkind = "api_key"\n\n{rest}', {("profiles", "a"): None}) == rest

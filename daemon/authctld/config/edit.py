@@ -86,12 +86,15 @@ def _literal(value: Any) -> Any:
 
 
 def _with_comments(old: str, new: str) -> str:
-    """To tomlkit, the comment above a header ends the table before, and goes when that does."""
-    lines = new.split("\n")
+    """Put each header's comment back above it. To tomlkit, that comment ends the table before."""
     for comment, header in _COMMENTED_HEADER.findall(old):
-        if comment not in new and header in lines:
+        if comment + header not in new and header in new.split("\n"):
+            if new.count(comment) == old.count(comment):  # a new key came between them
+                new = re.sub(rf"(?m)^{re.escape(comment)}(?![ \t]*\[)", "", new, count=1)
+            lines = new.split("\n")
             lines[lines.index(header)] = comment + header
-    return "\n".join(lines)
+            new = "\n".join(lines)
+    return new
 
 
 def _pruned(value: Any) -> Any:

@@ -138,7 +138,7 @@ class RevealLevels:
         self._free = set()
         if self._saved is not None:
             self._free = {name for name in profiles if self.level(name) == "always"}
-            self._free -= set(filter(self._guards_budget, profiles))
+            self._free -= {name for name in profiles if self._guards_budget(name)}
             if pins != self._saved:
                 self._save()
 
