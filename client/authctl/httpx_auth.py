@@ -9,7 +9,6 @@ from authctl.common import api
 from authctl.common.messages.public_grant import Granted
 from authctl.detour import proxy_path, through_proxy
 from authctl.errors import AuthctlError
-from authctl.lookup import in_thread
 from authctl.process_grant import ProcessGrant
 
 if TYPE_CHECKING:
@@ -35,13 +34,11 @@ class Auth(_Base):
         self._grant = ProcessGrant(profile, {"name": name, "budget": budget, "stop_at": stop_at})
 
     def sync_auth_flow(self, request: Any) -> Generator[Any, Any, None]:
-        granted = self._grant.at_hand(path := request.url.path) or self._grant.obtain(path)
-        with through_proxy(_checked(granted, request.url)):
+        with through_proxy(_checked(self._grant.for_path(request.url.path), request.url)):
             yield request
 
     async def async_auth_flow(self, request: Any) -> AsyncGenerator[Any, Any]:
-        path = request.url.path
-        granted = self._grant.at_hand(path) or await in_thread(self._grant.obtain, path)
+        granted = await self._grant.for_path_async(request.url.path)
         with through_proxy(_checked(granted, request.url)):
             yield request
 

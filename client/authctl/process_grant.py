@@ -11,7 +11,7 @@ from authctl.common.messages.public_grant import Granted, Wanted, get_grant
 from authctl.common.shell import GRANT, GRANT_PROFILE, GRANT_URL
 from authctl.connection import call
 from authctl.errors import AuthctlError
-from authctl.lookup import selection, working_folder
+from authctl.lookup import in_thread, selection, working_folder
 
 # A run's grant opens only these paths, unless it has --any-path.
 _USUAL_PATH = re.compile(r"/v1/(messages(/count_tokens)?|chat/completions|models(/[^/]+)?)$")
@@ -40,18 +40,22 @@ class ProcessGrant:
         self._profile, self._terms = profile, terms
         self._granted: Granted | None = None
 
-    def at_hand(self, path: str) -> Granted | None:
-        """Return the grant for a request to `path`, or None if `obtain` must be called."""
-        granted = self._granted
-        if granted and (granted["any_path"] or _USUAL_PATH.search(path)) and _hold(granted):
+    def for_path(self, path: str = "/v1/messages") -> Granted:
+        """Return the grant for a request to `path`."""
+        if granted := self._at_hand(path):
             return granted
-        return None
-
-    def obtain(self, path: str = "/v1/messages") -> Granted:
         with _asking:
             self._granted = self._granted or self._ask()
-            self._granted = self.at_hand(path) or self._ask()
+            self._granted = self._at_hand(path) or self._ask()
             return self._granted
+
+    async def for_path_async(self, path: str) -> Granted:
+        return self._at_hand(path) or await in_thread(self.for_path, path)
+
+    def _at_hand(self, path: str) -> Granted | None:
+        granted = self._granted
+        is_open = granted and (granted["any_path"] or _USUAL_PATH.search(path))
+        return granted if granted and is_open and _hold(granted) else None
 
     def _ask(self) -> Granted:
         """Return the grant of the run that we are in, or the second time, one of our own."""

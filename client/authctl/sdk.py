@@ -6,16 +6,13 @@ from authctl.common import api
 from authctl.common.messages.public_grant import Granted
 from authctl.detour import proxy_path, through_proxy
 from authctl.errors import AuthctlError
-from authctl.lookup import in_thread
 from authctl.process_grant import ProcessGrant
 
 try:
     from anthropic import APIRequest, Middleware
     from httpx2 import URL
 except ImportError:
-    raise ImportError(
-        "authctl.sdk_options needs the Anthropic SDK. Run: pip install 'anthropic>=2.25'"
-    ) from None
+    raise ImportError("sdk_options needs the SDK. Run: pip install 'anthropic>=2.25'") from None
 
 
 def sdk_options(
@@ -30,7 +27,7 @@ def sdk_options(
     return {
         # Never sent. Without it the SDK would look for a credential in the environment.
         "api_key": "supplied-by-authctl",
-        "base_url": grant.obtain()["api_url"],
+        "base_url": grant.for_path()["api_url"],
         "middleware": [_ThroughProxy(grant)],
     }
 
@@ -42,14 +39,11 @@ class _ThroughProxy(Middleware):
         self._grant = grant
 
     def handle(self, request: APIRequest, call_next: Any) -> Any:
-        granted = self._grant.at_hand(path := _path(request)) or self._grant.obtain(path)
-        with through_proxy(granted):
+        with through_proxy(granted := self._grant.for_path(_path(request))):
             return call_next(_confined(request, granted))
 
     async def handle_async(self, request: APIRequest, call_next: Any) -> Any:
-        path = _path(request)
-        granted = self._grant.at_hand(path) or await in_thread(self._grant.obtain, path)
-        with through_proxy(granted):
+        with through_proxy(granted := await self._grant.for_path_async(_path(request))):
             return await call_next(_confined(request, granted))
 
 

@@ -9,7 +9,7 @@ from typing import TextIO
 from authctl.cli.proxied import Json
 from authctl.common.text import printable
 
-_PIECES = {"text_delta": "text", "thinking_delta": "thinking", "input_json_delta": "partial_json"}
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class Answer:
@@ -17,8 +17,8 @@ class Answer:
         self.complete = False
         self._message: Json = {}
         self._usage: Json = {}
-        self._blocks: dict[int, Json] = {}
-        self._pieces: dict[int, list[str]] = {}
+        self._words: dict[str, list[str]] = {"text": [], "thinking": []}
+        self._calls: dict[int, tuple[Json, list[str]]] = {}  # with the pieces of each one's input
 
     def take(self, event: Json) -> tuple[str, str] | None:
         """The `text` or `thinking` that this event adds. Events of an unknown type are skipped."""
@@ -26,57 +26,45 @@ class Answer:
             case {"type": "message_start", "message": dict(message)}:
                 self._message = message
                 self._count(message)
-            case {"type": "content_block_start", "index": int(at), "content_block": dict(block)}:
-                self._blocks[at], self._pieces[at] = block, []
-                if (kind := block.get("type")) in ("text", "thinking"):
-                    return self._add(at, kind, block.get(kind))
-            case {"type": "content_block_delta", "index": int(at), "delta": dict(delta)}:
-                if at in self._blocks and (field := _PIECES.get(str(delta.get("type")))):
-                    return self._add(at, field, delta.get(field))
             case {"type": "message_delta", "delta": dict(delta)}:
                 self._message |= delta
                 self._count(event)
             case {"type": "message_stop"}:
                 self.complete = True
+            case {"index": int(at), "content_block": {"type": "tool_use"} as block}:
+                self._calls[at] = dict(block), []
+            case {"index": int(at), "delta": {"partial_json": str(piece)}} if at in self._calls:
+                self._calls[at][1].append(piece)
+            case {"content_block": dict(part)} | {"delta": dict(part)}:
+                kind = str(part.get("type")).removesuffix("_delta")
+                if kind in self._words and isinstance(words := part.get(kind), str) and words:
+                    self._words[kind].append(words)
+                    return kind, words
         return None
 
     def result(self) -> Json:
-        calls = [at for at, block in self._blocks.items() if block.get("type") == "tool_use"]
         return {
             "id": self._message.get("id"),
             "model": self._message.get("model"),
-            "text": self._joined("text"),
-            "thinking": self._joined("thinking") or None,
-            "tool_calls": [self._call(at) for at in calls],
+            "text": "".join(self._words["text"]),
+            "thinking": "".join(self._words["thinking"]) or None,
+            "tool_calls": [_call(block, "".join(pieces)) for block, pieces in self._calls.values()],
             "stop_reason": self._message.get("stop_reason"),
             "usage": self._usage,
         }
-
-    def _add(self, at: int, field: str, piece: object) -> tuple[str, str] | None:
-        if not isinstance(piece, str) or not piece:
-            return None
-        self._pieces[at].append(piece)
-        return None if field == "partial_json" else (field, piece)
 
     def _count(self, holder: Json) -> None:
         """Counts are cumulative, and one that is not repeated comes as null or 0."""
         if isinstance(usage := holder.get("usage"), dict):
             self._usage |= {key: n for key, n in usage.items() if n or key not in self._usage}
 
-    def _joined(self, kind: str) -> str:
-        blocks = (at for at, block in self._blocks.items() if block.get("type") == kind)
-        return "".join(piece for at in blocks for piece in self._pieces[at])
 
-    def _call(self, at: int) -> Json:
-        block, text = self._blocks[at], "".join(self._pieces[at])
-        call = {"id": block.get("id"), "name": block.get("name")}
-        try:
-            return call | {"input": json.loads(text) if text else block.get("input")}
-        except ValueError:  # max_tokens cut it short
-            return call | {"input": None, "partial_input": text}
-
-
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+def _call(block: Json, text: str) -> Json:
+    call = {"id": block.get("id"), "name": block.get("name")}
+    try:
+        return call | {"input": json.loads(text) if text else block.get("input")}
+    except ValueError:  # max_tokens cut it short
+        return call | {"input": None, "partial_input": text}
 
 
 class Screen:

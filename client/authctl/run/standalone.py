@@ -64,18 +64,17 @@ def private_daemon(name: str | None, agreed: bool, warn: Callable[[str], None]) 
     folder = os.path.realpath(tempfile.mkdtemp(prefix=_PREFIX, dir=above))
     os.environ.pop("AUTHCTL_SOCKET", None)
     os.environ.update(AUTHCTL_HOME=folder, AUTHCTL_STANDALONE=folder)
-    config = {"allow_subscription": agreed} | {f"vault.{k}": v for k, v in (vault or {}).items()}
+    config: dict[str, object] = {f"vault.{key}": value for key, value in (vault or {}).items()}
+    config |= {"allow_subscription": agreed, "default_profile": "env"}
+    config["profiles.env.reveal"] = "never"
     try:
-        with open(places.config_file(), "w", errors="replace") as file:
-            file.writelines(
-                f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in config.items()
-            )
-            file.write('default_profile = "env"\nprofiles.env.reveal = "never"\n')
+        with open(places.config_file(), "w", encoding="utf-8", errors="replace") as file:
+            for key, value in config.items():
+                print(key, "=", json.dumps(value, ensure_ascii=False), file=file)
         with _daemon(folder):
             if vault:
-                call(
-                    fleet_join, name=name, digest=call(fleet_offer, name=name)["digest"], guest=True
-                )
+                offer = call(fleet_offer, name=name)
+                call(fleet_join, name=name, digest=offer["digest"], guest=True)
                 changes = [[["default_profile"], name], [["profiles", name, "reveal"], "never"]]
                 call(profile_configure, changes=changes)
             yield
@@ -102,10 +101,8 @@ def _profile(name: str | None, has_vault: bool, warn: Callable[[str], None]) -> 
     if has_vault or name not in (None, "", "env"):
         message = "with --standalone, -p names a shared profile, and AUTHCTL_VAULT_PATH its place"
         raise AuthctlError("bad_input", f"{message}. Give both or neither")
-    message = "--standalone found no credential. Set ANTHROPIC_API_KEY, or see docs/ci.md"
-    first, *others = in_variables(os.environ, "the environment") or [
-        AuthctlError("missing", message)
-    ]
+    none = AuthctlError("missing", "--standalone found no credential, such as ANTHROPIC_API_KEY")
+    first, *others = in_variables(os.environ, "the environment") or [none]
     if isinstance(first, AuthctlError):
         raise first
     if others:
