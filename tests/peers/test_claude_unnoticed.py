@@ -266,7 +266,7 @@ def test_through_a_shim_what_calls_no_model_needs_no_login(home):
         assert (plain.returncode, plain.stdout) == (shimmed.returncode, shimmed.stdout)
 
 
-@pytest.mark.parametrize("word", [*claude_code._ABOUT_ITSELF[:-4], *claude_code._NO_MODEL])
+@pytest.mark.parametrize("word", [*claude_code.ABOUT_ITSELF[:-4], *claude_code._NO_MODEL])
 def test_a_word_that_gets_no_grant_is_a_command_and_no_prompt(home, word):
     shown = subprocess.run([CLAUDE, word, "--help"], capture_output=True, text=True, timeout=120)
     assert re.match(r"Usage: claude \w", shown.stdout)

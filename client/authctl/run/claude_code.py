@@ -21,7 +21,7 @@ _NAMES = ("claude", "claude.exe", "claude-code")
 _PACKAGE = "@anthropic-ai/claude-code"
 _WRAPPERS_OWN = re.compile(r"-.*|\w+=.*|[\d.]+[smhd]?|[A-Z_]+", re.DOTALL)
 # These look after the login or the installation, and run none of a project's code.
-_ABOUT_ITSELF = (
+ABOUT_ITSELF = (
     *("auth", "setup-token", "install", "update", "upgrade"),
     *("--version", "-v", "--help", "-h"),
 )
@@ -53,12 +53,8 @@ def arguments(command: Sequence[str]) -> list[str] | None:
     return None
 
 
-def is_about_itself(words: Sequence[str]) -> bool:
-    return words[0] in _ABOUT_ITSELF
-
-
 def calls_no_model(words: Sequence[str]) -> bool:
-    return words[0] in (*_NO_MODEL, *_ABOUT_ITSELF) and not {"serve", "eval"} & {*words[1:2]}
+    return words[0] in (*_NO_MODEL, *ABOUT_ITSELF) and not {"serve", "eval"} & {*words[1:2]}
 
 
 def routes(words: Sequence[str] | None, folder: str | None) -> Routes:

@@ -38,18 +38,14 @@ _SWITCH = "CLAUDE_CODE_USE_"
 _HARMLESS_SWITCHES = ("COWORK_PLUGINS", "NATIVE_FILE_SEARCH", "POWERSHELL_TOOL")
 WRAPPERS = ("npx", "bunx", "pnpx", "node", "env", "nice", "nohup", "time", "timeout")
 _LOOPBACK = ("127.0.0.1", "localhost")
-_SECRET_HEADERS = ("authorization", "x-api-key", "api-key")
-_SECRETS = ("_KEY", "_TOKEN")
+_SECRET_HEADER = re.compile(r"(?i)\s*(authorization|(x-)?api-key)\s*:")
 _ANY_KEY = re.compile(rf"""^[\s"']*sk-ant-|sk-ant-[\w-]{{16}}|{GRANT_PREFIX}""")
 _SHORTEST_SECRET = 16  # a placeholder such as "none" may well be part of another variable
 
 
 def for_grant(token: str, base_url: str, *, openai: bool = False) -> dict[str, str]:
-    variables = {
-        "ANTHROPIC_API_KEY": token,
-        "ANTHROPIC_BASE_URL": base_url,
-        "ANTHROPIC_API_BASE": base_url,
-    }
+    variables = {"ANTHROPIC_API_KEY": token}
+    variables |= dict.fromkeys(("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE"), base_url)
     if openai:  # some tools prefer the older OPENAI_API_BASE, and would send the grant there
         variables["OPENAI_API_KEY"] = token
         variables |= dict.fromkeys(("OPENAI_BASE_URL", "OPENAI_API_BASE"), f"{base_url}/v1")
@@ -74,16 +70,13 @@ def is_credential(name: str, value: str) -> bool:
 
 def cleaned(environment: Mapping[str, str]) -> dict[str, str]:
     """Return it without real credentials, and with loopback kept away from a company's proxy."""
-    holders = [name for name in (*_REMOVED, *VAULT_TOKENS) if name.endswith(_SECRETS)]
+    holders = [name for name in (*_REMOVED, *VAULT_TOKENS) if name.endswith(("_KEY", "_TOKEN"))]
     secrets = {environment.get(name, "").strip() for name in holders}
     secrets = {secret for secret in secrets if len(secret) >= _SHORTEST_SECRET}
     kept = dict(environment)
     if headers := kept.get(HEADERS):
-        kept[HEADERS] = "\n".join(
-            line
-            for line in headers.splitlines()
-            if line.partition(":")[0].strip().lower() not in _SECRET_HEADERS
-        )
+        lines = headers.splitlines()
+        kept[HEADERS] = "\n".join(line for line in lines if not _SECRET_HEADER.match(line))
     kept = {
         name: value
         for name, value in kept.items()

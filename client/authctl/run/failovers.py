@@ -25,12 +25,10 @@ class Failovers:
             self._say(held["profile"], held["fallback"])
 
     def watch(self) -> None:
-        def keep_looking() -> None:
-            while True:
-                time.sleep(_LOOK_EVERY)
-                self.look()
-
-        threading.Thread(target=keep_looking, daemon=True).start()
+        """Keep looking. This is for a thread of its own."""
+        while True:
+            time.sleep(_LOOK_EVERY)
+            self.look()
 
     def look(self) -> None:
         # Only `stat`: closing a descriptor of that file would drop our lock on it.

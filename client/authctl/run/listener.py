@@ -52,7 +52,7 @@ def _wake() -> None:
     for _ in range(3):
         try:
             call(grant_socket)
-            return
         except AuthctlError as error:
-            if error.code != "disconnected":  # or we reached a daemon just as it stopped
-                return
+            if error.code == "disconnected":  # we reached a daemon just as it stopped
+                continue
+        return

@@ -17,9 +17,9 @@ _ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE", "ANTHROPIC_UNIX_SOCKET
 _OPENAI_ADDRESSES = ("OPENAI_BASE_URL", "OPENAI_API_BASE")
 
 
-def in_shell(active: str | None) -> list[Problem]:
+def in_shell(active: str) -> list[Problem]:
     """Return a problem if this shell holds a key that tools prefer to the profile `active`."""
-    if not (names := credential_variables(os.environ)) or active in (None, "env"):
+    if not (names := credential_variables(os.environ)) or active == "env":
         return []
     message = (
         f"this shell sets {' and '.join(names)}, which tools use in place of {active} "

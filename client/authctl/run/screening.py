@@ -10,18 +10,13 @@ from authctl.run.environment import HEADERS
 
 def screened(variables: Mapping[str, str], spared: Collection[str] = ()) -> dict[str, str]:
     """Return the variables that hold no secret. Of the custom headers, only such lines go."""
-    parts = [
-        (name, part)
-        for name, value in variables.items()
-        for part in (value.split("\n") if name == HEADERS else [value])
-    ]
+    parts = [(name, value) for name, value in variables.items() if name != HEADERS]
+    parts += [(HEADERS, line) for line in variables.get(HEADERS, "").splitlines()]
     texts = {str(i): part for i, (name, part) in enumerate(parts) if name not in spared}
     found = {key for batch in _batches(texts) for key in call(grant_screen, texts=batch)["keys"]}
-    kept: dict[str, list[str]] = {}
-    for index, (name, part) in enumerate(parts):
-        if str(index) not in found:
-            kept.setdefault(name, []).append(part)
-    return {name: "\n".join(lines) for name, lines in kept.items()}
+    kept = [pair for index, pair in enumerate(parts) if str(index) not in found]
+    lines = [part for name, part in kept if name == HEADERS]
+    return dict(kept) | ({HEADERS: "\n".join(lines)} if lines else {})
 
 
 def _batches(texts: Mapping[str, str]) -> Iterator[dict[str, str]]:

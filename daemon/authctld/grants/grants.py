@@ -152,9 +152,6 @@ class Grants:
             raise AuthctlError("unknown_grant", "no grant has that name or id", "authctl ps")
         return found
 
-    def only(self, name: str) -> tuple[str, Grant]:
-        return (grant := self.named(name)).key, grant
-
     def named(self, name: str) -> Grant:
         if len(found := self.matching(name)) > 1:
             ids = ", ".join(sorted(grant.id for grant in found)[:20])

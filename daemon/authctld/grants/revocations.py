@@ -15,13 +15,11 @@ _PREFIX = "revoked-"
 class Revocations:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self.keys = frozenset(
-            path.name.removeprefix(_PREFIX) for path in folder.glob(f"{_PREFIX}*")
-        )
+        self.keys = {path.name.removeprefix(_PREFIX) for path in folder.glob(f"{_PREFIX}*")}
 
     def add(self, keys: Set[str]) -> AuthctlError | None:
         """Note these keys. Return an error if the note will not outlast this daemon."""
-        self.keys |= frozenset(keys)
+        self.keys = self.keys | set(keys)
         try:
             for key in keys:
                 (self._folder / f"{_PREFIX}{key}").touch(0o600)
@@ -35,7 +33,7 @@ class Revocations:
 
     def forget(self, keys: Set[str]) -> None:
         """Drop keys that have left the store."""
-        self.keys -= frozenset(keys)
+        self.keys = self.keys - set(keys)
         for key in keys:
             with contextlib.suppress(OSError):
                 (self._folder / f"{_PREFIX}{key}").unlink()

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from argparse import Namespace
 from collections.abc import Callable, Collection
 
@@ -54,7 +55,7 @@ class _Run:
     def run(self) -> int:
         """Return the exit code, or minus the signal that ended the tool."""
         args, words, folder = self.args, self.words, working_folder()
-        if words and claude_code.is_about_itself(words) and not run_flags.wants_sandbox(args):
+        if words and words[0] in claude_code.ABOUT_ITSELF and not run_flags.wants_sandbox(args):
             return self._start()  # with no login, daemon or config, since it may be the repair
         named_by = "-p" if args.profile else None
         tables = [*["claude"] * (words is not None), names.program(self.command[0]), self.name]
@@ -116,7 +117,7 @@ class _Run:
             listener.share(port, held["socket"])
             with contextlib.suppress(AuthctlError):  # it is only for `ps`
                 call(grant_started, grant=held["id"], pid=pid)
-            failovers.watch()
+            threading.Thread(target=failovers.watch, daemon=True).start()
 
         with self.parent.listen() as port:
             self._hand_over(held, f"http://127.0.0.1:{port.getsockname()[1]}", routes)
