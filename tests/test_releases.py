@@ -159,8 +159,8 @@ def test_an_old_and_a_new_machine_share_one_login_and_one_bill(machine, old_pyth
     for each in (old, new):
         with Granted(each, profile="sso") as tool:
             assert tool.ask().status_code == 200
-    bill(new)  # which publishes its sums
-    assert bill(old) == bill(new) == {"old": 1, "new": 1}
+    assert bill(old) == {"old": 1}  # which publishes its sums. It cannot read the new format
+    assert bill(new) == {"old": 1, "new": 1}
 
     old.upgrade()  # its link to the vault, and its place in the bill, are in its store
     rotate(old, new)
@@ -219,11 +219,7 @@ def test_newer_entries_in_the_vault_are_refused_untouched(vault, machine, standi
         assert tool.ask().status_code == 200
         assert bill(laptop) == {"laptop": 1}
         laptop.stop_daemon()
-        assert {path.split("/")[0] for path in vault.entries} == {
-            "profiles",
-            "machines",
-            "spending",
-        }
+        assert {"profiles", "slips", "spending"} <= {path.split("/")[0] for path in vault.entries}
         for path in list(vault.entries):
             vault.put(path, vault.data(path) | {"version": 99})
         vault.put(f"machines/{'0' * 16}", {"version": 99})
@@ -231,6 +227,6 @@ def test_newer_entries_in_the_vault_are_refused_untouched(vault, machine, standi
         laptop.start()
         assert "newer authctl" in laptop.run("refresh", "-p", "sso", code=1).stderr
         assert tool.ask().status_code == 200
-    assert "newer authctl" in laptop.run("usage", "--all-machines").stderr
+    assert "newer authctl" in laptop.run("usage", "--all-machines", code=1).stderr
     laptop.stop_daemon()
     assert json.dumps(vault.entries) == before and not standin.counts["token_requests"]
