@@ -74,6 +74,9 @@ def test_the_tools_own_env_file_is_its_own_until_the_host_writes_to_it(home, pro
     home.write(project / ".env.example", "A=\n")
     home.write(project / "node_modules/x/.env", "A=fake-in-a-package")
     tool = Shell(home, project, "--sandbox")
+    tool("mkdir prod.env; rmdir prod.env")
+    home.write(project / "prod.env", "A=fake-secret")
+    assert "authctl hides this file" in tool("cat prod.env")
     assert tool("cp .env.example .env; sed -i s/=/=1/ .env; rm -r node_modules; cat .env") == "A=1"
     wait_for(lambda: (project / ".env").read_text() == "A=1\n")
     home.write(project / ".env", "A=fake-secret")

@@ -103,7 +103,7 @@ def test_in_a_pipeline_it_takes_the_keyboard_only_to_read_and_ctrl_c_ends_a_loop
         shell.answer("waits", "that")
         shell.expect("pager that")
         for pipe in ("", "| cat"):
-            loop = f"for n in 1 2; do {run} 'echo u''p; sleep 600; true' {pipe}; done"
+            loop = f"for n in 1 2; do {run} '(echo u''p; exec sleep 600); true' {pipe}; done"
             shell.answer("prompt> ", f'bash -c "{loop}"')
             shell.expect("\nup")
             shell.type(CTRL_C)

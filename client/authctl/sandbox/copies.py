@@ -6,7 +6,9 @@ is passed in. What the tool changes is passed out only if `Review` has nothing a
 
 import contextlib
 import errno
+import math
 import os
+import time
 from collections.abc import Iterable
 
 from authctl.sandbox import held, nofollow, project, secrets, syscalls
@@ -15,6 +17,7 @@ from authctl.sandbox.nofollow import File
 from authctl.sandbox.review import Review, is_git_config
 
 _EMPTY = File(b"")
+_SAVING_TIME = 1.0  # an editor or git may remove a file before it writes the new one
 
 
 class Copy:
@@ -26,7 +29,7 @@ class Copy:
         self.skipped = {".claude/worktrees"}  # and whatever else is mounted inside
         self.is_free = False  # whether the host runs none of it, so that any change may pass
         self.is_trusted = True  # whether the real one is sure not to be the tool's
-        self.was_deleted = False  # by the tool, which leaves no mount
+        self.hosts_until = math.inf  # until when a new real file is known to be the host's
         self._review, self._changes = review, changes
         os.mkdir(store)
         # Descriptors, since the tool may rename the folders above.
@@ -56,7 +59,8 @@ class Copy:
 
     def take_in(self, again: Iterable[str] = ()) -> dict[str, File]:
         """Pass the host's changes to the tool, and those `again`. Return the tool's files."""
-        real = self._scan(self._real)
+        real, soon = self._scan(self._real), time.monotonic() + _SAVING_TIME
+        self.hosts_until = math.inf if self.exists() else min(self.hosts_until, soon)
         self._is_placeholder &= real == {self.name: _EMPTY}
         if self.exists() and self.is_folder() != nofollow.is_folder(self._own, self.name):
             nofollow.remove(self._own, self.name)
@@ -122,7 +126,6 @@ class Copy:
         self.take_in()
         if file:
             nofollow.put(self._own, self.name, file)
-        self.was_deleted = False
 
     def make_room(self, inner: str) -> None:
         """Make the place in the copy where the real `inner` is to be mounted."""
@@ -143,7 +146,7 @@ class Copy:
             self._whole.add(self._shown.get(self.name))
             os.unlink(self.name, dir_fd=self._real)
         nofollow.remove(self._own, self.name)
-        self._base, self._shown, self._is_placeholder, self.was_deleted = {}, {}, False, True
+        self._base, self._shown, self._is_placeholder, self.hosts_until = {}, {}, False, 0
 
     def close(self) -> list[held.Change]:
         """Return the changes that must wait, and remove what only held the mount."""

@@ -184,7 +184,8 @@ class Gate:
             return 0
         if path.endswith("/.git") or not (rule := keeper.rule(path)):
             return None
-        if rule is Access.HIDDEN and path not in self._view.rules:
+        is_known = path in self._view.rules or os.path.basename(path) in secrets.NAMES
+        if rule is Access.HIDDEN and not is_known:
             keeper.made_by_tool.add(path)  # such as a virtual environment named `.env`
             return None
         return self._write(path, None)

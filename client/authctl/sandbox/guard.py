@@ -108,7 +108,6 @@ def _answer_until(ended: int, gate: Gate) -> None:
             finished, due = gate.finished(), time.monotonic() + _PAUSE
         if finished or changes in ready:
             keeper.catch_up(is_quiet=not gate.busy)
-            keeper.sync()
         for thread in finished:
             del gate.busy[thread]
         if ready.get(gate.listener, 0) & select.POLLIN:

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import itertools
 import os
+import time
 from collections.abc import Callable
 
 from authctl.sandbox import changes, git, held, nofollow, project, secrets
@@ -27,7 +28,7 @@ class Keeper:
         self.copies: dict[str, Copy] = {}
         self.made_by_tool: set[str] = set()  # sockets, and folders with a secret's name
         self.names: set[str] = {"worktrees"}.union(*self.view.programs.values())  # for the gate
-        self.dirty: set[Copy | Home] = set()
+        self._dirty: set[Copy | Home] = set()
         self._home, self._review = home, review
         self._numbers = itertools.count()
         self._moved_from, self._has_ended = (0, ""), False
@@ -56,7 +57,8 @@ class Keeper:
     def rule(self, path: str) -> Access | None:
         """Return how a path is restricted, or would have to be."""
         view = self.view
-        if path in view.named or path in self.made_by_tool or not view.around(path):
+        is_tools = path in self.made_by_tool and not os.path.isfile(path)
+        if path in view.named or is_tools or not view.around(path):
             return None
         if view.around(path) in _GUARDED or (rule := view.rules.get(path)) is Access.WRITE:
             return None
@@ -71,7 +73,7 @@ class Keeper:
             if what & changes.LOST:
                 self._look_everywhere()
             elif isinstance(label, Copy | Home):
-                self.dirty.add(label)
+                self._dirty.add(label)
             elif what & changes.MOVED_FROM:
                 self._moved_from = (move, path)
             elif what & changes.FOLDER:
@@ -86,17 +88,18 @@ class Keeper:
             has_new_index |= name == "index" and bool(what & changes.MOVED_TO)
         for path in paths:
             self.look_at(path, is_quiet)
+        self._sync(is_quiet)
         if has_new_index:
-            self.sync()
             with contextlib.suppress(OSError):
                 self._show_tracked()
 
-    def sync(self) -> None:
-        while self.dirty:
+    def _sync(self, is_quiet: bool) -> None:
+        while self._dirty:
             with contextlib.suppress(OSError):  # the review at the end says what is wrong
-                if isinstance(each := self.dirty.pop(), Home):
+                if isinstance(each := self._dirty.pop(), Home):
                     each.refresh()
                 elif each is self.copies.get(each.path):
+                    self.look_at(each.path, is_quiet)
                     each.sync()
                     self.mount(each)
 
@@ -186,7 +189,8 @@ class Keeper:
         if self.mounts.shows(copy.source, path):
             return
         # Only the host can replace what a mount covers.
-        copy.is_trusted &= is_hosts or copy.is_free or (copy is known and not copy.was_deleted)
+        is_hosts |= copy is known and time.monotonic() < copy.hosts_until
+        copy.is_trusted &= is_hosts or copy.is_free
         try:
             copy.sync()
         except OSError as error:

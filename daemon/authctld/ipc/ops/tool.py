@@ -56,8 +56,7 @@ async def remember(
     tops = (place for place in places if worktrees.is_git_folder(f"{place}/.git"))
     table = ("projects", project := next(tops, places[0]), tool)
     before = request.parts.config.current.projects.get(project, {}).get(tool, {})
-    changes = {(*table, key): flags.get(key) for key in (*before, *flags)}
-    await request.credentials.configure(changes)
+    await request.credentials.configure({(*table, k): flags.get(k) for k in (*before, *flags)})
     return {"project": project}
 
 
