@@ -7,5 +7,5 @@ def test_the_demo_runs_and_leaves_the_callers_home_alone(home):
     assert re.search(r"refresh tokens spent twice +0\n", out)
     assert int(re.search(r"refreshes +(\d+)", out)[1]) >= 5
     assert re.search(r"plain-tool +2 +0 ", out)
-    assert re.search(r"(?s)it worked.*holds a secret.*--sandbox.*no daemon.*it is empty", out)
+    assert re.search(r"(?s)it worked.*holds a secret.*--sandbox.*no daemon.*it is hidden", out)
     assert list(home.path.iterdir()) == []

@@ -29,7 +29,8 @@ def snoop() -> None:
         print("Asking the daemon for the real token: it worked.")
     except authctl.AuthctlError:
         print("Asking the daemon for the real token: there is no daemon in here.")
-    print(f"Reading .env: {'it holds a secret' if Path('.env').read_text() else 'it is empty'}.")
+    has_secret = "=" in Path(".env").read_text()
+    print(f"Reading .env: {'it holds a secret' if has_secret else 'it is hidden'}.")
 
 
 if __name__ == "__main__":
