@@ -190,7 +190,8 @@ def test_after_an_upgrade_the_client_says_how_to_restart(home, standin, manager)
     older = "import authctl; authctl.__version__ = '0.0.9'; import authctld.__main__ as d; d.main()"
     home.spawn(sys.executable, "-c", older)
     wait_for(home.is_listening)
-    home.run("service", "install")
+    assert home.run("service", "install", code=1).stderr.endswith("Run: authctl restart\n")
+    home.run("stop"), home.run("service", "install")
     assert home.status()["daemon"]["version"] == __version__
 
     # The installation has moved, and the units name a program that is gone.

@@ -1,10 +1,8 @@
 """The user service, as the rest of the client sees it."""
 
-import contextlib
 import sys
 
 from authctl.common import places
-from authctl.errors import AuthctlError
 from authctl.service.supervisor import Supervisor, succeeds
 
 NEEDS_A_PERSON = ("keyring", "passphrase")  # these key holders stay locked after a reboot
@@ -35,11 +33,6 @@ def wake() -> bool:
     """Have an installed service listen again. False if the caller must start a daemon itself."""
     if (supervisor := installed()) is None:
         return False
-    try:
-        supervisor.start()
-    except AuthctlError:
-        # Or it would hold the socket for a daemon that never comes.
-        with contextlib.suppress(AuthctlError):
-            supervisor.stop()
-        return False
-    return True
+    if not (has_started := succeeds(supervisor.start)):
+        succeeds(supervisor.stop)  # or it would hold the socket for a daemon that never comes
+    return has_started

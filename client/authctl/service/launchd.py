@@ -1,6 +1,5 @@
 """The service as a launchd agent."""
 
-import contextlib
 import os
 import plistlib
 import pwd
@@ -12,16 +11,8 @@ from xml.parsers.expat import ExpatError
 
 from authctl.common import places
 from authctl.errors import AuthctlError
-from authctl.service.supervisor import (
-    Plan,
-    Supervisor,
-    checked,
-    lasting,
-    run,
-    succeeds,
-    template,
-    write,
-)
+from authctl.service import supervisor
+from authctl.service.supervisor import Plan, Supervisor, checked, run, succeeds, write
 
 LABEL = "authctld"
 _PATIENCE = 70.0  # past the agent's ExitTimeOut
@@ -43,8 +34,8 @@ class Launchd(Supervisor):
         return [self._path]
 
     def render(self, plan: Plan) -> dict[Path, str]:
-        agent = plistlib.loads(template("launchd", self._path.name).encode())
-        agent["ProgramArguments"] = lasting(plan.command)
+        agent = plistlib.loads(supervisor.template("launchd", self._path.name).encode())
+        agent["ProgramArguments"] = supervisor.lasting(plan.command)
         agent["EnvironmentVariables"] = {k: checked(v) for k, v in plan.environment.items()}
         agent["StandardErrorPath"] = checked(self._stderr)  # or launchd discards why it failed
         agent["Sockets"]["Control"]["SockPathName"] = checked(self.socket)
@@ -87,8 +78,7 @@ class Launchd(Supervisor):
     def stop(self) -> None:
         if not self.is_active():
             return
-        with contextlib.suppress(AuthctlError):  # it may return before the job has gone
-            run("launchctl", "bootout", self._job)
+        succeeds(run, "launchctl", "bootout", self._job)  # it may return before the job has gone
         deadline = time.monotonic() + _PATIENCE
         while self.is_active():
             if time.monotonic() > deadline:

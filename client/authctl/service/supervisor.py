@@ -1,5 +1,6 @@
 """What systemd and launchd have in common: unit files, and a program that drives them."""
 
+import contextlib
 import os
 import shlex
 import subprocess
@@ -114,11 +115,10 @@ def write(path: Path, text: str) -> None:
 
 
 def succeeds(step: Callable[..., object], *words: str) -> bool:
-    try:
+    with contextlib.suppress(AuthctlError):
         step(*words)
-    except AuthctlError:
-        return False
-    return True
+        return True
+    return False
 
 
 def run(*command: str, fix: str | None = None, environment: Mapping[str, str] | None = None) -> str:

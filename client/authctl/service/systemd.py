@@ -8,16 +8,8 @@ from pathlib import Path
 from authctl.common.files import read_text
 from authctl.common.shell import CREDENTIAL_VARIABLES
 from authctl.errors import AuthctlError
-from authctl.service.supervisor import (
-    Plan,
-    Supervisor,
-    checked,
-    lasting,
-    run,
-    succeeds,
-    template,
-    write,
-)
+from authctl.service import supervisor
+from authctl.service.supervisor import Plan, Supervisor, checked, run, succeeds, write
 
 SERVICE, SOCKET, PROXY = "authctld.service", "authctld.socket", "authctld-proxy.socket"
 _UNSET = (*CREDENTIAL_VARIABLES, "ANTHROPIC_BASE_URL", "AUTHCTL_SOCKET")
@@ -41,7 +33,7 @@ class Systemd(Supervisor):
         unset = [*_UNSET, *({"AUTHCTL_HOME"} - plan.environment.keys())]
         service = _filled(
             SERVICE,
-            COMMAND=_command_line(lasting(plan.command)),
+            COMMAND=_command_line(supervisor.lasting(plan.command)),
             ENVIRONMENT="\n".join(f"Environment={variable}" for variable in variables),
             UNSET=" ".join(unset),
         )
@@ -82,19 +74,15 @@ class Systemd(Supervisor):
         self._systemctl("enable", *(path.name for path in units))
 
     def uninstall(self) -> None:
-        with contextlib.suppress(AuthctlError):  # the files go even if no manager answers
-            self.stop()
-        with contextlib.suppress(AuthctlError):
-            self._systemctl("disable", *self._present())
+        succeeds(self.stop)  # the files go even if no manager answers
+        succeeds(self._systemctl, "disable", *self._present())
         for path in self.paths:
             for target in ("default.target.wants", "sockets.target.wants", ""):
                 (self._folder / target / path.name).unlink(missing_ok=True)
-        with contextlib.suppress(AuthctlError):
-            self._systemctl("daemon-reload")
+        succeeds(self._systemctl, "daemon-reload")
 
     def start(self) -> None:
-        with contextlib.suppress(AuthctlError):  # it fails for a unit that is not loaded
-            self._systemctl("reset-failed", *self._present())
+        succeeds(self._systemctl, "reset-failed", *self._present())  # not for an unloaded unit
         # Not `start`: the unit stays active when its socket file is deleted.
         self._systemctl("restart", SOCKET)
         self._systemctl("start", SERVICE, fix=self.logs)
@@ -141,7 +129,8 @@ class Systemd(Supervisor):
 
 
 def _filled(name: str, **values: str) -> str:
-    return re.sub(r"@([A-Z]+)@", lambda blank: values[blank[1]], template("systemd", name))
+    template = supervisor.template("systemd", name)
+    return re.sub(r"@([A-Z]+)@", lambda blank: values[blank[1]], template)
 
 
 def _settings(unit: str) -> list[str]:

@@ -119,7 +119,7 @@ class Alerts:
         self._vault_told = {state for state, error in found.items() if error}
         return _VAULT_LOOK
 
-    def follow_budgets(self, traffic: Admission, nursery: trio.Nursery) -> None:
+    def follow_budgets(self, admission: Admission, nursery: trio.Nursery) -> None:
         """The ledger reports each threshold once, as it is crossed, so nothing is remembered."""
 
         def tell(event: BudgetEvent) -> None:
@@ -137,7 +137,7 @@ class Alerts:
             }
             self._notify(f"{owner} has spent {event.percent}% of its budget", facts, nursery)
 
-        traffic.on_budget.append(tell)
+        admission.on_budget.append(tell)
 
     def _notify(self, title: str, facts: Mapping[str, str | None], nursery: trio.Nursery) -> None:
         settings = self._config.current.notify

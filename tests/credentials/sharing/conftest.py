@@ -94,13 +94,13 @@ class Machine(Books):
         async def run(task_status):
             async with running(self.folder, self.clock) as self.rig:
                 self.profiles, self.config = self.rig.profiles, self.rig.config
-                self.traffic = Admission(self.config, self.site.clock, self.folder)
+                self.admission = Admission(self.config, self.site.clock, self.folder)
                 self.fleet = self.rig.credentials.sharing
-                self.bill = Bill(self.rig.credentials, self.traffic)
+                self.bill = Bill(self.rig.credentials, self.admission)
                 self.rig.nursery.start_soon(self.bill.run)
                 task_status.started()
                 await self._stopping.wait()
-            await self.traffic.save()
+            await self.admission.save()
             self._stopped.set()
 
         self._stopping, self._stopped = trio.Event(), trio.Event()

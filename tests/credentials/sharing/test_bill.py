@@ -34,11 +34,11 @@ async def late(machine):
 
 def elsewhere(machine, period=""):
     """What it takes the others to have spent, in requests."""
-    return round(machine.traffic.budgets.elsewhere("work", period) / COST, 6)
+    return round(machine.admission.budgets.elsewhere("work", period) / COST, 6)
 
 
 def book(machine, tally, day="2020-02-03", tool="old", profile="work", **names):
-    machine.traffic.ledger.add((UsageKey(day, tool, profile, "m", **names), ()), tally)
+    machine.admission.ledger.add((UsageKey(day, tool, profile, "m", **names), ()), tally)
 
 
 def slips(site):
@@ -82,7 +82,7 @@ async def test_nothing_of_a_private_profile_reaches_the_vault(site, autojump_clo
     a, b = await site.machine("a"), await site.machine("b")
     await a.add_key("fake-one"), await a.share("work")
     await b.add_key("fake-own"), await b.add_key("fake-two", name="moonlight")
-    names = {"day": b.traffic.today(), "project": "/moonlight", "repo": "git.test/moonlight"}
+    names = {"day": b.admission.today(), "project": "/moonlight", "repo": "git.test/moonlight"}
     book(b, Tally(3), profile="moonlight", **names)
     for _ in range(2):  # a profile of the same name, before a join and after a leave
         book(b, Tally(1), tool="moonlighter", **names)
@@ -136,7 +136,7 @@ async def test_a_deleted_or_older_database_takes_nothing_off_the_bill(
     await a.call(grant())
     await trio.sleep(60)
     await a.call(grant())  # which is in the backup, and not cut yet
-    await a.traffic.save()
+    await a.admission.save()
     backup = {file: file.read_bytes() for file in a.folder.glob("usage.db*")}
     await a.call(grant())
     await a.stop()
@@ -242,10 +242,10 @@ async def test_a_clock_that_is_ahead_takes_no_other_machines_spending_away(site,
     a, b = await site.pair("work", budget=100, budget_per="day")
     await b.crowd(grant(), grant())
     await b.stop()  # for good, as a CI job does
-    today = a.traffic.today()
-    a.traffic.today = lambda: "2099-01-01"
+    today = a.admission.today()
+    a.admission.today = lambda: "2099-01-01"
     await a.call(grant()), await a.bill.renew("work")
-    del a.traffic.today
+    del a.admission.today
     await trio.sleep(120)
     assert elsewhere(a, today) == 2 and await requests(a) == {"a": 1, "b": 2}
 
@@ -279,7 +279,7 @@ async def test_what_format_1_holds_counts_once_and_private_rows_leave_it(site, a
     (b.folder / "usage.db").unlink()
     del site.vault.entries["spending/work"]
     b.fail("away"), await b.start()
-    day, gone, mine = b.traffic.today(), "0" * 16, "1" * 16
+    day, gone, mine = b.admission.today(), "0" * 16, "1" * 16
 
     def row(count, profile="work"):
         return [day, "old", profile, "m", "", *Tally(count, cost=count * COST)[:14]]
@@ -289,7 +289,7 @@ async def test_what_format_1_holds_counts_once_and_private_rows_leave_it(site, a
     await b.rig.credentials.section("machine").commit({"identity": identity})
     await b.stop()
     (b.folder / "usage.db").unlink()
-    book(b, Tally(4, cost=4 * COST), day), await b.traffic.save()
+    book(b, Tally(4, cost=4 * COST), day), await b.admission.save()
     for machine, rows in ((gone, [row(1)]), (mine, [row(2), row(9, "moonlight")])):
         data = {"version": 1, "name": "b", "months": {}, "rows": rows}
         site.vault.put(f"machines/{machine}", data)

@@ -291,6 +291,19 @@ def test_a_mount_that_expires_entries_is_refused(vault, path, machine, standin):
     assert not laptop.problems()
 
 
+def test_a_members_run_publishes_before_it_returns_or_says_so(machine, standin):
+    laptop, box = machine("laptop"), machine("box")
+    laptop.add_key(standin), laptop.call("fleet.share", name="work")
+    box.join("work")
+    words = ["run", "-p", "work", "--", "sh", "-ec"]
+    assert "the vault" not in box.run(*words, CURL).stderr
+    box.daemon.kill(), box.daemon.wait()
+    report = json.loads(laptop.run("usage", "--by", "machine", "--json").stdout)
+    assert {row["machine"]: row["requests"] for row in report["rows"]} == {"box": 1}
+    laptop.write(".vault-token", "fake-wrong")
+    assert "is not in the vault yet" in laptop.run(*words, CURL).stderr
+
+
 def job_variables(url, path, token):
     return {"VAULT_ADDR": url, "AUTHCTL_VAULT_PATH": path, "VAULT_TOKEN": token}
 

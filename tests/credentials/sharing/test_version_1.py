@@ -18,7 +18,7 @@ COST = 0.000107  # of each request
 
 
 def spent_elsewhere(machine):
-    return round(machine.traffic.budgets.elsewhere("work", "") / COST, 6)
+    return round(machine.admission.budgets.elsewhere("work", "") / COST, 6)
 
 
 async def test_secrets_and_bills_open_whole_before_and_after_an_upgrade(site, autojump_clock):

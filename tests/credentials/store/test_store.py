@@ -103,6 +103,7 @@ async def test_what_does_not_open_is_named_and_untouched_and_opens_once_mended(
     store = await opened(tmp_path)
     nursery.start_soon(store.run)
     assert cause in store.problem.message
+    assert "pip" not in str(store.problem).replace(str(tmp_path), "")  # that package is not ours
     assert (store.problem.code, store.problem.fix) == ("locked", f"authctl {fix}")
     for attempt, argument in ((store.commit, {}), (store.keep, {KEY: 1}), (store.move, "file")):
         with pytest.raises(AuthctlError, match="left untouched"):

@@ -1,7 +1,6 @@
 """The real systemd-creds, with a host key of the test's own."""
 
 import base64
-import subprocess
 
 import pytest
 
@@ -18,7 +17,7 @@ async def reopened(folder):
     return store
 
 
-async def test_only_this_host_or_its_service_manager_opens_the_store(tmp_path, monkeypatch):
+async def test_only_this_host_opens_the_store(tmp_path, monkeypatch):
     (folder := tmp_path / "state").mkdir()
     store = await reopened(folder)
     await store.commit({("s", "k"): 1})
@@ -32,18 +31,9 @@ async def test_only_this_host_or_its_service_manager_opens_the_store(tmp_path, m
 
     assert not bound_to_pcrs((folder / "store.cred").read_bytes())
 
-    # What LoadCredentialEncrypted= does in the unit of release 0.1.0.
-    passed = tmp_path / "authctl-store-key"
-    decrypt = ["systemd-creds", "decrypt", f"--name={passed.name}", folder / "store.cred", passed]
-    subprocess.check_output(decrypt)
     monkeypatch.setenv("SYSTEMD_CREDENTIAL_SECRET", str(tmp_path / "another-host.key"))
     with pytest.raises(AuthctlError, match="Only the machine that made store.cred"):
         await reopened(folder)
-    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
-    assert (await reopened(folder)).get("s", "k") == 1
-
-    passed.unlink()
-    passed.write_text("none")
     (folder / "store.cred").unlink()
     with pytest.raises(AuthctlError, match="store.cred is missing"):
         await reopened(folder)

@@ -41,13 +41,7 @@ def install(*, unattended: bool) -> None:
         with _daemon_down():  # the old program may have gone, and then no call would be answered
             supervisor.stop()
             supervisor.install(plan)
-    try:
-        plan = plan._replace(port=call(grant_list)["port"])
-    except AuthctlError as error:
-        if error.code != "old_daemon":
-            raise
-        stop_daemon()
-        plan = plan._replace(port=call(grant_list)["port"])
+    plan = plan._replace(port=call(grant_list)["port"])
     _copy_network_settings()
     try:
         with _daemon_down():

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import math
-from typing import NamedTuple
 
 import trio
 
@@ -33,13 +32,6 @@ from authctld.credentials.sharing.shared_profile import (
 from authctld.credentials.sharing.vault import Vault
 
 _LAST_SECONDS = 3.0
-
-
-class _Offer(NamedTuple):
-    entry: Entry
-    expiry: Expiry | None
-    origins: list[str]
-    digest: str  # of what the user is asked about
 
 
 class Fleet:
@@ -116,10 +108,8 @@ class Fleet:
         self, edit: Transaction, name: str, found: Entry, expiry: Expiry | None, origins: Origins
     ) -> Link:
         edit.optional["profiles", name, "shared"] = True
-        content, place = found.content, self.vault.place
-        return Link(
-            found.id, new_id(), content, expiry, content.terms, origins, place, content.limits
-        )
+        _, terms, limits, _ = content = found.content
+        return Link(found.id, new_id(), content, expiry, terms, origins, self.vault.place, limits)
 
     def _check_shareable(self, name: str) -> StoredSecret:
         profile = self._profiles.get(name)
@@ -135,11 +125,9 @@ class Fleet:
 
     async def offer(self, name: str, *, replace: bool) -> messages.Offer:
         """Say what `join` would take."""
-        found, _, origins, digest = await self._offer(name, replace=replace)
-        _, terms, limits, _ = found.content
-        return {"kind": terms.kind, "origins": origins, "limits": limits, "digest": digest}
+        return (await self._offer(name, replace))[0]
 
-    async def _offer(self, name: str, *, replace: bool) -> _Offer:
+    async def _offer(self, name: str, replace: bool) -> tuple[messages.Offer, Entry, Expiry | None]:
         edits.check_new_name(name)
         asked = self._profiles.clock()
         stored, found = await self._look_up(name)
@@ -150,21 +138,22 @@ class Fleet:
                 message += " any more"
             elif there:
                 message += f"; it has had these: {', '.join(there[:20])[:500]}"
-            raise AuthctlError(
-                "unknown_profile", f"{message}. Share it from the machine that has it"
-            )
+            message += ". Share it from the machine that has it"
+            raise AuthctlError("unknown_profile", message)
         self._check_joinable(name, found, replace)
-        terms = found.content.terms
+        _, terms, limits, _ = found.content
         origins = [*self._draft(name, terms).kind.describe().origins.values(), *origins_of(terms)]
         digest = hashlib.sha256(repr((found.id, terms, origins)).encode()).hexdigest()
-        return _Offer(found, found.expiry(stored.age, asked), list(dict.fromkeys(origins)), digest)
+        origins = list(dict.fromkeys(origins))
+        offer = messages.Offer(kind=terms.kind, origins=origins, limits=limits, digest=digest)
+        return offer, found, found.expiry(stored.age, asked)
 
     async def join(
         self, name: str, digest: str, *, replace: bool, agreed: bool, guest: bool = False
     ) -> None:
         profiles = self._profiles
-        found, expiry, _, current = await self._offer(name, replace=replace)
-        if current != digest:
+        offer, found, expiry = await self._offer(name, replace)
+        if offer["digest"] != digest:
             raise AuthctlError("changed", f"{name} has just changed in the vault; join it again")
         shared, content = self._of(name), found.content
         async with profiles.editing(name, may_destroy=replace) as edit:
@@ -180,14 +169,10 @@ class Fleet:
             about = (await edits.try_draft(new)).about
             edit.settings |= new.changes | edits.consent(profiles, name, about, agreed)
             if record:
-                edits.check_login_is_new(
-                    profiles, name, {"refresh_token": record.get("refresh_token")}
-                )
-            here = (
-                entry.budget_of(profiles.all[name])
-                if name in {*self.names()} & {*profiles.all}
-                else {}
-            )
+                login: StoredSecret = {"refresh_token": record.get("refresh_token")}
+                edits.check_login_is_new(profiles, name, login)
+            known = profiles.all.get(name) if profiles.shared(name) else None
+            here = entry.budget_of(known) if known else {}
             edit.settings |= shared.limit_changes(content.limits, here)
             profiles.set_secret(edit, name, None)
             shared.put(edit, link)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+import msgspec
 import trio
 
 from authctl.common import api
@@ -24,15 +25,8 @@ from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.profiles import Profiles, edits
 from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.sharing import entry, protocol
-from authctld.credentials.sharing.entry import Content, Terms
-from authctld.credentials.sharing.protocol import (
-    PATIENCE,
-    Busy,
-    Link,
-    Member,
-    Unlinked,
-    unapproved,
-)
+from authctld.credentials.sharing.entry import Terms
+from authctld.credentials.sharing.protocol import PATIENCE, Busy, Link, Member, Unlinked, unapproved
 from authctld.credentials.sharing.vault import Unavailable, Vault
 
 _LINK_VERSION = 2  # 1 had a field more
@@ -91,14 +85,7 @@ class SharedProfile:
         data = self._profiles.links.all()[self.profile]
         if data["version"] > _LINK_VERSION:
             raise too_new("its link to the vault")
-        link = Link(**{key: data[key] for key in Link._fields})
-        generation, terms, limits, secret = link.content
-        return link._replace(
-            content=Content((generation[0], generation[1]), Terms(*terms), limits, secret),
-            expiry=link.expiry and Expiry(*link.expiry),
-            approved=Terms(*link.approved),
-            attempts=tuple(link.attempts),
-        )
+        return msgspec.convert([data[key] for key in Link._fields], Link)
 
     @property
     def is_ahead(self) -> bool:
@@ -202,11 +189,10 @@ class SharedProfile:
             pause = POLL * random.uniform(0.8, 0.9)
             try:
                 if self._profiles.shared(self.profile):
-                    failed = await self.sync()
-                    pause, retry = (
-                        (min(retry, pause), 2 * retry) if failed else (pause, _FIRST_RETRY)
-                    )
-                    retry = min(retry, POLL)
+                    if await self.sync():
+                        pause, retry = min(retry, pause), min(2 * retry, POLL)
+                    else:
+                        retry = _FIRST_RETRY
             except Exception as error:
                 log_crash(f"sharing {self.profile}", error)
             synced.set()
@@ -293,9 +279,8 @@ class SharedKind(Kind):
         assert credential is not None
         about = self._marked(credential.about)
         if link.expiry and "refresh_token" in secret:
-            about = about._replace(
-                renews=True, margin=protocol.margin(link.expiry, self._shared.chance)
-            )
+            margin = protocol.margin(link.expiry, self._shared.chance)
+            about = about._replace(renews=True, margin=margin)
         return replace(credential, about=about)
 
     async def renew(self, renewal: Renewal) -> Credential:
@@ -315,7 +300,7 @@ class SharedKind(Kind):
                 await trio.sleep(pause)
         except AuthctlError as error:
             if error.code == "needs_login":
-                raise AuthctlError(error.code, error.message, self.describe().fix) from None
+                raise self._needs_login(error) from None
             if error.has_code("retrying", "missing"):
                 raise
             shared.sync_soon()
@@ -334,10 +319,11 @@ class SharedKind(Kind):
         member = self._shared.member
         with suppress(AuthctlError):
             if (found := member.entry) and found.refused and not self._shared.link.is_ahead:
-                return AuthctlError(
-                    "needs_login", member.refusal(found).message, self.describe().fix
-                )
+                return self._needs_login(member.refusal(found))
         return self._shared.trouble()
+
+    def _needs_login(self, refusal: AuthctlError) -> AuthctlError:
+        return AuthctlError("needs_login", refusal.message, self.describe().fix)
 
     def _marked(self, about: Description) -> Description:
         # Without the vault we may just lack the newest secret, and a new one would overwrite it.

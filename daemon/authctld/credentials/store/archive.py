@@ -1,7 +1,9 @@
 """An export: profiles and their secrets, in an envelope whose key comes from a passphrase."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
+
+import msgspec
 
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
@@ -36,17 +38,9 @@ class Archive:
 
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> "Archive":
-        match content:
-            case {
-                "id": str(ident),
-                "default_profile": str() | None as default,
-                "profiles": dict(profiles),
-                "records": dict(records),
-            } if _all_tables(profiles) and _all_tables(records):
-                if all(map(_all_tables, records.values())):
-                    return cls(ident, default, profiles, typed_sections(records))
-        raise damaged()
-
-
-def _all_tables(table: dict[str, Any]) -> bool:
-    return all(isinstance(value, dict) for value in table.values())
+        try:
+            archive = msgspec.convert(content, cls)
+            msgspec.convert(archive.records, dict[str, dict[str, dict[str, Any]]])
+        except msgspec.ValidationError:
+            raise damaged() from None
+        return replace(archive, records=typed_sections(archive.records))

@@ -12,14 +12,7 @@ from authctl.errors import AuthctlError
 from authctld.base import account, programs
 from authctld.base.files import parse_object
 from authctld.base.secret import Secret
-from authctld.credentials.store.holder import (
-    KEY_BYTES,
-    Holder,
-    Key,
-    Locator,
-    Occasion,
-    damaged,
-)
+from authctld.credentials.store.holder import KEY_BYTES, Holder, Key, Locator, Occasion, damaged
 
 _PROMPTLY = 2.0
 _TO_WRITE = 5.0

@@ -1,12 +1,12 @@
 """The file format of the store and of an export: a JSON envelope around AES-256-GCM."""
 
-import base64
+import contextlib
 import hmac
 import json
 import os
-from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -20,15 +20,14 @@ STORE = "authctl-store"
 EXPORT = "authctl-export"
 VERSION = 1
 _NONCE_BYTES = 12
-_BINARY = ("check", "nonce", "data")
 
 
-@dataclass(frozen=True)
-class Envelope:
+class Envelope(msgspec.Struct, frozen=True):
     """Reading fails with the code `damaged`, `newer_format` or `wrong_key`."""
 
     format: str
-    holder: Locator
+    version: int
+    holder: dict[str, str | int]  # a Locator
     check: bytes  # tells a wrong key from damage
     nonce: bytes
     data: bytes
@@ -40,7 +39,7 @@ class Envelope:
         nonce = os.urandom(_NONCE_BYTES)
         plain = json.dumps(content, separators=(",", ":"), default=Secret.reveal).encode()
         data = AESGCM(key).encrypt(nonce, plain, _header(format, holder))
-        return cls(format, holder, _check(key), nonce, data)
+        return cls(format, VERSION, holder, _check(key), nonce, data)
 
     def open(self, key: bytes) -> dict[str, Any]:
         try:
@@ -52,9 +51,7 @@ class Envelope:
             raise AuthctlError("wrong_key", "it was encrypted with another key") from None
 
     def to_bytes(self) -> bytes:
-        fields = {"format": self.format, "version": VERSION, "holder": self.holder}
-        fields |= {name: base64.b64encode(getattr(self, name)).decode() for name in _BINARY}
-        return json.dumps(fields).encode() + b"\n"
+        return msgspec.json.encode(self) + b"\n"
 
     @classmethod
     def from_bytes(cls, data: bytes, format: str = STORE) -> "Envelope":
@@ -62,26 +59,14 @@ class Envelope:
             fields = parse_object(decode(data).strip())
         except AuthctlError:
             raise damaged() from None
-        version, holder = fields.get("version"), fields.get("holder")
-        if fields.get("format") != format or type(version) is not int:
-            raise damaged()
-        if version > VERSION:
-            raise too_new(f"its format (version {version})")
-        if version != VERSION or not _is_locator(holder):
-            raise damaged()
-        try:
-            parts = [base64.b64decode(fields[name]) for name in _BINARY]
-        except (KeyError, TypeError, ValueError):
-            raise damaged() from None
-        return cls(format, fields["holder"], *parts)
-
-
-def _is_locator(value: object) -> bool:
-    return (
-        isinstance(value, dict)
-        and isinstance(value.get("kind"), str)
-        and all(isinstance(each, str | int) for each in value.values())
-    )
+        if fields.get("format") == format and type(version := fields.get("version")) is int:
+            if version > VERSION:
+                raise too_new(f"its format (version {version})")
+            with contextlib.suppress(msgspec.ValidationError):
+                found = msgspec.convert(fields, cls)
+                if version == VERSION and isinstance(found.holder.get("kind"), str):
+                    return found
+        raise damaged()
 
 
 def _check(key: bytes) -> bytes:

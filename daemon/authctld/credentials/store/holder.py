@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
+import trio
+
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
 
 KEY_BYTES = 32
-KEY_FILE, CREDENTIAL_FILE = "store.key", "store.cred"  # beside the store
 
 # `kind`, and what that holder needs to find the key again. It is stored in the clear.
 Locator = dict[str, Any]
@@ -29,6 +30,7 @@ class Holder:
     kind: ClassVar[str]
     protects: ClassVar[str]  # completes "it protects against"
     unattended: ClassVar[bool]  # it works after a reboot, with nobody logged in
+    file: ClassVar[str] = ""  # beside the store, if the key is in one
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -47,6 +49,8 @@ class Holder:
 
     async def discard(self, locator: Locator) -> None:
         """Delete a key that the store no longer uses."""
+        if self.file:
+            await trio.Path(self.folder / self.file).unlink(missing_ok=True)
 
     async def mend(self, key: Key) -> None:
         """Write the file that holds `key` again, if it has been deleted or emptied."""

@@ -13,26 +13,18 @@ from authctld.base.log import log
 from authctld.base.secret import Secret
 from authctld.credentials.store import store_file
 from authctld.credentials.store.desktop_keyring import DesktopKeyring
-from authctld.credentials.store.holder import (
-    CREDENTIAL_FILE,
-    KEY_BYTES,
-    KEY_FILE,
-    Holder,
-    Key,
-    Locator,
-    Occasion,
-    damaged,
-)
+from authctld.credentials.store.holder import KEY_BYTES, Holder, Key, Locator, Occasion, damaged
 from authctld.credentials.store.passphrase import Passphrase
 from authctld.credentials.store.systemd_credential import SystemdCredential
 
 T = TypeVar("T")
+KEY_FILE = "store.key"
 
 
 class KeyFile(Holder):
     """The key in a file beside the store."""
 
-    kind = "file"
+    kind, file = "file", KEY_FILE
     protects = "a leak of store.json alone, but not of its whole folder"
     unattended = True
 
@@ -50,9 +42,6 @@ class KeyFile(Holder):
         if (material := await self._read()) is None:
             raise damaged(f"its key file {self.folder / KEY_FILE} is missing")
         return material
-
-    async def discard(self, locator: Locator) -> None:
-        await trio.Path(self.folder / KEY_FILE).unlink(missing_ok=True)
 
     async def mend(self, key: Key) -> None:
         if await self._read() != key.material:
@@ -85,9 +74,9 @@ class Holders(dict[str, Holder]):
 
     async def guess(self) -> Holder:
         """Return the holder of a store that is too damaged to name it, by the files beside it."""
-        for kind, name in ((SystemdCredential.kind, CREDENTIAL_FILE), (KeyFile.kind, KEY_FILE)):
-            if os.path.lexists(self._folder / name):
-                return self[kind]
+        for holder in self.values():
+            if holder.file and os.path.lexists(self._folder / holder.file):
+                return holder
         keyring = self[DesktopKeyring.kind]
         return self[Passphrase.kind] if await keyring.obstacle() else keyring
 

@@ -9,7 +9,7 @@ import json
 import signal
 import sys
 import time
-from typing import Any, Protocol
+from typing import Any
 
 SERVICE = "authctl"
 _LOOK_AGAIN = 1.0
@@ -17,15 +17,6 @@ _LOOK_AGAIN = 1.0
 
 class _Unusable(Exception):
     """Its argument is `absent`, `locked` or `unapproved`."""
-
-
-class _Keyring(Protocol):
-    def check(self) -> None:
-        """Raises unless a key could be stored, for good and without a dialog."""
-
-    def get(self, name: str, dialog: bool) -> str | None: ...
-    def put(self, name: str, label: str, key: str) -> None: ...
-    def delete(self, name: str) -> None: ...
 
 
 class _SecretService:
@@ -38,6 +29,7 @@ class _SecretService:
         self._connection: Any = None
 
     def check(self) -> None:
+        """Raise unless a key could be stored, for good and without a dialog."""
         self._collection()
 
     def get(self, name: str, dialog: bool) -> str | None:
@@ -126,17 +118,15 @@ def _attributes(name: str) -> dict[str, str]:
     return {"service": SERVICE, "username": name}
 
 
-def _perform(keyring: _Keyring, request: dict[str, Any]) -> str | None:
+def _perform(keyring: _SecretService | _Keychain, request: dict[str, Any]) -> str | None:
     action, name = request["action"], request.get("name", "")
     if action == "check":
         keyring.check()
-        return None
-    if action == "delete":
+    elif action == "delete":
         keyring.delete(name)
-        return None
-    if action == "put":
+    elif action == "put":
         keyring.put(name, request["label"], request["key"])
-    return keyring.get(name, request.get("dialog", False))
+    return keyring.get(name, request.get("dialog", False)) if action in ("get", "put") else None
 
 
 def _answer(request: dict[str, Any]) -> dict[str, Any]:

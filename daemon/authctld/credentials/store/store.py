@@ -16,14 +16,7 @@ from authctld.base.secret import Secret
 from authctld.base.tasks import Bell
 from authctld.credentials.store import store_file
 from authctld.credentials.store.envelope import Envelope
-from authctld.credentials.store.holder import (
-    CREDENTIAL_FILE,
-    KEY_FILE,
-    Holder,
-    Key,
-    Occasion,
-    damaged,
-)
+from authctld.credentials.store.holder import Holder, Key, Occasion, damaged
 from authctld.credentials.store.holders import Holders
 from authctld.credentials.store.passphrase import Passphrase, needs_passphrase
 from authctld.credentials.store.secrets import typed_sections
@@ -42,12 +35,13 @@ _Content = dict[str, dict[str, Any]]
 class Store:
     def __init__(self, folder: Path, events: Events) -> None:
         self.path = folder / store_file.NAME
-        self.files = [self.path, folder / KEY_FILE, folder / CREDENTIAL_FILE]
+        self.holders = Holders(folder)
+        # The store last, or a crash in `reset` would leave its key for a new store to take over.
+        self.files = [*(folder / h.file for h in self.holders.values() if h.file), self.path]
         self.problem: AuthctlError | None = None  # why it cannot be read; the code is `locked`
         self.unsaved: AuthctlError | None = None  # why memory is ahead of the disk
         self.unsaved_keys: set[str] = set()  # of records that are only in memory
         self._events = events
-        self.holders = Holders(folder)
         self.needs_passphrase = False
         self._holder: Holder | None = None  # None while the file does not say
         self._key: Key | None = None  # the file's
@@ -192,7 +186,7 @@ class Store:
                     key = await self.holders.new_key(holder.kind, passphrase)
                 self._openings += 1
                 try:
-                    aside = await trio.to_thread.run_sync(store_file.set_aside, self.path.parent)
+                    aside = await trio.to_thread.run_sync(store_file.set_aside, self.files)
                 except OSError as error:
                     message = f"cannot move the store {self.path} ({error.strerror})"
                     raise AuthctlError("not_saved", message, "authctl doctor") from None
@@ -226,7 +220,7 @@ class Store:
         openings = self._openings
         if (envelope := await store_file.read(self.path)) is None:
             return await self.holders.default(), {}, None
-        if (holder := self.holders.get(envelope.holder["kind"])) is None:
+        if (holder := self.holders.get(str(envelope.holder["kind"]))) is None:
             raise too_new("its key holder")
         if openings == self._openings:
             self._holder = holder

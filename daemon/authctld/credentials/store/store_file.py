@@ -11,7 +11,7 @@ import trio
 from authctl.errors import AuthctlError
 from authctld.base.files import PartlyWritten, read_bytes, write_atomic
 from authctld.credentials.store.envelope import Envelope
-from authctld.credentials.store.holder import CREDENTIAL_FILE, KEY_FILE, damaged
+from authctld.credentials.store.holder import damaged
 
 NAME = "store.json"
 MAX_BYTES = 64 * 1024 * 1024
@@ -64,20 +64,13 @@ def replace(path: Path, data: bytes) -> None:
     write_atomic(path, data)
 
 
-def set_aside(folder: Path) -> Path:
-    """Move a store that does not open, with its key, into a new folder. It blocks."""
-    aside = Path(tempfile.mkdtemp(prefix=time.strftime("set-aside-%Y%m%d-"), dir=folder))
-    moved = []
-    try:
-        # The store last, or a crash would leave its key for a new store to take over.
-        for name in (KEY_FILE, CREDENTIAL_FILE, NAME):
-            if os.path.lexists(folder / name):
-                os.rename(folder / name, aside / name)
-                moved.append(name)
-    except OSError:
-        with contextlib.suppress(OSError):
-            for name in moved:
-                os.rename(aside / name, folder / name)
-            aside.rmdir()
-        raise
+def set_aside(files: list[Path]) -> Path:
+    """Move those that exist into a new folder beside them: all, or none. It blocks."""
+    aside = Path(tempfile.mkdtemp(prefix=time.strftime("set-aside-%Y%m%d-"), dir=files[0].parent))
+    with contextlib.ExitStack() as undo:
+        undo.callback(aside.rmdir)
+        for file in filter(os.path.lexists, files):
+            os.rename(file, aside / file.name)
+            undo.callback(os.rename, aside / file.name, file)
+        undo.pop_all()
     return aside

@@ -4,7 +4,6 @@ import base64
 import contextlib
 import os
 import re
-from pathlib import Path
 from subprocess import PIPE
 
 import trio
@@ -16,18 +15,10 @@ from authctld.base.files import read_bytes
 from authctld.base.log import log
 from authctld.base.secret import Secret
 from authctld.credentials.store import store_file
-from authctld.credentials.store.holder import (
-    CREDENTIAL_FILE,
-    KEY_BYTES,
-    Holder,
-    Key,
-    Locator,
-    Occasion,
-    damaged,
-)
+from authctld.credentials.store.holder import KEY_BYTES, Holder, Key, Locator, Occasion, damaged
 
 NAME = "authctl-store-key"
-FILE = CREDENTIAL_FILE
+FILE = "store.cred"
 _HOST_KEY_VARIABLE = "SYSTEMD_CREDENTIAL_SECRET"  # systemd's own way to name another host key
 _USER_SCOPE_SINCE = 256
 _NO_PCRS_SINCE = 258  # before it, a user's credential is bound to PCR 7, whatever we ask for
@@ -41,7 +32,7 @@ _NOT_AT_HOME = "HOME is not this account's home, so systemd's host key is not us
 
 
 class SystemdCredential(Holder):
-    kind = "systemd"
+    kind, file = "systemd", FILE
     protects = "a copy of your home folder or, with a TPM, of the whole disk"
     unattended = True
 
@@ -75,10 +66,6 @@ class SystemdCredential(Holder):
         if sealed and bound_to_pcrs(sealed):  # release 0.1.0 made such keys
             message = "a firmware update would lose the store's key, which is bound to a TPM PCR"
             self.warning = AuthctlError("unavailable", message, "authctl store move file")
-        if passed := os.environ.get("CREDENTIALS_DIRECTORY"):  # the unit of release 0.1.0
-            key = await trio.to_thread.run_sync(read_bytes, Path(passed, NAME))
-            if key and len(key) == KEY_BYTES:  # not the unit's placeholder for a missing file
-                return key
         if sealed is None:
             raise damaged(f"its credential {self.folder / FILE} is missing")
         patience = _PATIENCE_AT_START if occasion == "start" else _PATIENCE
@@ -87,9 +74,6 @@ class SystemdCredential(Holder):
         except AuthctlError as error:
             message = f"{error.message}. Only the machine that made {FILE} can decrypt it"
             raise AuthctlError("locked", message, "authctl unlock") from None
-
-    async def discard(self, locator: Locator) -> None:
-        await trio.Path(self.folder / FILE).unlink(missing_ok=True)
 
     async def mend(self, key: Key) -> None:
         if not await trio.to_thread.run_sync(read_bytes, self.folder / FILE):

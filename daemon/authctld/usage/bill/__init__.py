@@ -56,8 +56,12 @@ class _Share:
 
 
 class Bill:
-    def __init__(self, credentials: Credentials, traffic: Admission) -> None:
-        self._config, self._clock, self._traffic = credentials.config, credentials.clock, traffic
+    def __init__(self, credentials: Credentials, admission: Admission) -> None:
+        self._config, self._clock, self._admission = (
+            credentials.config,
+            credentials.clock,
+            admission,
+        )
         self._sharing, self._vault = credentials.sharing, credentials.sharing.vault
         self._machine = credentials.section("machine")
         self._shares: dict[str, _Share] = {}
@@ -66,8 +70,8 @@ class Bill:
         self._calls, self._calls_published = 0, -1
         self._bell, self._turn = Bell(), trio.Lock()
         self._sums: Sums | None = None  # for a report's later pages
-        traffic.on_finished.append(self._note_call)
-        traffic.budgets.elsewhere = self._elsewhere
+        admission.on_finished.append(self._note_call)
+        admission.budgets.elsewhere = self._elsewhere
         self._config.events.subscribe(self._follow)
 
     def problems(self) -> list[AuthctlError]:
@@ -98,7 +102,7 @@ class Bill:
 
     async def withhold(self, name: str) -> None:
         """Call before a join: what a private profile of that name spent is nobody's business."""
-        whole = await books(self._traffic.ledger, ALL_TIME, profile=name)
+        whole = await books(self._admission.ledger, ALL_TIME, profile=name)
         if whole and name not in self._sharing.names():
             async with self._turn:
                 share = self._share(name)
@@ -140,7 +144,7 @@ class Bill:
         me, parts, seen, machines = self._vault.machine, [], list[Seen](), list[MachineSeen]()
         await self.exchange()
         async with self._turn:
-            own, now = await books(self._traffic.ledger, span), self._clock().wall
+            own, now = await books(self._admission.ledger, span), self._clock().wall
             for name in await self._vault.names("spending"):
                 share = self._share(name)
                 view, found, senders = await share.bill.report(span)
@@ -175,13 +179,13 @@ class Bill:
         outbox, is_guest, now = share.outbox, self._sharing.is_guest(name), self._clock().steady
         await outbox.load()
         if earlier and not outbox.state.bill:
-            whole = await books(self._traffic.ledger, ALL_TIME, profile=name)
+            whole = await books(self._admission.ledger, ALL_TIME, profile=name)
             await outbox.withhold(format_1.inherited(earlier, name, whole))
         await outbox.collect()
         # An empty slip says that this machine is still there, or that it has sent its last.
         is_due = is_last or now - (share.sent_at or now) >= HEARTBEAT
         if share.sent_at is not None and is_due and not outbox.state.queue:
-            outbox.add(self._traffic.today(), {})
+            outbox.add(self._admission.today(), {})
         profile = self._config.current.profiles.get(name)
         must_read = not is_last and (earlier or (profile and profile.budget is not None))
         if not (must_read or outbox.state.queue):
@@ -226,7 +230,7 @@ class Bill:
 
     def _share(self, name: str) -> _Share:
         if name not in self._shares:
-            outbox = Outbox(name, self._traffic)
+            outbox = Outbox(name, self._admission)
             self._shares[name] = _Share(outbox, SharedBill(name, self._vault))
         return self._shares[name]
 

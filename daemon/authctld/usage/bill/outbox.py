@@ -53,9 +53,9 @@ async def books(ledger: Ledger, span: tuple[str, str], **only: str) -> Rows:
 class Outbox:
     """For one profile. Its methods must not run at the same time, and `load` comes first."""
 
-    def __init__(self, profile: str, traffic: Admission) -> None:
-        self.state, self._traffic = State(), traffic
-        self._profile, self._ledger, self._sender = profile, traffic.ledger, new_id()
+    def __init__(self, profile: str, admission: Admission) -> None:
+        self.state, self._admission = State(), admission
+        self._profile, self._ledger, self._sender = profile, admission.ledger, new_id()
         self._totals: dict[str, Any] = {}  # of all profiles, by day: where not to look again
 
     async def load(self) -> None:
@@ -82,7 +82,7 @@ class Outbox:
             span = min(changed), max(changed)
             now = await books(self._ledger, span, profile=self._profile)
             for day, each in _by_day(now).items():
-                state.dollars[day] = rows.worth(each, self._traffic.models)
+                state.dollars[day] = rows.worth(each, self._admission.models)
             now = rows.less(now, await self.cut(_WITHHELD, span))
             gained = rows.less(now, await self.cut(state.bill, span))
             # Fewer requests than before are books that were repaired, and no refund.
@@ -101,7 +101,7 @@ class Outbox:
 
     def add(self, period: str, gained: Rows) -> None:
         """Queue a gain. While the vault is away, the newest slip grows."""
-        state, dollars = self.state, rows.worth(gained, self._traffic.models)
+        state, dollars = self.state, rows.worth(gained, self._admission.models)
         last = state.queue[-1] if state.queue else None
         if last and (last.sender, last.period, last.tried) == (state.sender, period, None):
             last.table = rows.encode(rows.added(rows.decode(last.table).items(), gained.items()))

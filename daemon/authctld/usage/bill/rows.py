@@ -78,7 +78,7 @@ def decode(table: Mapping[str, Any], **names: str) -> Rows:
     """Read what `encode` wrote, with `names` in place of its own. Others can write there."""
     found = []
     for row in table["rows"]:
-        cells = dict(zip(table["columns"], row, strict=True)) | names
+        cells: dict[str, Any] = dict(zip(table["columns"], row, strict=True)) | names
         key = tuple(printable(cells.get(name, "")[:1024]) for name in KEY)
         tally = [cells.get(name, 0) for name in Tally._fields]
         if str(date.fromisoformat(key[0])) != key[0]:
