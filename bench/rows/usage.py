@@ -1,6 +1,8 @@
 """What the books cost: a long report, and an agent's turn on a budget."""
 
+import contextlib
 import datetime
+import sqlite3
 from functools import partial
 
 from authctld.usage import database, ledger
@@ -22,16 +24,16 @@ _TERMS = {
 
 def by_run(lab):
     """`usage --all --by run` on a million runs, beside a tenth of them"""
-    days = lab.size(250, 10)
+    runs = lab.size(1_000_000, 40_000)
 
     def report(daemon, runs):
         seconds, chart = timed(daemon, "authctl", "usage", "--all", "--by", "run")
         assert chart.splitlines()[-2].split()[:2] == [str(runs - 40), "more"], chart
         return seconds
 
-    sides = [partial(report, _with_runs(lab, n), n * _RUNS_A_DAY) for n in (days, days // 10)]
-    ours, tenth = lab.in_turn(*sides, rounds=3)
-    work = f"`authctl usage --all --by run`, {days * _RUNS_A_DAY:,} runs"
+    sides = [partial(report, _with_runs(lab, n), n) for n in (runs, runs // 10)]
+    ours, tenth = lab.in_turn(*sides, rounds=1)
+    work = f"`authctl usage --all --by run`, {runs:,} runs"
     yield ratio(work, ours, "a tenth", tenth, duration, 12)
 
 
@@ -53,14 +55,19 @@ def beside_release(lab):
     assert len(added) == 1 and min(added) > 0, "the two did not add the same cache marks"
 
 
-def _with_runs(lab, days):
-    daemon = Daemon(lab)
-    for ago in range(days):
-        day = str(datetime.date.today() - datetime.timedelta(ago))
-        # Multiplying scatters the ids, as random ones are.
-        runs = (f"{(ago * _RUNS_A_DAY + n) * 2654435761 % 2**32:08x}" for n in range(_RUNS_A_DAY))
-        keys = ((UsageKey(day, "agent", "work", messages.MODEL, "/src", run), ()) for run in runs)
-        database.add(daemon.state / ledger.FILE, dict.fromkeys(keys, _TALLY))
+def _with_runs(lab, runs):
+    """Fill only the table that this report reads. The totals would take a minute more."""
+    daemon, today = Daemon(lab), datetime.date.today()
+    database.add(path := daemon.state / ledger.FILE, {})
+
+    def row(number):
+        day = str(today - datetime.timedelta(number // _RUNS_A_DAY))
+        run = f"{number * 2654435761 % 2**32:08x}"  # scattered, as random ids are
+        return *UsageKey(day, "agent", "work", messages.MODEL, "/src", run), *_TALLY
+
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        marks = ",".join("?" * len(row(0)))
+        db.executemany(f"INSERT INTO usage VALUES ({marks})", map(row, range(runs)))
     return daemon
 
 

@@ -20,6 +20,7 @@ class Vendor(StandIn):
         super().__init__()
         self.fate = lambda body: "whole"
         self.fates, self.billed = Counter(), Counter()  # dollars, by `metadata.user_id`
+        self.in_doubt = Counter()  # not billed, but no client could know that
         self.go = threading.Event()  # clear it to hold each reply back
         self.go.set()
         self._numbers, self._billing = itertools.count(), threading.Lock()
@@ -35,9 +36,9 @@ class Vendor(StandIn):
         with self._billing:
             fate = self.fate(body)
             output = 0 if "refusal" in fate else body["max_tokens"]
-            if fate in BILLED:
-                user = body.get("metadata", {}).get("user_id")
-                self.billed[user] += (INPUT_TOKENS + 5 * output) / 1e6
+            if fate in (*BILLED, "dropped early"):
+                sums = self.billed if fate in BILLED else self.in_doubt
+                sums[body.get("metadata", {}).get("user_id")] += (INPUT_TOKENS + 5 * output) / 1e6
             self.fates[fate] += 1
             self.requests.append(request)
         return Reply(**self._reply(fate, body.get("stream"), output), wait=self.go)

@@ -97,7 +97,7 @@ def test_with_200_callers_and_no_faults_the_books_equal_the_bill(home, vendor):
 def test_200_callers_stay_within_their_budgets_through_faults_kills_and_a_full_disk(
     home, vendor, seed
 ):
-    dice, fates = random.Random(seed), ["whole"] * 10 + [*BILLED, *FREE]
+    dice, fates = random.Random(seed), ["whole"] * 10 + [*BILLED * 3, *FREE]
     vendor.fate = lambda body: dice.choice(fates)
     steps = dice.sample(["kill", "full", "full and kill", "full and stop"], 4)
     with callers(home, seed):
@@ -122,8 +122,9 @@ def test_200_callers_stay_within_their_budgets_through_faults_kills_and_a_full_d
     assert_within_the_budgets(vendor)
     assert vendor.dollars > PROFILE_BUDGET / 2  # or an estimate could be hiding an overrun
     for row in books(home)["rows"]:
-        reported = row["cost_usd"] - row["estimated_usd"]
-        assert reported - TINY <= vendor.billed[row["tool"]] <= row["cost_usd"] + TINY
+        billed, in_doubt = vendor.billed[row["tool"]], vendor.in_doubt[row["tool"]]
+        assert row["cost_usd"] - row["estimated_usd"] - TINY <= billed
+        assert billed + in_doubt <= row["cost_usd"] + TINY
 
 
 @pytest.mark.parametrize("fate", ["504", "dropped late"])

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import Any
 
 from authctl.cli.table import Cell, console, table
@@ -14,6 +15,7 @@ TOKENS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_tok
 _COUNTS = ("requests", "errors", *TOKENS)
 _COSTS = ("cost", "estimated_cost", "subscription_cost", "unpriced", "estimated")
 _SUMMED = (*_COUNTS, *_COSTS, "timed", "first_byte_seconds", "seconds", "lookups")
+_tokens = itemgetter(*TOKENS)
 MAX_ROWS = 40
 _HEADS = ("REQS", "ERRS", "IN", "OUT", "CACHE R/W", "TIME", "COST", "SUBSCRIPTION")
 _EIGHTHS = " ▏▎▍▌▋▊▉"
@@ -21,7 +23,7 @@ _BAR = (4, 24)  # the least and the most columns
 
 
 def total(rows: Sequence[Sums]) -> Sums:
-    return {name: sum(row[name] for row in rows) for name in _SUMMED}
+    return {name: sum(map(itemgetter(name), rows)) for name in _SUMMED}
 
 
 def shown(sums: Sums) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def shown(sums: Sums) -> dict[str, Any]:
 
 
 def _size(row: Sums) -> tuple[float, int]:
-    return row["cost"], sum(row[name] for name in TOKENS)
+    return row["cost"], sum(_tokens(row))
 
 
 def draw(by: Sequence[str], pages: Iterable[list[Sums]], span: str) -> None:

@@ -72,7 +72,6 @@ class BudgetEvent(NamedTuple):
     percent: int
     spent: float
     budget: float
-    period: str
     profile: str
     limits: GrantLimits | None  # None for a profile's budget
     message: str
@@ -168,7 +167,7 @@ class Budgets:
         for percent in WARNINGS:
             mark = budget.dollars * percent / 100 - _ROUNDING
             if spent.dollars - dollars < mark <= spent.dollars:
-                facts = (budget.dollars, budget.period, budget.profile, budget.limits)
+                facts = (budget.dollars, budget.profile, budget.limits)
                 yield BudgetEvent(percent, spent.dollars, *facts, *budget.status(spent))
 
     def _key(self, budget: Budget) -> tuple[str, str]:
