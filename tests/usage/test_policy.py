@@ -267,6 +267,7 @@ def test_a_body_is_read_only_for_a_reason_and_changed_only_by_a_policy():
         (request("anthropic/claude-sonnet-4.6"), None),
         (b'{"model": "claude-opus-4-5", "\\u006dodel": "fast"}', "bad_request"),
         (b'{"model": "fast", "x": %b}' % (b"[" * 100_000 + b"]" * 100_000), "bad_request"),
+        (request("claude-sonnet-4-6", text='\\"' + "[" * 100_000), None),
         (request(None), "bad_request"),
         (b'{"model": "claude-opus-4-5", "model": "fast"}', "bad_request"),
         (b'{"MODEL": "claude-opus-4-5", "model": "fast"}', "bad_request"),

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import msgspec
@@ -17,7 +19,7 @@ T = TypeVar("T")
 Buffer = bytes | bytearray | memoryview
 
 LARGE = 512 * 1024  # a larger body is read in a thread
-MAX_FIELDS = 1000
+MAX_FIELDS, MAX_DEPTH = 1000, 10_000
 MAX_SMALL = 64 * 1024  # bytes of a value that is decoded whole
 REMOVE = object()
 UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
@@ -27,6 +29,8 @@ _NOTHING = (b"null", b"false", b"[]", b"{}", b'""')
 # JavaScript tools send half a surrogate pair when they cut a string, and msgspec refuses one.
 # While such a body is read, two Unicode noncharacters stand in for the start of those escapes.
 _MASKS = ((b"\\ud", "\\/\U0010fffe".encode()), (b"\\uD", "\\/\U0010ffff".encode()))
+_TO_BRACKET = re.compile(rb'(?s)(?:[^][{}"]++|"(?:[^"\\]++|\\.)*+"?)*+(.?)')  # it skips strings
+_DEPTH_STEPS = {b"[": 1, b"{": 1, b"]": -1, b"}": -1}
 _PLACEHOLDER = b'"%b"' % os.urandom(16).hex().encode()  # no tool can send the same
 _ONE_AT_A_TIME = trio.lowlevel.RunVar[trio.CapacityLimiter | None]("large bodies", None)
 
@@ -80,6 +84,7 @@ class JsonBody:
             fields = _split(b"".join((view[:start], _PLACEHOLDER, view[end:])))
             if not fields or name not in fields or fields[name].whole() != _PLACEHOLDER:
                 return None
+            _check_depth(view[start:end])
             value = read(view[start:end])
         except (AuthctlError, *UNREADABLE):
             return None
@@ -178,12 +183,23 @@ def _split(data: Buffer) -> dict[str, Encoded] | None:
     view = memoryview(data)
     view = view[3:] if bytes(view[:3]) == b"\xef\xbb\xbf" else view
     try:
+        _check_depth(view)
         fields = decode(view, type=dict[_Name, msgspec.Raw], dec_hook=check)
     except RecursionError:
         raise AuthctlError("bad_request", "the body is nested too deeply") from None
     except (msgspec.DecodeError, ValueError):
         return None
     return {str(name): Encoded([memoryview(value)]) for name, value in fields.items()}
+
+
+def _check_depth(view: memoryview) -> None:
+    """Raise as a parser does before Python 3.14. Since then, it goes as deep as the stack lasts."""
+    if sys.version_info >= (3, 14) and len(view) > MAX_DEPTH:
+        if len(view) <= LARGE and sum(map(bytes(view).count, b"[{")) <= MAX_DEPTH:
+            return  # it has too few brackets, which is quicker to tell
+        steps = (_DEPTH_STEPS.get(found[1], 0) for found in _TO_BRACKET.finditer(view))
+        if any(depth > MAX_DEPTH for depth in accumulate(steps)):
+            raise RecursionError
 
 
 def _mask(data: Buffer) -> bytes | None:
