@@ -9,7 +9,7 @@ from functools import partial
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.api.body import LARGE, Buffer, JsonBody, off_loop
+from authctld.api.body import LARGE, Buffer, Encoded, JsonBody, off_loop
 from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
@@ -28,7 +28,6 @@ from authctld.usage.admission import Admission, Attempt
 _CLOSE_RACE = 5.0
 _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
-_SLOW = 0.05  # after this long with no answer, a body that no limit needed is read for an estimate
 _ERROR_WAIT, _AT_ONCE = 2.0, 0.002
 _FITS_THE_SOCKET = 16 * 1024  # a request that can be sent even if the server does not read
 _MAX_PIECES = 64  # of one read, that keep their own chunks
@@ -56,12 +55,20 @@ class Forwarder:
             if self._sent_whole:
                 attempt.delivered()
         sent_at, reply = trio.current_time(), None
-        with contextlib.suppress(Broken):
+        if attempt.needs_estimate:
+            self._admission.if_slow(attempt, partial(self.estimate, attempt))
+        try:
             reply = await self._reply_head(upstream, attempt)
+        except Broken:
+            pass
+        finally:
+            self._admission.if_slow(attempt, None)
         # A server that gives up an idle connection closes it, perhaps with a 408.
         gave_up = reply.status == 408 if reply else not (upstream.heard or upstream.timed_out)
         was_idle = upstream.idle_since is not None and trio.current_time() - sent_at < _CLOSE_RACE
         self._raced = gave_up and was_idle and self._body.replayable
+        if not (reply and reply.complete and reply.status == 200):  # or its own counts are here
+            await self.estimate(attempt)
         if reply:
             name = signer.mask(reply.status).text(reply.fields.get(b"request-id", b""))
             attempt.answered(reply.status, as_id(name.decode("latin-1")), unread=self._raced)
@@ -82,7 +89,7 @@ class Forwarder:
         is_batch = has_body and status < 300 and guards.describes_batches(head.path)
         if 300 <= status < 400 and used.params_are_in(headers):
             raise _redirected(used.profile, status)
-        if has_body and is_compressed(headers) and (mask.is_needed or is_batch):
+        if has_body and (mask.is_needed or is_batch) and is_compressed(headers):
             attempt.start_metering(headers)  # which finds it unreadable
             headers = _withhold(used.profile, reply)
             fields = http1.by_name(headers)
@@ -141,7 +148,7 @@ class Forwarder:
     async def estimate(self, attempt: Attempt) -> None:
         """Read the body to learn what it may cost, if only that can tell."""
         if attempt.needs_estimate and self._sent_whole and self._body.replayable:
-            await self._admission.estimate(attempt, JsonBody(await self._body.whole()))
+            await self._admission.estimate(attempt, Encoded(self._body.kept))
 
     def release(self) -> None:
         """Give the connection back. It is kept if both request and reply were whole."""
@@ -161,15 +168,15 @@ class Forwarder:
             pieces = self._body.kept
         method, target = self._head.method, self._head.target
         headers = rewrite.for_upstream(self._head, signer, attempt.betas)
-        call = Call(method, target, headers, body or _NO_BODY, attempt.models)
+        url = target if signer.dialect else signer.base_url + target
+        is_chat = self._head.path == guards.CHAT
+        call = Call(method, url, headers, body or _NO_BODY, attempt.models, is_chat)
         if signer.dialect:
             self._call = replace(call, body=_NO_BODY)
             call = await off_loop(len(call.body), partial(signer.dialect.request, call))
             url, headers = await off_loop(len(call.body), partial(signer.sign, call))
             method, pieces = call.method, call.body.pieces
         else:
-            is_chat = self._head.path == guards.CHAT
-            call = replace(call, url=signer.base_url + target, wants_bearer=is_chat)
             url, headers = signer.sign(call)
         # Not urlsplit(url), whose cache would keep a secret param.
         scheme, _, host, target = url.split("/", 3)
@@ -220,16 +227,11 @@ class Forwarder:
         sending.cancel()
 
     async def _reply_head(self, upstream: Upstream, attempt: Attempt) -> http1.Message:
-        if attempt.needs_estimate:
-            with trio.move_on_after(_SLOW), contextlib.suppress(Broken):
-                reply = await upstream.read_head(self._head.method)
-                if reply.complete and reply.status == 200:
-                    return reply  # its own counts are here
-            await self.estimate(attempt)
         while self._body.holds_memory:
             with trio.move_on_after(_KEEP_ANYWAY):
                 return await upstream.read_head(self._head.method)
             if self._body.is_in_the_way:  # a long answer must not hold up the queue
+                await self.estimate(attempt)
                 self._drop_body(attempt)
         return await upstream.read_head(self._head.method)
 

@@ -9,22 +9,26 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.api import paths
-from authctld.api.body import JsonBody, off_loop
+from authctld.api.body import Encoded, JsonBody, off_loop
 from authctld.api.models import as_id
 from authctld.api.paths import Endpoint
 from authctld.base.clock import Clock
+from authctld.base.log import log_crash
+from authctld.base.tasks import Bell, alongside
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, policy, rate_limits
 from authctld.usage.attempt import Attempt
 from authctld.usage.bookkeeper import Activity, Bookkeeper
 from authctld.usage.budgets import BudgetEvent
-from authctld.usage.fair_queue import Waiter
+from authctld.usage.fair_queue import LimitsChanged, Waiter
 from authctld.usage.policy import Checked, GrantLimits, Payer, Policy
 
 __all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer"]
 
-Guard = Callable[[], Awaitable[None]]
+SLOW = 0.05  # seconds with no answer, after which a body that no limit needed is read
+
+Job = Callable[[], Awaitable[None]]
 
 
 class Admission(Bookkeeper):
@@ -34,7 +38,13 @@ class Admission(Bookkeeper):
         super().__init__(config, clock, folder)
         self._config = config
         self._limiter = rate_limits.Limiter()
+        self._unread: dict[Attempt, Job] = {}
+        self._bell = Bell()
         config.events.on("config", self._follow_config)
+
+    async def run(self) -> None:
+        async with alongside(self._read_slow_ones):
+            await super().run()
 
     def needs_body(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
         """Say whether `admit` must be given the whole body."""
@@ -58,7 +68,7 @@ class Admission(Bookkeeper):
         path: str,
         body: JsonBody | None,
         size: int | None = None,
-        guard: Guard | None = None,
+        guard: Job | None = None,
     ) -> Attempt:
         """Apply the policy, check the model and the budgets, and wait for a turn under the limits.
 
@@ -69,13 +79,15 @@ class Admission(Bookkeeper):
         attempt = Attempt(limits, payer, method, path, self.models, self._follow)
         attempt.size = len(body) if body is not None else size or attempt.size
         states, waiter = list(map(self._state, limits.chain)), Waiter(limits.tool)
+        for state in states:
+            state.waiting.add(waiter)
         try:
-            while True:  # whenever the limits change under a request that waits, it starts again
-                with trio.CancelScope() as scope:
-                    for state in states:
-                        state.waiting[waiter] = scope
+            while True:
+                try:
                     guesses = await self._wait(attempt, body, waiter, guard)
                     break
+                except LimitsChanged:
+                    waiter.is_stale = False
                 self.budgets.release(attempt)
                 profile = self.policy.config.profiles.get(payer.profile.name, payer.profile)
                 attempt.payer, attempt.models = payer._replace(profile=profile), self.models
@@ -87,18 +99,42 @@ class Admission(Bookkeeper):
             raise
         finally:
             for state in states:
-                del state.waiting[waiter]
+                state.waiting.remove(waiter)
         attempt.reserve(guesses)
         self.budgets.hold(attempt, budgets.accounts(attempt.limits, payer.profile.name))
         for state in states:
             state.in_flight.add(attempt)
         return attempt
 
-    async def estimate(self, attempt: Attempt, body: JsonBody) -> None:
+    async def estimate(self, attempt: Attempt, pieces: Encoded) -> None:
         """Read the body of an attempt that is under way, to learn what it may cost."""
-        read = partial(self.policy.estimate, attempt.checked, body, attempt.payer, attempt.path)
+        checked, payer = attempt.checked, attempt.payer
+
+        def read() -> Checked:
+            return self.policy.estimate(checked, JsonBody(pieces.whole()), payer, attempt.path)
+
         with contextlib.suppress(AuthctlError):  # the API will refuse such a body
-            attempt.estimated(await off_loop(len(body), read))
+            attempt.estimated(await off_loop(sum(map(len, pieces)), read))
+
+    def if_slow(self, attempt: Attempt, estimate: Job | None) -> None:
+        """Run `estimate` soon, unless None withdraws it. A timer for each would be costly."""
+        if estimate is None:
+            self._unread.pop(attempt, None)
+        else:
+            self._unread[attempt] = estimate
+            self._bell.ring()
+
+    async def _read_slow_ones(self) -> None:
+        while True:
+            await self._bell.wait()
+            waiting = list(self._unread)
+            await trio.sleep(SLOW)
+            for attempt in waiting:
+                try:
+                    if estimate := self._unread.pop(attempt, None):
+                        await estimate()
+                except Exception as error:
+                    log_crash("reading a request", error)
 
     def change(self, limits: GrantLimits) -> None:
         """Give a grant new limits, from now on and for its requests that wait."""
@@ -106,7 +142,7 @@ class Admission(Bookkeeper):
         state.judge_again()
 
     async def _wait(
-        self, attempt: Attempt, body: JsonBody | None, waiter: Waiter, guard: Guard | None
+        self, attempt: Attempt, body: JsonBody | None, waiter: Waiter, guard: Job | None
     ) -> list[rate_limits.Guess]:
         rules, endpoint, payer = self.policy, attempt.endpoint, attempt.payer
         limits = attempt.limits = self._current(attempt.limits)
@@ -127,6 +163,8 @@ class Admission(Bookkeeper):
         attempt.betas = rules.betas(payer, endpoint, model)
         for budget in budgets.applying(limits, profile) if endpoint in paths.ANSWERS else ():
             await self.budgets.reserve(budget, attempt, waiter)
+        if waiter.is_stale:
+            raise LimitsChanged
         limited = model if endpoint in paths.ANSWERS else None
         if not (rates := rate_limits.applying(limits, profile, limited, rules)):
             return []

@@ -154,8 +154,9 @@ class Attempt:
 
     def estimated(self, checked: Checked) -> None:
         """Take an estimate that was made after the request left."""
-        self.checked = checked
-        self._listener(self)
+        if self.needs_estimate:  # or it has ended meanwhile
+            self.checked = checked._replace(body=self.checked.body)
+            self._listener(self)
 
     def answered(self, status: int, request_id: str | None = None, *, unread: bool = False) -> None:
         """Take the reply's head. `unread` says that the upstream cannot have begun any work."""

@@ -56,14 +56,14 @@ class _GrantState:
     def __init__(self) -> None:
         self.changed: GrantLimits | None = None  # newer than what a request may bring
         self.in_flight: set[Attempt] = set()
-        self.waiting: dict[Waiter, trio.CancelScope] = {}
+        self.waiting: set[Waiter] = set()
         self.recent: deque[list[float]] = deque(maxlen=RATE_SECONDS // _STEP_SECONDS + 1)
         self.unpriced = self.estimated = 0
         self.began = self.used = trio.current_time()
 
     def judge_again(self) -> None:
-        for scope in self.waiting.values():
-            scope.cancel()
+        for waiter in self.waiting:
+            waiter.interrupt()
 
     def count(self, tally: Tally) -> None:
         self.used = trio.current_time()

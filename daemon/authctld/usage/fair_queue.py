@@ -14,12 +14,23 @@ MAX_WAITING_A_TOOL = 100
 SOON = 1.0  # seconds; the advice when nobody knows how long the wait will be
 
 
+class LimitsChanged(Exception):
+    """A request that waited has to be judged again."""
+
+
 class Waiter:
     """One request on its way through the queues."""
 
     def __init__(self, tool: str) -> None:
         self.tool = tool
         self.why = ""  # what it last had to wait for
+        self.is_stale = False
+        self.scope: trio.CancelScope | None = None  # only once it waits, since one is costly
+
+    def interrupt(self) -> None:
+        self.is_stale = True
+        if self.scope:
+            self.scope.cancel()
 
 
 class FairQueue:
@@ -42,7 +53,13 @@ class FairQueue:
 
         `delay` gives the seconds until there is room, or infinity if only `wake` can tell.
         """
-        tool, waiter.why = waiter.tool, why
+        waiter.why = why
+        with trio.CancelScope() as waiter.scope:
+            if not waiter.is_stale:
+                return await self._wait(waiter.tool, delay, deadline, why)
+        raise LimitsChanged
+
+    async def _wait(self, tool: str, delay: Callable[[], float], deadline: float, why: str) -> None:
         if self.busy:
             await self._reach_front(tool, deadline, why)
         self.busy = True
