@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import re
-import select
 import socket
 import ssl
 import zlib
@@ -13,10 +12,10 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 import trio
-from trio.lowlevel import notify_closing, wait_readable, wait_writable
 
 from authctl.common import hosts
 from authctl.common.network import Proxy
+from authctld.base.connection import Connection
 
 CONNECT_TIMEOUT = 10.0
 MAX_REPLY = 1024 * 1024
@@ -52,72 +51,8 @@ class Reply:
     body: bytes = field(repr=False)
 
 
-class Connection(trio.abc.Stream):
-    """A TCP stream that can still be read after a send has failed.
-
-    A server may refuse a request early and close. If TLS saw the failure, it would drop the reply.
-    Unlike trio's, it sends with no checkpoint and waits before it reads, which saves system calls.
-    """
-
-    def __init__(self, sock: socket.socket) -> None:
-        self.socket, self.send_failed = sock, False
-        self.stream: trio.abc.Stream = self  # or the TLS on top of it
-        self._input = select.poll()
-        self._input.register(sock, select.POLLIN)
-
-    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        rest = memoryview(data)
-        while rest and not self.send_failed:
-            try:
-                rest = rest[self.socket.send(rest) :]
-            except BlockingIOError:
-                await wait_writable(self.socket)
-            except OSError:
-                self.send_failed = True
-
-    async def wait_send_all_might_not_block(self) -> None:
-        await wait_writable(self.socket)
-
-    async def receive_some(self, max_bytes: int | None = None) -> bytes:
-        while self.socket.fileno() >= 0:
-            await wait_readable(self.socket)
-            try:
-                return self.socket.recv(max_bytes or 65536)
-            except BlockingIOError:
-                pass
-            except OSError as error:
-                raise trio.BrokenResourceError from error
-        raise trio.ClosedResourceError
-
-    async def aclose(self) -> None:
-        self.close()
-
-    def close(self) -> None:
-        if self.socket.fileno() >= 0:
-            notify_closing(self.socket)
-            self.socket.close()
-
-    def has_input(self) -> bool:
-        """Whether a layer of TLS or the socket holds a byte, or the server has closed."""
-        layer = self.stream
-        while isinstance(layer, trio.SSLStream):
-            # trio has no public way to see records that it has received but not yet decrypted.
-            if layer.pending() or layer._incoming.pending:
-                return True
-            layer = layer.transport_stream
-        return bool(self._input.poll(0))
-
-    async def start_tls(self, context: ssl.SSLContext | None, host: str) -> None:
-        assert context
-        # A close needs no close_notify, as in all HTTPS: HTTP's framing shows a cut-off body.
-        name = host.removesuffix(".")
-        secured = trio.SSLStream(self.stream, context, server_hostname=name, https_compatible=True)
-        await secured.do_handshake()
-        self.stream = secured
-
-
 async def ask(
-    stream: trio.abc.Stream,
+    connection: Connection,
     origin: str,
     method: str,
     target: str,
@@ -136,11 +71,11 @@ async def ask(
         raise Unreachable(f"a header for {origin} is not valid HTTP", sent=False) from None
     status, received, body = 0, dict[str, str](), bytearray()
     try:
-        await stream.send_all(request)
+        await connection.send([request])
         while len(body) <= MAX_REPLY and not (status and method == "CONNECT"):
             match http.next_event():
                 case h11.NEED_DATA:
-                    http.receive_data(bytes(await stream.receive_some()))
+                    http.receive_data(await connection.receive())
                 case h11.Response(status_code=status, headers=fields):
                     for name, value in fields:  # the last counts, but challenges add up
                         before = received.get(key := name.decode(), "") * (key == _CHALLENGE)
@@ -239,9 +174,7 @@ async def _open_proxy(proxy: Proxy) -> Connection:
 async def _tunnel(connection: Connection, proxy: Proxy, target: str) -> None:
     login = {"Proxy-Authorization": proxy.authorization} if proxy.authorization else {}
     try:
-        reply = await ask(
-            connection.stream, target, "CONNECT", target, {"Host": target} | login, b""
-        )
+        reply = await ask(connection, target, "CONNECT", target, {"Host": target} | login, b"")
     except Unreachable:
         reason = "it did not answer as a proxy; check the scheme and port in [network] proxy"
     else:

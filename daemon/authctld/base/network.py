@@ -13,9 +13,10 @@ from authctl import __version__
 from authctl.common import api, hosts
 from authctl.common.network import VARIABLES, Proxy, read_no_proxy
 from authctld.base import trust
-from authctld.base.dial import Connection, address, ask, dial
+from authctld.base.connection import Connection
 from authctld.base.dial import Reply as Reply
 from authctld.base.dial import Unreachable as Unreachable
+from authctld.base.dial import address, ask, dial
 from authctld.base.tasks import after_running_for, alongside
 from authctld.base.urls import is_loopback
 
@@ -99,7 +100,7 @@ class Network:
             with trio.CancelScope() as patience:
                 async with alongside(partial(after_running_for, timeout, patience.cancel)):
                     connection = await self.connect(origin)
-                    return await ask(connection.stream, origin, method, target, sent, content)
+                    return await ask(connection, origin, method, target, sent, content)
             raise Unreachable(f"{origin} did not answer in {timeout:.0f} s", sent=bool(connection))
         finally:
             if connection:

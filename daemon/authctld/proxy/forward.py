@@ -17,7 +17,7 @@ from authctld.api.models import as_id
 from authctld.base.tasks import alongside
 from authctld.credentials import Signer
 from authctld.proxy import guards, http1, rewrite
-from authctld.proxy.body import SMALL, Body
+from authctld.proxy.body import Body
 from authctld.proxy.downstream import IDLE_LIMIT, Downstream
 from authctld.proxy.guards import Head
 from authctld.proxy.upstream import Broken, Pool, Upstream
@@ -29,7 +29,6 @@ _CLOSE_RACE = 5.0
 _MAX_REWRITTEN = guards.MIB  # a reply that must be read whole
 _KEEP_ANYWAY = 1.0  # a body that has been sent. Most 401s and 429s come sooner
 _ERROR_WAIT, _AT_ONCE = 2.0, 0.002
-_FITS_THE_SOCKET = 16 * 1024  # a request that can be sent even if the server does not read
 _MAX_PIECES = 64  # of one read, that keep their own chunks
 _NO_BODY = JsonBody(b"")
 
@@ -193,9 +192,7 @@ class Forwarder:
         new |= self._body.may_outgrow and length is not None  # it could not be sent again
         upstream = self._upstream = await self._pool.take(origin, signer.profile, new=new)
         attempt.send()
-        if pieces is not None and len(head) + (length or 0) <= _FITS_THE_SOCKET:
-            self._sent_whole = await upstream.send(b"".join([head, *pieces]))
-        elif pieces is not None and not (pieces := upstream.send_at_once([head, *pieces])):
+        if pieces is not None and upstream.connection.send_at_once([head, *pieces]):
             self._sent_whole = True
         else:
             with trio.CancelScope() as sending:
@@ -203,7 +200,7 @@ class Forwarder:
                     if pieces is None:
                         self._sent_whole = await self._stream(upstream, head, length is None)
                     else:
-                        self._sent_whole = await _send_all(upstream, pieces)
+                        self._sent_whole = await upstream.connection.send()
         return upstream
 
     async def _gathered(self) -> Sequence[Buffer] | None:
@@ -222,7 +219,7 @@ class Forwarder:
     async def _stop_if_answered(self, upstream: Upstream, sending: trio.CancelScope) -> None:
         """A server may answer before it has the body, as with a 413, and then stop reading."""
         with contextlib.suppress(Broken):  # the next read raises it again
-            # Read it whole first, because TLS is unusable once a send has been cancelled.
+            # Read it whole first, in case the server goes on reading the request meanwhile.
             await _read_whole(upstream, await upstream.read_head(self._head.method))
         sending.cancel()
 
@@ -242,9 +239,9 @@ class Forwarder:
         if not start and (piece := await body.piece()):  # so that a small request takes one packet
             start = [piece]
         pieces: list[Buffer] = [head, *(map(_chunk, start) if chunked else start)]
-        while await _send_all(upstream, pieces):
+        while await upstream.connection.send(pieces):
             if (piece := await body.piece()) is None:
-                return not chunked or await upstream.send(_chunk(b""))
+                return not chunked or await upstream.connection.send([_chunk(b"")])
             pieces = [_chunk(piece) if chunked else piece]
         return False
 
@@ -268,19 +265,6 @@ async def _read_whole(upstream: Upstream, reply: http1.Message) -> None:
         if len(reply.body) > _MAX_PIECES:
             reply.body = [b"".join(reply.body)]
         await upstream.receive()
-
-
-async def _send_all(upstream: Upstream, pieces: list[Buffer]) -> bool:
-    """Small pieces share a packet."""
-    small = b""
-    for piece in pieces:
-        if len(small) + len(piece) <= SMALL:
-            small += piece
-        elif (small and not await upstream.send(small)) or not await upstream.send(piece):
-            return False
-        else:
-            small = b""
-    return not small or await upstream.send(small)
 
 
 def _chunk(piece: Buffer) -> bytes:

@@ -7,9 +7,9 @@ import trio
 
 from authctl.common import api
 from authctl.errors import AuthctlError
-from authctld.api.body import Buffer
 from authctld.base.clock import system_clock
-from authctld.base.dial import Connection, Unreachable
+from authctld.base.connection import Connection
+from authctld.base.dial import Unreachable
 from authctld.base.network import Network
 from authctld.base.tasks import Bell
 from authctld.config.file import ConfigFile
@@ -19,7 +19,6 @@ from authctld.proxy.downstream import IDLE_LIMIT
 _KEEP_FOR = 50.0  # servers commonly close after 60 s
 _SWEEP_EVERY = 5.0
 _MAX_IDLE = 64  # for each origin and profile
-_SLICE = 64 * 1024  # each connection's TLS buffers grow to this, and never shrink
 _CLOSED = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 
@@ -28,43 +27,17 @@ class Broken(Exception):
 
 
 class Upstream:
-    """One connection. It keeps no time limits: the pool watches `moved`."""
+    """One connection. It keeps no time limits: the pool watches whether bytes move."""
 
     def __init__(self, origin: str, network: Network, connection: Connection) -> None:
-        self.origin, self.network = origin, network
+        self.origin, self.network, self.connection = origin, network, connection
         self.profile: str | None = None  # the only one that it serves; None until it is used
         self.idle_since: float | None = None  # None until it has been in the pool
-        self.moved = False  # set by each read and write
         self.timed_out = False
         self.heard = False  # a byte of the current reply has come
         self.reply: http1.Message | None = None
-        self._connection, self._stream = connection, connection.stream
         self._parser = http1.Parser(replies=True)
         self._ends_at_close = False
-
-    async def send(self, data: Buffer) -> bool:
-        """Return False if the upstream has stopped listening. It may still have said why."""
-        for start in range(0, len(data), _SLICE):
-            self.moved = True
-            try:
-                await self._stream.send_all(memoryview(data)[start : start + _SLICE])
-            except _CLOSED:
-                return False
-            if self._connection.send_failed:
-                return False
-        return True
-
-    def send_at_once(self, pieces: list[Buffer]) -> list[Buffer]:
-        """Send all that a connection without TLS takes in one system call, and return the rest."""
-        sent, rest = 0, []
-        if self._stream is self._connection:
-            with contextlib.suppress(OSError):  # `send` will wait, or fail too
-                sent = self._connection.socket.sendmsg(pieces)
-        for piece in pieces:
-            if sent < len(piece):
-                rest.append(memoryview(piece)[sent:] if sent else piece)
-            sent = max(sent - len(piece), 0)
-        return rest
 
     async def read_head(self, method: str) -> http1.Message:
         """Return the current reply once its head has come, passing over any 1xx."""
@@ -94,11 +67,11 @@ class Upstream:
         if self._parser.error:
             raise Broken
         try:
-            data = await self._stream.receive_some(_SLICE)
+            data = await self.connection.receive()
         except _CLOSED:
             raise Broken from None
         if data:
-            self.moved = self.heard = True
+            self.heard = True
             self._parser.feed(data)
         elif self.reply and self._ends_at_close:
             self.reply.complete = True
@@ -111,20 +84,20 @@ class Upstream:
         if not (reply and reply.complete and reply.keep_alive):
             return False
         # A byte that any layer still holds would be read as the next request's reply.
-        return not (self._parser.holds_input or self._connection.has_input())
+        return not (self._parser.holds_input or self.connection.has_input())
 
     async def is_usable(self) -> bool:
         """Whether an idle connection is still open, and has said nothing meanwhile."""
         if self.idle_for() > _KEEP_FOR:
             return False
-        if not self._connection.has_input():
+        if not self.connection.has_input():
             return True
         if self.profile:
             return False
         # No request has been sent on it yet, so these may be just TLS session tickets.
         with trio.move_on_after(0.005) as waited, contextlib.suppress(*_CLOSED):
-            await self._stream.receive_some(1)
-        return waited.cancelled_caught and not self._connection.has_input()
+            await self.connection.receive()
+        return waited.cancelled_caught and not self.connection.has_input()
 
     def idle_for(self) -> float:
         # Not trio's clock, which would miss a suspend. The router has forgotten us by then.
@@ -132,7 +105,7 @@ class Upstream:
 
     def close(self) -> None:
         """This cancels a call that is under way."""
-        self._connection.close()
+        self.connection.close()
 
 
 class Pool:
@@ -193,8 +166,8 @@ class Pool:
                 while idle and idle[0].idle_for() > _KEEP_FOR:
                     idle.pop(0).close()
             for upstream, silent in self._busy.items():
-                self._busy[upstream] = 0.0 if upstream.moved else silent + _SWEEP_EVERY
-                upstream.moved = False
+                self._busy[upstream] = 0.0 if upstream.connection.moved else silent + _SWEEP_EVERY
+                upstream.connection.moved = False
                 if self._busy[upstream] >= IDLE_LIMIT:
                     upstream.timed_out = True
                     upstream.close()
