@@ -6,7 +6,6 @@ These run the real HTTP client on a mock clock, against an issuer on an in-memor
 import contextlib
 import json
 import os
-from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
 
 import pytest
@@ -26,26 +25,25 @@ from harness.rig import URL, World, add_login, running, state
 CLAUDE = "claude-code"
 
 
-class Issuing(trio.abc.Stream):
+class Issuing:
     """It acts on the request at once, and its reply can be read `world.latency` later."""
 
     def __init__(self, world):
         self.world = world
 
-    async def send_all(self, request):
-        body = request.partition(b"\r\n\r\n")[2].decode()
+    async def send(self, pieces):
+        body = b"".join(pieces).partition(b"\r\n\r\n")[2].decode()
         form = json.loads(body) if body.startswith("{") else dict(parse_qsl(body))
         status, fields = self.world.issuer.token(form)
         body = json.dumps(fields)
         self.reply = f"HTTP/1.1 {status} \r\ncontent-length: {len(body)}\r\n\r\n{body}".encode()
         self.world.asked.append(trio.current_time())
 
-    async def receive_some(self, max_bytes=None):
+    async def receive(self):
         await trio.sleep(self.world.latency)
         return self.reply
 
-    async def wait_send_all_might_not_block(self): ...
-    async def aclose(self): ...
+    def close(self): ...
 
 
 @pytest.fixture
@@ -53,7 +51,7 @@ def world(monkeypatch):
     request, world = Network.request, World(monkeypatch)
 
     async def connect(self, url):
-        return SimpleNamespace(stream=Issuing(world), close=lambda: None)
+        return Issuing(world)
 
     monkeypatch.setattr(Network, "request", request)
     monkeypatch.setattr(Network, "connect", connect)
