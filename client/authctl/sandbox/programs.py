@@ -83,13 +83,15 @@ def _show_folder(folder: str, view: View) -> None:
     _show_around(f"{real}/python", view)
     is_loose = not view.access(real)  # such as ~/bin, where each program has its own origin
     view.show(folder)
+    origins = {}  # most share a link's target, or a `#!` line
     for path in children(real)[:_MAX_PROGRAMS] if is_loose else ():
-        if os.path.islink(path) or read(path, 2) == "#!":
-            show(path, view)
-        if not os.access(path, os.X_OK) or (read(path, 2) == "#!" and secrets.holds_key(path)):
+        line = read(path, 256).partition("\n")[0]
+        if os.path.islink(path) or line.startswith("#!"):
+            origins[os.readlink(path) if os.path.islink(path) else line] = path
+        if not os.access(path, os.X_OK) or (line.startswith("#!") and secrets.holds_key(path)):
             view.restrict(path, Access.HIDDEN)
-    if os.path.exists(f"{real}/../pyvenv.cfg"):
-        show(f"{real}/python", view)
+    for path in (*origins.values(), f"{real}/python"):
+        show(path, view)
 
 
 def _show_around(path: str, view: View) -> str | None:
