@@ -15,6 +15,7 @@ import pytest
 
 from credentials.sharing.real import PAGE, POLICY, SERVER, Machine, Server, Wire, free_port
 from harness.home import AUTHCTL, wait_for
+from harness.project import git
 from harness.proxied import CURL, Granted
 
 pytestmark = pytest.mark.peer
@@ -302,6 +303,19 @@ def test_a_members_run_publishes_before_it_returns_or_says_so(machine, standin):
     assert {row["machine"]: row["requests"] for row in report["rows"]} == {"box": 1}
     laptop.write(".vault-token", "fake-wrong")
     assert "is not in the vault yet" in laptop.run(*words, CURL).stderr
+
+
+def test_checkouts_on_two_machines_add_up_by_repository(machine, standin):
+    laptop, box = machine("laptop"), machine("box")
+    laptop.add_key(standin), laptop.call("fleet.share", name="work")
+    box.join("work")
+    remotes = {box: "https://me:fake-token@git.test/team/app", laptop: "git@git.test:team/app.git"}
+    for each, remote in remotes.items():
+        each.may_hold_secrets.add(folder := each.path / "app")
+        git(each.path, "init", "-q", folder), git(folder, "remote", "add", "origin", remote)
+        each.run("run", "-p", "work", "--", "sh", "-ec", CURL, cwd=folder)
+    report = json.loads(laptop.run("usage", "--all-machines", "--by", "repo", "--json").stdout)
+    assert [(row["repo"], row["requests"]) for row in report["rows"]] == [("git.test/team/app", 2)]
 
 
 def job_variables(url, path, token):
