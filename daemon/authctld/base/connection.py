@@ -68,7 +68,7 @@ class Connection:
     async def send(self, pieces: Iterable[Buffer] = ()) -> bool:
         """Return False if the server has stopped listening. It may still have said why."""
         try:
-            while not self.send_at_once(pieces, _SLICE * 2) and not self._send_failed:
+            while not self.send_at_once(pieces, _SLICE) and not self._send_failed:
                 pieces = ()
                 await wait_writable(self._socket)
         except trio.ClosedResourceError:

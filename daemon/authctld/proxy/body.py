@@ -73,8 +73,8 @@ class Body:
         self._tool, self._allowance, self._grant = tool, allowance, grant
         self._limit = body_limit(head.path)
         self._room = MAX_KEPT if (head.length or 0) <= MAX_KEPT else 0
-        self._seen = self._share = self._since_pause = 0
-        self._waited = 0.0
+        self._seen = self._share = 0
+        self._waited, self._must_pause = 0.0, False
         if (head.length or 0) > self._limit:
             raise too_large(self._limit)
         if head.length and head.length <= SMALL and (piece := tool.body_so_far()):
@@ -154,11 +154,13 @@ class Body:
         self._shrink(0)
 
     async def _more(self) -> bytes | None:
-        if self._since_pause >= MIB:  # a large body is usually ahead of us
-            self._since_pause = 0
+        if self._must_pause:
+            self._must_pause = False
             await checkpoint()
+        # A large body is usually ahead of us. It takes short turns, so that no call waits for it.
+        is_bulk = (self.length or self._seen) > MIB
         silent = 0.0
-        while (piece := self._tool.body_piece()) == b"":
+        while (piece := self._tool.body_piece(SMALL if is_bulk else WINDOW)) == b"":
             started = trio.current_time()
             with trio.move_on_after(1):
                 await wait_readable(self._tool.sock)
@@ -171,7 +173,7 @@ class Body:
                 raise AuthctlError("stalled", "the request's body stopped arriving")
         if piece:
             self._seen += len(piece)
-            self._since_pause += len(piece) if self.length else MIB  # tiny chunks are slow to parse
+            self._must_pause = is_bulk or not self.length  # tiny chunks are slow to parse
             if self._seen > self._limit:
                 raise too_large(self._limit)
         return piece

@@ -63,13 +63,13 @@ class Downstream:
         self._request = parser.messages.popleft()
         return self._request
 
-    def body_piece(self) -> bytes | None:
+    def body_piece(self, most: int) -> bytes | None:
         """More of the request's body; None at its end; empty if the rest has not come yet."""
         request = self._request
         assert request
         if not request.body and not request.complete:
             self._check()
-            if not self._read(WINDOW) and not self._asked_for_body:
+            if not self._read(most) and not self._asked_for_body:
                 self._asked_for_body = True
                 expects = request.fields.get(b"expect", b"").lower()
                 if expects == b"100-continue" and request.version == "1.1":
