@@ -1,6 +1,5 @@
 """Facts about the Anthropic API that the client and the daemon both need."""
 
-import email.utils
 import math
 import time
 from collections.abc import Mapping
@@ -46,8 +45,12 @@ def retry_after(headers: Mapping[str, str], now: float | None = None) -> float |
             continue
         if math.isfinite(seconds):
             return max(seconds, 0.0)
+    if "retry-after" not in headers:
+        return None
+    import email.utils  # seldom needed, and it takes memory
+
     try:
-        date = email.utils.parsedate_tz(headers.get("retry-after", ""))
+        date = email.utils.parsedate_tz(headers["retry-after"])
         if date is None:
             return None
         return max(email.utils.mktime_tz(date) - (time.time() if now is None else now), 0.0)

@@ -1,6 +1,5 @@
 """Read an instant however it was written."""
 
-import email.utils
 import re
 from datetime import datetime
 
@@ -35,6 +34,8 @@ def _parse_date(text: str, name: str) -> float:
             # Only with the month in words: 01/02/2026 is two different days.
             if not re.search(r"\d [A-Za-z]{3} \d{4} ", text):
                 raise
+            import email.utils  # seldom needed, and it takes memory
+
             date = email.utils.parsedate_to_datetime(text)
         if date.tzinfo is not None:
             return date.timestamp()

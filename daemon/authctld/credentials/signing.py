@@ -1,7 +1,6 @@
 """Sign a request and mask its reply, so that the proxy never handles a secret by itself."""
 
 import hashlib
-import html
 import json
 import re
 import time
@@ -136,9 +135,17 @@ def spellings(secrets: Iterable[str], shortest: int) -> tuple[bytes, ...]:
         for secret in {value, *value.split()[-1:]}:  # the token of `Bearer TOKEN`
             if len(secret) >= shortest:
                 in_json, in_url = json.dumps(secret)[1:-1], quote(secret, safe="")
-                found |= {secret, in_json, in_json.replace("/", "\\/"), html.escape(secret)}
+                found |= {secret, in_json, in_json.replace("/", "\\/"), _in_a_page(secret)}
                 found |= {in_url, quote(secret), quote_plus(secret), quote(in_url)}
     return tuple(sorted((each.encode(errors="replace") for each in found), key=len, reverse=True))
+
+
+def _in_a_page(secret: str) -> str:
+    if set(secret).isdisjoint("&<>\"'"):
+        return secret
+    import html  # its tables take half a megabyte, and few secrets need it
+
+    return html.escape(secret)
 
 
 def _sigv4(keys: AwsKeys, call: Call, url: str, headers: Headers) -> Headers:

@@ -82,7 +82,7 @@ def _wait_for(lock: Lock, deadline: float) -> None:
         time.sleep(0.02)
 
 
-_PR_SET_DUMPABLE = 4
+_PR_SET_DUMPABLE, _M_ARENA_MAX = 4, -8
 
 
 def harden() -> None:
@@ -92,5 +92,7 @@ def harden() -> None:
         import ctypes
 
         # A core_pattern that pipes ignores the limit. This also bars ptrace by the same user.
-        ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
+        (libc := ctypes.CDLL(None)).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
+        if hasattr(libc, "mallopt"):  # or glibc gives each thread a heap that it never returns
+            libc.mallopt(_M_ARENA_MAX, 1)
     descriptors.raise_limit()
