@@ -131,9 +131,12 @@ class JsonBody:
 def json_object(data: bytes | bytearray) -> dict[str, Any]:
     """Return the object in a piece of a reply, or an empty one."""
     try:
-        value = json.loads(data.decode(errors="replace").removeprefix("\ufeff"))
-    except (ValueError, RecursionError):
-        return {}
+        value = decode(data)
+    except UNREADABLE:  # the standard parser is slower, but forgives more
+        try:
+            value = json.loads(data.decode(errors="replace").removeprefix("\ufeff"))
+        except (ValueError, RecursionError):
+            return {}
     if isinstance(value, list) and value:  # Google's errors on a streaming call
         value = value[0]
     return value if isinstance(value, dict) else {}

@@ -20,7 +20,8 @@ Clock = Callable[[], Moment]
 
 
 def system_clock() -> Moment:
-    return Moment(time.time(), time.clock_gettime(_STEADY))
+    # Half the time of Moment(...), and each call through the proxy reads the clock eight times.
+    return tuple.__new__(Moment, (time.time(), time.clock_gettime(_STEADY)))
 
 
 class Expiry(NamedTuple):

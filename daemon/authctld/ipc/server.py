@@ -137,8 +137,10 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
                 and parts.proxy.grants.payers.is_plain(peer)
                 and parts.credentials.show_again(*last[1], peer)
             ):
-                parts.traffic.looked_up(last[1][0], peer.process.program or "")
-                await _send(sock, last[0])
+                try:
+                    await _send(sock, last[0])
+                finally:  # second, so that the client does not wait for it
+                    parts.traffic.looked_up(last[1][0], peer.process.program or "")
                 continue
             buffer += data
         assert encoding

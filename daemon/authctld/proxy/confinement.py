@@ -14,7 +14,6 @@ from authctld.api.paths import Endpoint
 from authctld.config.schema import Profile
 from authctld.grants.grant import Grant
 from authctld.proxy.guards import Head
-from authctld.usage import budgets
 
 _PAYER_HEADERS = (
     b"anthropic-workspace-id",
@@ -58,7 +57,7 @@ async def check(head: Head, grant: Grant, profile: Profile, body: JsonBody | Non
 
 
 def _is_confined(grant: Grant, profile: Profile) -> bool:
-    return grant.hosts is not None or bool(budgets.applying(grant.terms, profile))
+    return grant.hosts is not None or grant.terms.has_budget or profile.budget is not None
 
 
 def _limit(grant: Grant) -> hosts.Hosts | None:

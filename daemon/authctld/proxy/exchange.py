@@ -148,8 +148,9 @@ class Exchange:
 
         async def guard() -> None:
             await confinement.check(head, self._grant, profile, body)
-            if self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH:
-                rate_limits.check_stop_at(self._grant.terms, profile, signer.limits())
+            is_billed = self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH
+            if is_billed and (used := signer.limits()):
+                rate_limits.check_stop_at(self._grant.terms, profile, used)
 
         return await admission.admit(terms, payer, head.method, head.path, body, head.length, guard)
 

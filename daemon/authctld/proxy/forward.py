@@ -88,7 +88,8 @@ class Forwarder:
         is_batch = has_body and status < 300 and guards.describes_batches(head.path)
         if 300 <= status < 400 and used.params_are_in(headers):
             raise _redirected(used.profile, status)
-        if has_body and (mask.is_needed or is_batch) and is_compressed(headers):
+        is_encoded = b"content-encoding" in fields and is_compressed(headers)
+        if has_body and (mask.is_needed or is_batch) and is_encoded:
             attempt.start_metering(headers)  # which finds it unreadable
             headers = _withhold(used.profile, reply)
             fields = http1.by_name(headers)

@@ -42,16 +42,15 @@ class Shares:
 
     def __init__(self) -> None:
         self._holders: dict[Downstream, str] = {}
-        self.held: Counter[str] = Counter()
+        self.held: dict[str, int] = {}
 
     def take(self, tool: Downstream, grant: str, total: int) -> bool:
         """Count `tool` as the grant's, unless the grant has had its share of `total`."""
         if self._holders.get(tool) != grant:
             self.give_back(tool)
-            if self.held[grant] >= _SHARE * (total - len(self._holders)):
+            if (held := self.held.get(grant, 0)) >= _SHARE * (total - len(self._holders)):
                 return False
-            self._holders[tool] = grant
-            self.held[grant] += 1
+            self._holders[tool], self.held[grant] = grant, held + 1
         return True
 
     def give_back(self, tool: Downstream) -> None:
@@ -279,7 +278,7 @@ class Server:
         holder, most = grant.terms.id, self.max_calls
         if not self._call_shares.take(tool, holder, most):
             self._strangers[tool] = trio.current_time()  # so that its slot can be taken back
-            raise self._too_many_calls(self._call_shares.held[holder])
+            raise self._too_many_calls(self._call_shares.held.get(holder, 0))
         tool.closing |= not self._connection_shares.take(tool, holder, most)
         if not self._watching:
             self._bell.ring()

@@ -79,18 +79,16 @@ class Upstream:
             raise Broken
 
     def start_over(self) -> bool:
-        """Get ready for another request, if the connection can carry one."""
+        """Get ready for another request, if the reply allows. `is_usable` has the last word."""
         reply, self.reply, self.heard = self.reply, None, False
-        if not (reply and reply.complete and reply.keep_alive):
-            return False
-        # A byte that any layer still holds would be read as the next request's reply.
-        return not (self._parser.holds_input or self.connection.has_input())
+        return bool(reply and reply.complete and reply.keep_alive)
 
     async def is_usable(self) -> bool:
         """Whether an idle connection is still open, and has said nothing meanwhile."""
         if self.idle_for() > _KEEP_FOR:
             return False
-        if not self.connection.has_input():
+        # A byte that any layer still holds would be read as the next request's reply.
+        if not (self._parser.holds_input or self.connection.has_input()):
             return True
         if self.profile:
             return False

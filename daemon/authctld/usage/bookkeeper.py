@@ -120,7 +120,7 @@ class Bookkeeper:
 
     def looked_up(self, profile: str, program: str) -> None:
         """Note that a program was shown a secret, whose use the books cannot see."""
-        self.ledger.count_look_up(self.today(), _storable(program), profile)
+        self.ledger.count_look_up(self.today, _storable(program), profile)
 
     async def rename_profile(self, old: str, new: str) -> None:
         """Carry a profile's spending over to its new name. Raises AuthctlError if it cannot."""

@@ -1,6 +1,6 @@
 """Usage and spending: summed in memory, and written a few times a second by a thread."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
@@ -60,7 +60,8 @@ class Ledger:
         self._is_suspect = False  # a read has failed, so a write that works proves nothing
         self._unsaved: dict[Place, Sequence[float]] = {}
         self._unsaved_unpriced: dict[Place, Sequence[float]] = {}
-        self._look_ups: Counter[tuple[str, str, str]] = Counter()
+        self._look_ups: defaultdict[tuple[str, str], int] = defaultdict(int)
+        self._look_ups_day = ""
         self._unsaved_batches: set[str] = set()
         self._unsaved_threads: set[str] = set()
         self._balances: dict[str, dict[str, Balance]] = {}  # by account and period, with unsaved
@@ -92,10 +93,12 @@ class Ledger:
         _sum_into(self._unsaved, place, tally)
         self._ring()
 
-    def count_look_up(self, day: str, tool: str, profile: str) -> None:
+    def count_look_up(self, today: Callable[[], str], tool: str, profile: str) -> None:
         """Count it apart from the sums, which would take a tenth of a look-up's time."""
-        self._look_ups[day, tool, profile] += 1
-        self._ring()
+        if not self._look_ups:  # so would dating it. Those of one write share the first one's date
+            self._look_ups_day = today()
+            self._ring()
+        self._look_ups[tool, profile] += 1
 
     def note(self, attempt: object, entry: Entry) -> AuthctlError | None:
         """Record what `attempt` is charged if the daemon dies. Returns the problem, if any."""
@@ -226,8 +229,9 @@ class Ledger:
 
     async def _write(self) -> None:
         while self._look_ups:
-            key, count = self._look_ups.popitem()
-            _sum_into(self._unsaved, (UsageKey(*key, ""), ()), Tally(requests=0, lookups=count))
+            (tool, profile), count = self._look_ups.popitem()
+            key = UsageKey(self._look_ups_day, tool, profile, "")
+            _sum_into(self._unsaved, (key, ()), Tally(requests=0, lookups=count))
         sums, self._unsaved = self._unsaved, {}
         notes = Notes(
             dict(self._in_flight.values()),
