@@ -18,6 +18,7 @@ Buffer = bytes | bytearray | memoryview
 
 AT_ONCE = 512 * 1024  # bytes that are sent before other tasks get a turn
 _SLICE = 64 * 1024  # each connection's TLS buffers grow to this, and never shrink
+_BATCH = 3 * _SLICE  # is encrypted for one system call
 _RECORD = 16 * 1024
 _MAX_PIECES = 64  # for one system call
 
@@ -52,7 +53,7 @@ class Connection:
         try:
             while not self._send_failed:
                 if not self._sealed:
-                    taken = _take(self._unsent, _SLICE if self._layers else most)
+                    taken = _take(self._unsent, min(most, _BATCH) if self._layers else most)
                     self._sealed.extend(self._seal(taken))
                 most -= (sent := self._socket.sendmsg(self._sealed))
                 self.moved = True
@@ -112,9 +113,11 @@ class Connection:
     def _seal(self, pieces: list[Buffer]) -> list[Buffer]:
         """Encrypt `pieces`, after whatever TLS itself has to say."""
         for session, _, outgoing in reversed(self._layers):
-            if data := pieces[0] if len(pieces) == 1 else b"".join(pieces):
-                session.write(data)
-            pieces = [outgoing.read()]
+            queue, pieces = deque(filter(None, pieces)), []
+            while part := _take(queue, _SLICE):
+                session.write(part[0] if len(part) == 1 else b"".join(part))
+                pieces.append(outgoing.read())
+            pieces = pieces or [outgoing.read()]
         return pieces
 
     async def _receive(self, depth: int) -> bytes:

@@ -134,9 +134,9 @@ class Body:
             self._shrink(self._seen)
         return self.kept[0]
 
-    async def piece(self) -> bytes | None:
-        """The next one after those that are `kept`, or None at the end."""
-        piece, kept = await self._more(), self.kept
+    async def piece(self, *, wait: bool = True) -> bytes | None:
+        """The next one after those `kept`, or None at the end. Without `wait` it may be empty."""
+        piece, kept = await self._more(wait), self.kept
         if piece is None:
             self._shrink(self._seen)
         elif not self.replayable:
@@ -144,7 +144,7 @@ class Body:
             self._shrink(WINDOW)
         elif len(piece) < 1024 and kept and len(kept[-1]) < 4096:
             kept[-1] = kept[-1] + piece  # a million tiny pieces must not be a million objects
-        else:
+        elif piece:
             kept.append(piece)
         return piece
 
@@ -153,14 +153,14 @@ class Body:
         self.kept, self._room = [], -1
         self._shrink(0)
 
-    async def _more(self) -> bytes | None:
+    async def _more(self, wait: bool = True) -> bytes | None:
         if self._must_pause:
             self._must_pause = False
             await checkpoint()
         # A large body is usually ahead of us. It takes short turns, so that no call waits for it.
         is_bulk = (self.length or self._seen) > MIB
         silent = 0.0
-        while (piece := self._tool.body_piece(SMALL if is_bulk else WINDOW)) == b"":
+        while (piece := self._tool.body_piece(SMALL if is_bulk else WINDOW)) == b"" and wait:
             started = trio.current_time()
             with trio.move_on_after(1):
                 await wait_readable(self._tool.sock)

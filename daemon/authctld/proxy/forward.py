@@ -208,9 +208,12 @@ class Forwarder:
         """Return the body if it all comes at once, since it is quicker to send it whole."""
         await self._body.reserve()
         if (self._body.length or math.inf) <= LARGE:
-            with trio.move_on_after(_AT_ONCE):
-                while await self._body.piece():
-                    pass
+            while piece := await self._body.piece(wait=False):
+                pass
+            if piece is not None:  # only now, since a timer is costly
+                with trio.move_on_after(_AT_ONCE):
+                    while await self._body.piece():
+                        pass
         return self._body.kept if self._body.is_whole else None
 
     def _drop_body(self, attempt: Attempt) -> None:
