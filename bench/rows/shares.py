@@ -28,7 +28,7 @@ def beside_greedy(lab):
     loads = (
         ("that queue 28 MB bodies behind their budgets", _queue_bodies, 2),
         ("that hold all the slow calls they can", _hold_calls, 2),
-        ("that send 28 MB bodies without a pause", _send_bodies, None),
+        ("that send 28 MB bodies without a pause", _send_bodies, 2),
     )
     for name, load, limit in loads:
         with lab.part() as part:
