@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def selection(profile: str | None) -> Selection:
     """The request fields from which the daemon picks the profile."""
     grant = grant_in(os.environ)  # also beside a name, since the outer budget still binds
-    if profile := profile or os.environ.get("AUTHCTL_PROFILE"):
+    if profile is not None or (profile := os.environ.get("AUTHCTL_PROFILE")):
         return {"profile": profile, "grant": grant}
     return {"cwd": working_folder(), "grant": grant}
 

@@ -1,6 +1,8 @@
 """The account that the user chose pays. Each test looks at the key that the upstream received."""
 
 import json
+import os
+import re
 import shlex
 import shutil
 import signal
@@ -14,6 +16,7 @@ from authctl.errors import AuthctlError
 from authctl.standin import Reply
 from harness import claude
 from harness.home import wait_for
+from harness.isolation import ROOT
 from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, refusal
 from harness.runs import Run, grants
 
@@ -48,6 +51,8 @@ WAYS = {
     "token": "ANTHROPIC_API_KEY=$(authctl token ${NAME:+-p $NAME}) ANTHROPIC_BASE_URL=$API tool",
     "ask": "authctl ask ${NAME:+-p $NAME} hi </dev/null",
 }
+NODE = ROOT / ".peers/node/node_modules"
+NODE_CLIENT = f"AUTHCTL_PROFILE=$NAME {NODE}/.bin/node ~/client.mjs"  # that of docs/protocol.md
 
 
 @pytest.fixture
@@ -68,8 +73,14 @@ def payer(home, standin):
     return paid
 
 
-def test_each_way_in_against_each_way_of_choosing(home, standin, payer):
+@pytest.mark.parametrize(
+    "ways", [WAYS, pytest.param({"node": NODE_CLIENT}, marks=pytest.mark.peer)], ids=["own", "node"]
+)
+def test_each_way_in_against_each_way_of_choosing(home, standin, payer, ways):
     home.write("library.py", LIBRARY), home.write("client.py", SOCKET)
+    page = (ROOT / "docs/protocol.md").read_text()
+    home.write("client.mjs", re.search(r"(?s)```js\n(.*?)```", page)[1])
+    (home.path / "node_modules").symlink_to(NODE)
     shims.add("tool")
     shell = {"PYTHON": sys.executable, "SOCKET": places.socket_path(), "SHIMS": shims.folder()}
     shell["API"], bound = standin.url, home.path / "bound"
@@ -80,12 +91,86 @@ def test_each_way_in_against_each_way_of_choosing(home, standin, payer):
         return [
             payer(in_a_run, bound, shell | {"NAME": "name"}),
             payer(in_a_run, bound, shell),
+            payer(f'eval "$(authctl grant create shell -p run)"; {script}', bound, shell),
             payer(script, bound, shell),
             payer(script, home.path, shell),
         ]
 
-    paid = {way: row(script) for way, script in WAYS.items()}
-    assert paid == {way: ["name", "run", "folder", "default"] for way in WAYS}
+    paid = {way: row(script) for way, script in ways.items()}
+    expected = {way: ["name", "run", "run", "folder", "default"] for way in ways}
+    for way in expected.keys() & {"socket", "socket's headers"}:
+        expected[way][2] = "folder"  # this client shows no grant, and no run is above it
+    assert paid == expected
+
+
+def test_an_empty_name_is_refused(home, payer):
+    home.write("library.py", LIBRARY)
+    assert "the profile's name is empty" in payer(f"{sys.executable} ~/library.py ''")
+
+
+def test_the_variable_outranks_the_run_for_a_shimmed_tool(home, payer):
+    shims.add("tool")
+    run = f"PATH={shims.folder()}:$PATH; authctl run -p run -- env"
+    assert payer(f"{run} AUTHCTL_PROFILE=name tool; {run} tool") == "name run"
+
+
+def test_a_shells_budget_binds_every_way_in_whoever_pays(home, payer):
+    home.write("library.py", LIBRARY)
+    shell = 'eval "$(authctl env)"'
+    limit = "authctl grant set shell-default --budget 0.00001"
+    assert payer(f"{shell}; {limit}; cd bound; authctl run -- tool") == "folder"
+    library = f"{sys.executable} ~/library.py"
+    for way in ("tool", "authctl run -p name -- tool", "authctl ask hi </dev/null", library):
+        assert re.match("(?s)nobody.*(402|shell-default has spent)", payer(f"{shell}; {way}"))
+
+
+def test_use_names_a_run_that_was_started_in_a_shell_with_a_grant(home, payer):
+    shell = {k: v for k, v in json.loads(home.run("env", "--json").stdout).items() if v}
+    Run(home, "--name", "agent", env=shell)
+    assert "agent still bills default" in home.run("use", "name").stderr
+
+
+def health(home, env, **options):
+    """Return the exit code and the line of `status --short`. `--check` must agree."""
+    short, check = (
+        subprocess.run(
+            ["authctl", "status", flag], env=os.environ | env, capture_output=True, **options
+        )
+        for flag in ("--short", "--check")
+    )
+    assert check.returncode == min(short.returncode, 1)
+    return short.returncode, short.stdout.decode().strip()
+
+
+def test_status_says_when_a_shells_grant_bills_another_or_is_refused(home, payer):
+    shell = {k: v for k, v in json.loads(home.run("env", "--json").stdout).items() if v}
+    other = "{} ! tools in this shell still bill {}, through its grant".format
+    assert health(home, shell) == (0, "default")
+    assert health(home, shell, cwd=home.path / "bound") == (1, other("folder", "default"))
+    assert health(home, shell | {"AUTHCTL_PROFILE": "name"}) == (1, other("name", "default"))
+    for flag in ("--short", "--check"):
+        home.run("status", flag, "-p", "name", env=shell)
+    home.run("grant", "set", "shell-default", "-p", "run")
+    assert health(home, shell) == (1, other("default", "run"))
+    home.run("grant", "set", "shell-default", "-p", "default", "--budget", 0)
+    code, line = health(home, shell)
+    assert (code, line.startswith("default ! shell-default has spent")) == (2, True)
+    said = home.run("status", env=shell | {"COLUMNS": "300"}).stdout
+    home.run(*re.search(r"Run: authctl (grant set .*)", said)[1].split())
+    assert health(home, shell) == (0, "default")
+
+
+def test_remove_names_the_folders_that_stay_bound(home, payer):
+    fix = re.search(r"still bound.* run: (.*)", home.run("remove", "folder", "-y").stderr)[1]
+    assert payer(f"{fix}; authctl run -- tool") == "default"
+
+
+def test_the_advice_to_agree_does_not_move_the_default(home, standin, payer):
+    log_in(home, standin, "ada")
+    said = home.run("run", "-p", "claude-code", "--", "true", code=1).stderr
+    home.run(*said.rpartition("Run: authctl ")[2].split(), "--yes")
+    assert home.profile("claude-code")["state"] == "ready"
+    assert payer("authctl run -- tool") == "default"
 
 
 def test_a_run_inside_a_run_spends_the_outer_budget_too(home, payer):
@@ -187,6 +272,7 @@ def test_a_run_that_began_on_one_claude_code_account_does_not_bill_another(home,
         error = refusal(run.ask(), 403, "forbidden")
         assert "now logged in as bob@example.com" in error["message"]
         assert error["fix"] in home.run("ps", env={"COLUMNS": "300"}).stdout
+        assert health(home, run.env)[0] == 2
         home.stop_daemon()
     assert not any(other in (each.header("authorization") or "") for each in standin.requests)
     home.run(*error["fix"].split()[1:])
@@ -203,6 +289,10 @@ def test_a_failover_in_the_middle_of_a_run_is_said_and_shown(home, standin):
     assert b"so its fallback backup is billed" in run.process.stderr.readline()
     _, row, *notes = home.run("ps").stdout.splitlines()
     assert row.split()[3] == "backup" and "its fallback backup pays" in "".join(notes)
+    standin.script(MESSAGES, Reply(401, {}))
+    home.stop_daemon()  # which forgets the 429
+    assert run.ask().is_success
+    assert health(home, run.env) == (1, "backup (for work) ! the API refused this key (401)")
 
 
 def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, standin):
@@ -216,7 +306,9 @@ def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, stan
     home.configure("tools", "agent", "stop_at", 50)
     agent, own = Run(home, "--name", "agent"), Run(home, "--stop-at", "90%")
     assert own.ask().is_success
-    assert "50%" in agent.ask().json()["error"]["message"] and own.ask().is_success
+    said = agent.ask().json()["error"]["message"]
+    assert "50%" in said and "start it again with a higher --stop-at" in said
+    assert own.ask().is_success and health(home, own.env)[0] < health(home, agent.env)[0] == 2
     shown = home.run("ps", env={"COLUMNS": "300"}).stdout
     assert "62%" in shown and "10%" in shown and "stops at 50%" in shown
     home.run("grant", "set", agent.id, "--stop-at", "70")

@@ -25,7 +25,9 @@ def print_short(profile: str | None) -> int:
     _signal.signal(_signal.SIGALRM, _give_up)
     _signal.alarm(_PATIENCE)
     try:
-        code, line = summary(call_if_running(get_status, **selection(profile)))
+        status = call_if_running(get_status, **selection(profile))
+        status["problems"][:0] = [] if profile else health.other_payer(status["selected"])
+        code, line = summary(status)
     except AuthctlError as error:
         code, line = _CANNOT_SERVE, f"! {error.message}"
         if error.code == "not_running":
@@ -40,8 +42,9 @@ def summary(status: Status) -> tuple[int, str]:
     """Such as "claude-code ann@example.com 5h 42% 7d 12%", with any trouble after a "!"."""
     code, cause = health.verdict(status)
     words = ["no profile"]
-    if row := health.selected(status):
-        words = [row["name"], row.get("account", {}).get("email", "")]
+    if (row := health.payer(status)) and (active := health.selected(status)):
+        meanwhile = "" if row is active else f"(for {active['name']})"
+        words = [row["name"], meanwhile, row.get("account", {}).get("email", "")]
         for name, limit in row.get("subscription_limits", {}).items():
             words.append(f"{_WINDOWS.get(name, name)} {limit['used_percent']:.0f}%")
         if (budget := row.get("budget")) and budget["spent"] is not None:

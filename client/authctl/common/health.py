@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
     from typing import Literal
 
+    from authctl.common.messages import Problem
     from authctl.common.messages.lookup import (
         AccountStatus,
         ProfileStatus,
+        Selected,
         Status,
         SubscriptionLimit,
     )
@@ -36,6 +38,8 @@ class Finding:
 def findings(status: Status) -> list[Finding]:
     """Return all that needs attention. One that concerns no single profile names none."""
     active, found = selected(status), []
+    if refusal := status["selected"] and status["selected"].get("refusal"):
+        found.append(Finding("broken", None, refusal["message"], refusal["fix"]))
     general = {problem["message"] for problem in status["problems"]}
     for row in status["profiles"]:
         if row is active or not is_unused(row):
@@ -49,13 +53,28 @@ def findings(status: Status) -> list[Finding]:
 def verdict(status: Status) -> tuple[int, Finding | None]:
     """Judge the selected profile: 0 is fine, 1 needs attention, and 2 cannot serve. Say why."""
     found, active = [f for f in findings(status) if f.level != "note"], selected(status)
-    found = [each for each in found if each.profile in (None, active and active["name"])]
-    if not (active and status["selected"]):
-        return 2, next(iter(found), None)
+    if not (active and (paying := payer(status))):
+        return 2, next((each for each in found if each.profile is None), None)
+    found = [each for each in found if each.profile in (None, active["name"], paying["name"])]
     found.sort(key=lambda each: each.level != "broken")
-    if active["state"] not in MAY_SERVE or (found and found[0].level == "broken"):
-        return 1 if status["selected"].get("stand_in") else 2, next(iter(found), None)
-    return (1, found[0]) if found else (0, None)
+    fatal = [f for f in found if f.level == "broken" and f.profile in (None, paying["name"])]
+    if fatal or paying["state"] not in MAY_SERVE:
+        return 2, next(iter(fatal or found), None)
+    return (1, next(iter(found), None)) if found or paying is not active else (0, None)
+
+
+def other_payer(chosen: Selected | None) -> list[Problem]:
+    """Return a problem if this shell's grant makes a plain tool bill another profile."""
+    if not chosen or (name := chosen.get("grant_profile")) in (None, chosen["profile"]):
+        return []
+    message = f"tools in this shell still bill {name}, through its grant"
+    return [{"code": "ambiguous", "message": message, "fix": 'eval "$(authctl env)"'}]
+
+
+def payer(status: Status) -> ProfileStatus | None:
+    """Return the selected profile, or the fallback that pays in its place."""
+    name = status["selected"] and status["selected"].get("stand_in")
+    return next((row for row in status["profiles"] if row["name"] == name), selected(status))
 
 
 def selected(status: Status) -> ProfileStatus | None:

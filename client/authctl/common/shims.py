@@ -41,17 +41,20 @@ def path_without_shims() -> str:
     return os.pathsep.join(p for p in os.get_exec_path() if os.path.realpath(p) not in ours)
 
 
-def bypass() -> None:
-    """Skip the shims in this process and all that it starts, even if a shell puts them back."""
+def bypass() -> bool:
+    """Skip the shims in this process and all that it starts. Return whether the PATH had them."""
+    had_them = os.path.realpath(folder()) in map(os.path.realpath, os.get_exec_path())
     os.environ[SKIP] = "1"
     if "PATH" in os.environ:
         os.environ["PATH"] = path_without_shims()
+    return had_them
 
 
-def guard(confined: Collection[str]) -> dict[str, str]:
+def guard(confined: Collection[str], with_shims: bool) -> dict[str, str]:
     """Return the variables that send these tools through `run` even from inside another run.
 
-    A guard is a shim in a folder of its own, which is on the PATH only there.
+    A guard is a shim in a folder of its own, which is on the PATH only there. `with_shims` puts
+    the others back too, for a tool that is given AUTHCTL_PROFILE.
     """
     for tool in set(tools(_guards())) - set(confined):
         with contextlib.suppress(OSError):
@@ -60,7 +63,8 @@ def guard(confined: Collection[str]) -> dict[str, str]:
         add(tool, _guards())
         if tool in tools():
             add(tool)  # it may be from before there were guards
-    path = {"PATH": os.pathsep.join((_guards(), *os.get_exec_path()))} if confined else {}
+    ours = [_guards()] * bool(confined) + [folder()] * with_shims
+    path = {"PATH": os.pathsep.join((*ours, *os.get_exec_path()))} if ours else {}
     return {SKIP: IN_A_RUN, **path}
 
 

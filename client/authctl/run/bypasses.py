@@ -1,15 +1,9 @@
 """Find the ways in which a tool that is typed in this shell would bill another account."""
 
-import contextlib
-import os
-
 from authctl.common import shims
+from authctl.common.health import other_payer
 from authctl.common.messages import Problem
-from authctl.common.messages.grants import grant_find
 from authctl.common.messages.lookup import Selected
-from authctl.common.shell import grant_in
-from authctl.connection import call_if_running
-from authctl.errors import AuthctlError
 from authctl.run.overrides import in_shell
 
 
@@ -19,13 +13,8 @@ def bypasses(selected: Selected | None) -> list[Problem]:
 
 
 def around_the_choice(selected: Selected) -> list[Problem]:
-    active, grant, found = selected["profile"], None, []
-    with contextlib.suppress(AuthctlError):  # `status` reports a grant that does not work
-        token = grant_in(os.environ)
-        grant = call_if_running(grant_find, token=token) if token else None
-    if grant and grant["profile"] != active and selected["why"] != "requested":
-        message = f"tools in this shell still bill {grant['profile']}, through the shell's grant"
-        found.append(Problem(code="shadowed", message=message, fix='eval "$(authctl env)"'))
+    active, grant = selected["profile"], "grant_profile" in selected
+    found = other_payer(selected)
     is_bound = selected["why"] == "folder" and active != "claude-code"
     if is_bound and not grant and shims.real_program("claude") and not shims.is_active("claude"):
         message = f"plain `claude` bills its own login here, not {active}, since no shim catches it"

@@ -103,12 +103,16 @@ class Credentials:
         """Return what signs a request for `profile`, or for the first fallback that works."""
         return signer_of(await self._broker.obtain(profile, caller))
 
-    async def show(self, profile: str, way: LookUp, peer: Peer, rejected: str | None) -> Shown:
-        """Answer a look-up. `rejected` is a generation that drew a 401."""
+    async def show(
+        self, profile: str, way: LookUp, peer: Peer, rejected: str | None, grant: str | None = None
+    ) -> Shown:
+        """Answer a look-up. `rejected` drew a 401, and `grant` names one that limits the caller."""
         if rejected:
             self.report(rejected, Outcome(401))
         caller = Caller("socket", {rejected: 401} if rejected else {}, peer=peer, command=way)
         found = await self._broker.obtain(profile, caller)
+        if grant:
+            self._gate.levels.check_limits(found.profile, grant)
         reply: dict[str, Any] = {
             "profile": found.profile,
             "expires_at": found.expiry and found.expiry.unix(self.clock()),

@@ -83,8 +83,8 @@ class Gate:
 
     def _check(self, profile: str, way: Way) -> None:
         self.levels.check(profile)
-        if way in ("headers", "token"):  # an archive or a vault takes the budget along
-            self.levels.check_budget(profile)
+        if way in ("headers", "token"):  # an archive or a vault takes the limits along
+            self.levels.check_limits(profile)
 
     @contextlib.contextmanager
     def _asking(self, profile: str) -> Iterator[None]:

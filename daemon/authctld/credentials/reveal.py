@@ -67,11 +67,11 @@ class RevealLevels:
                 message += f" until `authctl trust {holder}` approves the config's looser setting"
             raise AuthctlError("not_revealed", message, f"authctl run -p {name} -- TOOL")
 
-    def check_budget(self, name: str) -> None:
-        """Raise if a look-up would go round the profile's budget without the user's leave."""
-        if self._guards_budget(name):
+    def check_limits(self, name: str, grant: str | None = None) -> None:
+        """Raise if a look-up would go round a limit of the profile, or of the caller's `grant`."""
+        if limit := self._guarded_limit(name, grant):
             message = (
-                f"{name} has a budget, which cannot bind a program that holds the secret. Use "
+                f"{limit}, which cannot bind a program that holds the secret. Use "
                 f'`authctl run` or sdk_options(), or set reveal = "always" in [profiles.{name}]'
             )
             raise AuthctlError("not_revealed", message, edit_command(self._config.path))
@@ -102,9 +102,13 @@ class RevealLevels:
             found.append(AuthctlError("needs_approval", message, f"authctl trust {name}"))
         return found
 
-    def _guards_budget(self, name: str) -> bool:
-        profile = self._config.current.profiles.get(name)
-        return bool(profile and profile.budget is not None and not profile.reveal_is_set)
+    def _guarded_limit(self, name: str, grant: str | None = None) -> str | None:
+        if (profile := self._config.current.profiles.get(name)) is None or profile.reveal_is_set:
+            return None
+        for key in ("budget", "stop_at", "requests_per_second"):
+            if getattr(profile, key) is not None:
+                return f"{name} has a {key}"
+        return grant and f"this program is in the grant of {grant}, and that has a limit"
 
     def _own_level(self, name: str) -> str:
         return self._pins[name].level if name in self._pins else "always"
@@ -138,7 +142,7 @@ class RevealLevels:
         self._free = set()
         if self._saved is not None:
             self._free = {name for name in profiles if self.level(name) == "always"}
-            self._free -= {name for name in profiles if self._guards_budget(name)}
+            self._free -= {name for name in profiles if self._guarded_limit(name)}
             if pins != self._saved:
                 self._save()
 

@@ -77,6 +77,16 @@ class Grants:
             return None
         return AuthctlError("bad_grant", f"the grant of {grant.terms.tool} {why}", grant.command())
 
+    def limited(self, grant: Grant | None) -> Grant | None:
+        """Return this grant if it has a limit, or else the nearest one around it that has."""
+        if grant is None:
+            return None
+        terms = grant.terms
+        limits = terms.stop_at, terms.models, terms.requests_per_minute, grant.expires_at
+        if terms.budget is not None or any(limits):
+            return grant
+        return self.limited(self.find(grant.outer)) if grant.outer else None
+
     def exposure(self) -> AuthctlError | None:
         """For `status`: which standing grants must be made again."""
         if not (ended := list(filter(self._is_exposed, self._standing.values()))):

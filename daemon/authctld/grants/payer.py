@@ -1,11 +1,13 @@
 """The payer rule, which every way in shares. Pure functions.
 
 The profile that the caller names pays. Otherwise it is that of the run or grant that the caller is
-in, then the folder's, then the default. Where the answer is in doubt, the rule refuses.
+in, then the folder's, then the default. Where the answer is in doubt, the rule refuses. Whoever
+pays, the limits of that run or grant bind the caller.
 """
 
 import re
 import shlex
+from collections.abc import Callable
 from typing import NamedTuple
 
 from authctl.errors import AuthctlError
@@ -32,14 +34,17 @@ def choose(
     inside: Grant | AuthctlError | None,
     binding: Binding | None,
     config: Config,
+    default: Callable[[], str],  # it raises if only the locked store knows
     doubt: AuthctlError | None = None,
-) -> Choice | None:
-    """Return who pays, or None if that is the default profile.
+) -> Choice:
+    """Return who pays.
 
     `inside` is the caller's grant, or why the one that it shows does not work. `doubt` is the
     error in a config edit that is not in force and may change the folders or the default.
     """
-    outer = inside if isinstance(inside, Grant) and inside.encloses else None
+    outer = inside if isinstance(inside, Grant) else None
+    if name == "":  # a script's unset variable must not bill the default
+        raise AuthctlError("bad_input", "the profile's name is empty")
     if name:
         return Choice(name, "requested", None, outer)
     if isinstance(inside, AuthctlError):
@@ -47,7 +52,7 @@ def choose(
             f"this program is in a grant that does not work, so name a profile: {inside.message}"
         )
         raise AuthctlError(inside.code, message, inside.fix)
-    if outer:
+    if outer and outer.encloses:
         return Choice(outer.profile, "grant", None, outer)
     if doubt:
         raise doubt.about("cannot tell which profile pays, since the last edit is not in force")
@@ -60,11 +65,11 @@ def choose(
             )
             fix = f"cd {shlex.quote(binding.moved_to)} && authctl use {profile} --here"
             raise AuthctlError("unbound", message, fix)
-        return Choice(profile, "folder", binding.folder)
+        return Choice(profile, "folder", binding.folder, outer)
     if config.require_binding:
         message = "require_binding is set, so name a profile with -p or bind this folder to one"
         raise AuthctlError("unbound", message, "authctl use PROFILE --here")
-    return None
+    return Choice(default(), "default", None, outer)
 
 
 def may_change_payer(good: str, broken: str) -> bool:

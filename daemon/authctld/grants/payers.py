@@ -37,10 +37,8 @@ class Payers:
         if config.problem and payer.may_change_payer(*config.texts):
             doubt = config.problem
         binding = self._bindings.find(cwd) if cwd and not name else None
-        inside = self._inside(peer, token)
-        choice = payer.choose(name, inside, binding, config.current, doubt) or Choice(
-            self._credentials.default(), "default"
-        )
+        inside, default = self._inside(peer, token), self._credentials.default
+        choice = payer.choose(name, inside, binding, config.current, default, doubt)
         if choice.profile == AUTO:
             chosen = await self._credentials.auto(remember=remember)
             choice = choice._replace(profile=chosen, why="auto", folder=None)

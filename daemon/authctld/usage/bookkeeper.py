@@ -198,7 +198,9 @@ class Bookkeeper:
             return self._file(attempt)
         self.budgets.reconsider(attempt)
         charge, per_second, most = attempt.if_cut()
-        if charge is FREE and attempt.state is State.SENDING:
+        if attempt.endpoint is Endpoint.MODELS or (
+            charge is FREE and attempt.state is State.SENDING
+        ):
             return None
         entry = Entry(*self._entry(attempt, charge, True), time.time(), per_second, most)
         problem = self.ledger.note(attempt, entry)
@@ -220,7 +222,8 @@ class Bookkeeper:
             guess.settle(tokens.input + tokens.cache_write if known else None, tokens.output)
         failed = attempt.failed or refusal is not None
         place, tally, unpriced = self._entry(attempt, charge, failed, *attempt.times)
-        self.ledger.settle(attempt, Entry(place, tally, unpriced))
+        if failed or attempt.endpoint is not Endpoint.MODELS:  # a tool looks these up unasked
+            self.ledger.settle(attempt, Entry(place, tally, unpriced))
         self._count(attempt, place, tally)
         if attempt.endpoint is Endpoint.BATCH and meter and meter.id:
             self.ledger.set_batch(meter.id, Batch(place, unpriced=True))

@@ -27,6 +27,7 @@ _ROUNDING = 1e-12  # dollars
 class Spent(NamedTuple):
     dollars: float
     assumed: float = 0.0  # the part that stands for requests which had no price
+    estimated: float = 0.0  # the part for requests whose final counts never came
 
 
 class Budget(NamedTuple):
@@ -46,7 +47,7 @@ class Budget(NamedTuple):
             raise AuthctlError("budget_spent", *self.status(spent))
         return left
 
-    def status(self, spent: Spent) -> tuple[str, str | None]:
+    def status(self, spent: Spent) -> tuple[str, str]:
         """How much is spent, in words, and the command that raises the budget."""
         part, whole = amounts.dollars(spent.dollars), amounts.dollars(self.dollars)
         message = f"{self.owner} has spent {part} of its budget of {whole}"
@@ -58,12 +59,20 @@ class Budget(NamedTuple):
                 f". Of that, {amounts.dollars(spent.assumed)} is for models that had no price, "
                 "which count as the dearest until the config gives theirs"
             )
-        if self.limits is None:
-            return f"{message}. To raise it, edit the profile's budget in the config", None
-        if self.limits.account:  # it outlasts this run, and `grant set` does not
+        if spent.estimated:
+            message += (
+                f". {amounts.dollars(spent.estimated)} of the spending is estimated, for calls "
+                "that broke off or timed out (such as a 504) and may still have been billed"
+            )
+        if self.limits and self.limits.account:  # it outlasts this run, and `grant set` does not
             message += ". For later runs, raise --budget"
-        higher = max(2 * self.dollars, math.floor(spent.dollars) + 1)
-        return message, f"authctl grant set {self.limits.short_id} --budget {higher:.10g}"
+        return message, self.fix(spent.dollars)
+
+    def fix(self, spent: float) -> str:
+        higher = f"{max(2 * self.dollars, math.floor(spent) + 1):.10g}"
+        if self.limits is None:
+            return f"authctl set {self.profile} budget={higher}"
+        return f"authctl grant set {self.limits.short_id} --budget {higher}"
 
 
 class BudgetEvent(NamedTuple):
@@ -118,7 +127,7 @@ class Budgets:
             return None
         assumed = sum(self._models().assumed(*each) for each in balance.unpriced.items())
         others = 0.0 if budget.limits else self.elsewhere(budget.profile, self._key(budget)[1])
-        return Spent(balance.dollars + assumed + others, assumed)
+        return Spent(balance.dollars + assumed + others, assumed, balance.estimated)
 
     async def check(self, budget: Budget) -> None:
         """Raises AuthctlError if nothing is left of it, or if that cannot be read."""

@@ -52,7 +52,7 @@ class Tally(NamedTuple):
     lookups: int = 0  # times that a secret was shown. What it was used for is in no sum
 
 
-COST = Tally._fields.index("cost")
+COST, ESTIMATED = Tally._fields.index("cost"), Tally._fields.index("estimated_cost")
 # A sum's place in `usage`, and the accounts that its cost is charged to. A budget is a limit on an
 # account, so budgets and usage are two views of the same writes.
 Place = tuple[UsageKey, tuple[str, ...]]
@@ -89,6 +89,7 @@ class Balance:
 
     dollars: float = 0.0
     unpriced: dict[str, TokenCounts] = field(default_factory=dict)  # by model
+    estimated: float = 0.0  # a part of `dollars`, which is stored under ~ACCOUNT
 
     def add_unpriced(self, model: str, tokens: TokenCounts) -> None:
         self.unpriced[model] = tokens.plus(self.unpriced.get(model, TokenCounts()))
@@ -113,7 +114,7 @@ def profile_account(profile: str) -> str:
 def renamed(account: str, old: str, new: str) -> str:
     """Return an account's name once the profile `old` is called `new`."""
     # Besides its own, a profile has run:TOOL:PROFILE for each tool with a daily or monthly budget.
-    is_its = account == profile_account(old) or account.split(":")[2:] == [old]
+    is_its = account.lstrip("~") == profile_account(old) or account.split(":")[2:] == [old]
     return account.removesuffix(old) + new if is_its else account
 
 
@@ -216,6 +217,19 @@ def move_spending(path: Path, old: str, new: str) -> None:
                 if (name := renamed(account, old, new)) != account:
                     db.execute(f"DELETE FROM {table} WHERE grant_id = ?", (account,))
                     db.execute(_ADD[table], (name, *rest))
+        for table, column, where in (
+            ("usage", "profile", "profile = ?"),
+            ("totals", "value", "dimension = 'profile' AND value = ?"),
+        ):
+            at = _SUMMED[table][0].index(column)
+            rows = db.execute(f"SELECT * FROM {table} WHERE {where}", (old,)).fetchall()
+            db.execute(f"DELETE FROM {table} WHERE {where}", (old,))
+            db.executemany(_ADD[table], ((*row[:at], new, *row[at + 1 :]) for row in rows))
+        db.execute(  # the record of what the vault has stays with the sums that it is about
+            """UPDATE OR REPLACE published SET profile = ?2 || substr(profile, length(?1) + 1)
+            WHERE instr(profile, ?1) = 1""",
+            (f"{old}/", f"{new}/"),
+        )
         db.execute("COMMIT")
 
 
@@ -237,12 +251,13 @@ def balances(path: Path, wanted: Sequence[tuple[str, str]]) -> list[Balance]:
     found = [Balance() for _ in wanted]
     if os.path.lexists(path):
         where = "WHERE grant_id = ?1 AND period BETWEEN ?2 AND ?2 || '~'"
+        dollars = f"SELECT total(dollars) FROM spending {where}"
         tokens = f"SELECT model, {', '.join(TokenCounts._fields)} FROM unpriced {where}"
         with FORMAT.open(path, "read") as db:
             db.execute("BEGIN")  # one lock for all
             for balance, key in zip(found, wanted, strict=True):
-                dollars = db.execute(f"SELECT total(dollars) FROM spending {where}", key)
-                (balance.dollars,) = dollars.fetchone()
+                (balance.dollars,) = db.execute(dollars, key).fetchone()
+                (balance.estimated,) = db.execute(dollars, (f"~{key[0]}", key[1])).fetchone()
                 for model, *counts in db.execute(tokens, key):
                     balance.add_unpriced(model, TokenCounts(*counts))
     return found
@@ -317,6 +332,8 @@ def _add(db: "Connection", sums: Sums) -> None:
     for (key, accounts), tally in sums.items():
         if tally[COST]:
             db.executemany(_ADD["spending"], [(name, key.day, tally[COST]) for name in accounts])
+        if guess := tally[ESTIMATED]:
+            db.executemany(_ADD["spending"], [(f"~{name}", key.day, guess) for name in accounts])
 
 
 def _json(notes: Mapping[str, object]) -> list[tuple[str, str]]:

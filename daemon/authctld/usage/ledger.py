@@ -88,6 +88,7 @@ class Ledger:
             _sum_into(self._unsaved_unpriced, priceless, unpriced[1])
         for balance in _charged(self._balances, place) if unpriced or tally.cost else ():
             balance.dollars += tally.cost
+            balance.estimated += tally.estimated_cost
             if unpriced:
                 balance.add_unpriced(*unpriced)
         _sum_into(self._unsaved, place, tally)
@@ -131,6 +132,7 @@ class Ledger:
             for place, tally in self._unsaved.items():
                 for balance in _charged(loaded, place):
                     balance.dollars += tally[COST]
+                    balance.estimated += tally[database.ESTIMATED]
             for place, tokens in self._unsaved_unpriced.items():
                 for balance in _charged(loaded, place):
                     balance.add_unpriced(place[0].model, TokenCounts._make(tokens))
@@ -142,7 +144,7 @@ class Ledger:
                 self._balances[account] = dict({len(pair[0]): pair for pair in held}.values())
 
     async def move_spending(self, old: str, new: str) -> None:
-        """Give the accounts of the profile `old` to the profile `new`."""
+        """Give the usage and the accounts of the profile `old` to the profile `new`."""
         async with self._disk:
             await self._recover()
             await self._write()
@@ -150,7 +152,7 @@ class Ledger:
             for sums in self._unsaved, self._unsaved_unpriced:  # what has ended meanwhile
                 for key, accounts in [place for place in sums if place[0].profile == old]:
                     moved = tuple(database.renamed(name, old, new) for name in accounts)
-                    _sum_into(sums, (key, moved), sums.pop((key, accounts)))
+                    _sum_into(sums, (key._replace(profile=new), moved), sums.pop((key, accounts)))
             self._balances.clear()
 
     async def load_batch(self, name: str, place: Place) -> None:

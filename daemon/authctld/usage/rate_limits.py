@@ -55,15 +55,18 @@ def check_stop_at(
 ) -> None:
     """Raise `budget_spent` if a subscription has used what the profile or a grant allows."""
     name = profile.name
-    stops = [(profile.stop_at, f"the profile {name}", f"authctl set {name} stop_at=")]
+    stops = [(profile.stop_at, f"the profile {name}", f"authctl set {name} stop_at=", "")]
     for each in reversed(limits.chain if limits else ()):  # an inner run inherits the lowest
-        stops.append((each.stop_at, each.tool, f"authctl grant set {each.short_id} --stop-at "))
-    for percent, owner, fix in stops:
+        fix = f"authctl grant set {each.short_id} --stop-at "
+        # Only a run has a project, and `grant set` is of no use once that has ended.
+        later = ". If it has ended, start it again with a higher --stop-at" * bool(each.project)
+        stops.append((each.stop_at, each.tool, fix, later))
+    for percent, owner, fix, later in stops:
         if percent and (reached := {k: w for k, w in used.items() if w["used_percent"] >= percent}):
             message = f"{owner} stops at {percent:g}% of the subscription: {limits_text(reached)}"
             most = max(each["used_percent"] for each in reached.values())
             higher = f"{fix}{min(int(most) + 10, 100)}" if most < 100 else None
-            raise AuthctlError("budget_spent", message, higher)
+            raise AuthctlError("budget_spent", message + later * (most < 100), higher)
 
 
 @dataclass(slots=True)

@@ -75,7 +75,7 @@ def test_a_subscription_needs_agreement_once(home):
     home.configure("allow_subscription", False)
     assert (home.profile("max")["state"], home.profile("max")["fix"]) == (
         "not_enabled",
-        "authctl use max",
+        "authctl consent give",
     )
 
 

@@ -1,6 +1,7 @@
 """`use`, `refresh`, `trust`, `logout`, `remove` and `gateway`."""
 
 import os
+import shlex
 from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
@@ -66,7 +67,7 @@ def _name_unmoved_tools(folder: str | None) -> None:
     staying = [
         grant
         for grant in page["grants"]
-        if grant["profile"] != selected["profile"] and not (grant["inside"] or grant["reason"])
+        if grant["profile"] != selected["profile"] and not (grant["inherits"] or grant["reason"])
         if not folder or Path(grant["cwd"] or "/").is_relative_to(folder)
     ]
     for grant in staying[:_NAMED_TOOLS]:
@@ -111,6 +112,9 @@ def _forget(args: Namespace, *, remove: bool = False) -> int:
     }[result["revoked"]]
     where = " on every machine that shares it" if result.get("shared") else ""
     say(f"{done} {args.name}{where}. {revocation}")
+    for folder in result.get("folders", ()):
+        fix = f"cd {shlex.quote(folder)} && authctl use auto --here"
+        say(f"{folder} is still bound to it, so calls there are refused. To unbind it, run: {fix}")
     payer.announce()
     return 0
 

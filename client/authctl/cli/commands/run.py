@@ -33,7 +33,7 @@ def _run(args: Namespace) -> int:
     args.command = args.command[1:] if args.command[:1] == ["--"] else args.command
     if not args.command or not args.command[0]:
         raise UsageError("name the command to run, as in: authctl run -- claude")
-    shims.bypass()
+    args.with_shims = shims.bypass()
     if not args.standalone:
         return child.end_like(_Run(args, environment.cleaned(os.environ)).run())
     if args.remember or args.per in ("day", "month"):
@@ -144,7 +144,7 @@ class _Run:
         if args.any_path:
             ours |= {k: v.format(token=token, url=url) for k, v in held["variables"].items()}
         if not args.sandbox:
-            ours |= shims.guard(held["confined"])
+            ours |= shims.guard(held["confined"], args.with_shims)
         self._withhold_secrets(ours)  # only now has the daemon fetched this profile's credential
         self.variables |= ours
         if self.words is not None or claude_code.arguments([self.name]) is not None:

@@ -50,6 +50,8 @@ def _fetch(profile: str | None, *, start: bool) -> Status | None:
         if start or error.code != "not_running":
             raise
         return None
+    if profile and status["selected"]:  # the question is about that profile, not about this shell
+        status["selected"].pop("grant_profile", None)
     status["problems"][:0] = bypasses(status["selected"])
     return status
 

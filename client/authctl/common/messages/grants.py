@@ -51,6 +51,7 @@ class GrantInfo(TypedDict):
     cache_retention: str | None
     any_path: bool
     stop_at: float | None
+    inherits: bool  # it has the profile of the grant that it is inside, and moves with that
     inside: str | None  # the id of the run or grant whose budget it also spends
     stand_in: str | None  # the fallback that paid for its last call
     stand_ins: list[str]  # all that have, since the daemon started

@@ -107,6 +107,8 @@ class Selected(TypedDict):
     why: str  # requested, folder, default or auto
     folder: str | None
     stand_in: NotRequired[str | None]  # the fallback that is used for now
+    grant_profile: NotRequired[str]  # that of the caller's grant, which its plain tools bill
+    refusal: NotRequired[Problem]  # why that grant refuses the caller's messages
 
 
 class DaemonStatus(TypedDict):

@@ -41,6 +41,7 @@ class Trusted(TypedDict):
 class LoggedOut(TypedDict):
     revoked: bool | None  # None if there was nothing to revoke
     shared: NotRequired[bool]
+    folders: NotRequired[list[str]]  # still bound to a profile that was removed
 
 
 @operation("profile.add")

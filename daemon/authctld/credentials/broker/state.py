@@ -142,7 +142,7 @@ def blocked(state: State) -> AuthctlError | None:
     if state.problem or state.agreed or not state.about.subscription:
         return state.problem
     message = "it is a Claude subscription, which is used only once you have agreed"
-    return AuthctlError("not_enabled", message, f"authctl use {state.name}")
+    return AuthctlError("not_enabled", message, "authctl consent give")
 
 
 def at_hand(state: State, now: Moment) -> Credential | None:

@@ -24,6 +24,7 @@ from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
 from authctld.usage import budgets
 from authctld.usage.policy import GrantLimits
+from authctld.usage.rate_limits import check_stop_at
 
 T = TypeVar("T")
 _MAX_MODELS = 64
@@ -104,6 +105,7 @@ def _describe(grant: Grant) -> messages.GrantInfo:
         "any_path": grant.any_path,
         "stop_at": terms.stop_at,
         "inside": terms.outer.short_id if terms.outer else None,
+        "inherits": grant.inherits,
         "stand_in": grant.billing.stand_in,
         "stand_ins": sorted(grant.billing.stand_ins),
         "pid": grant.pid,
@@ -124,10 +126,15 @@ def _log_named(request: Request, name: str) -> None:
         _log_as(request, *request.parts.proxy.grants.matching(name))
 
 
-async def _over_budget(request: Request, grant: Grant) -> AuthctlError | None:
-    """Why its own budget or its profile's would refuse a message now."""
-    if profile := request.parts.config.current.profiles.get(grant.profile):
+async def over_limit(
+    request: Request, grant: Grant, payer: Status | None, *, only_its_own: bool = False
+) -> AuthctlError | None:
+    """Return why a budget or a `stop_at`, its own or the payer's, would refuse a message now."""
+    if payer and (profile := request.parts.config.current.profiles.get(payer.row["name"])):
+        if only_its_own:
+            profile = replace(profile, budget=None, stop_at=None)
         try:
+            check_stop_at(grant.terms, profile, payer.row.get("subscription_limits", {}))
             for budget in budgets.applying(grant.terms, profile):
                 await request.parts.traffic.budgets.check(budget)
         except AuthctlError as error:
@@ -146,7 +153,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
         problem = (
             request.parts.proxy.grants.problem(grant)
             or grant.wrong_account(own.account if own else None)
-            or await _over_budget(request, grant)
+            or await over_limit(request, grant, payer)
         )
         row: messages.GrantRow = {
             **_describe(grant),
@@ -263,7 +270,7 @@ async def new_lease(
     grant = replace(grant, account=_account_to_keep(status))
     variables, broken = credentials.tool_variables(grant.profile), request.parts.config.problem
     limits = (
-        await _over_budget(request, grant.within(choice.outer) if choice.outer else grant),
+        await over_limit(request, grant.within(choice.outer) if choice.outer else grant, status),
         grant.terms.stop_at
         and not status.about.subscription
         and f"--stop-at has no effect, since {grant.profile} is not a subscription",

@@ -12,7 +12,9 @@ from authctl.errors import AuthctlError
 from authctld.config.schema import AUTO
 from authctld.credentials import LookUp, Outcome
 from authctld.ipc.operations import handles
+from authctld.ipc.ops.grant import over_limit
 from authctld.ipc.request import Parts, Request, as_problem
+from authctld.usage.budgets import Budget
 from authctld.usage.rate_limits import check_stop_at
 
 
@@ -20,7 +22,9 @@ async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
     profile, grant, rejected = fields.get("profile"), fields.get("grant"), fields.get("rejected")
     config = request.parts.config.current
     choice = await request.choice(profile, fields.get("cwd"), grant)
-    shown = await request.credentials.show(choice.profile, way, request.peer, rejected)
+    limited = request.parts.proxy.grants.limited(choice.outer)
+    tool = limited.terms.tool if limited else None
+    shown = await request.credentials.show(choice.profile, way, request.peer, rejected, tool)
     request.parts.traffic.looked_up(shown.profile, request.peer.process.program or "")
     named = profile or (None if config.folders else config.default_profile)
     is_plain = named == shown.profile and not (rejected or grant or choice.outer)
@@ -66,6 +70,12 @@ async def status(request: Request, **fields: Unpack[Selection]) -> messages.Stat
         usable = [name for name, each in statuses.items() if each.row["state"] == "ready"]
         ready = (name for name in active.fallbacks if name in usable)
         selected["stand_in"] = next(ready, None) if is_out else None
+        if outer := choice.outer:
+            selected["grant_profile"] = outer.profile
+            payer = statuses[selected["stand_in"] or choice.profile]
+            refused = outer.wrong_account(active.account) if choice.why == "grant" else None
+            if refused := refused or await over_limit(request, outer, payer, only_its_own=True):
+                selected["refusal"] = as_problem(refused)
     problems += credentials.problems() + parts.proxy.problems() + parts.traffic.problems()
     if credentials.needs_sharing():
         problems += parts.bill.problems()
@@ -89,8 +99,7 @@ async def _with_limits(parts: Parts, row: messages.ProfileStatus) -> messages.Pr
         spent = await parts.traffic.profile_spent(profile)
         row["budget"] = {"dollars": profile.budget, "per": profile.budget_per, "spent": spent}
         if spent is not None and round(spent, 12) >= profile.budget:
-            higher = max(2 * profile.budget, math.floor(spent) + 1)
-            fix = f"authctl set {profile.name} budget={higher:.10g}"
+            fix = Budget("", profile.budget, profile.budget_per, profile.name, None).fix(spent)
             _warn(row, AuthctlError("budget_spent", "its budget is spent", fix))
     try:
         check_stop_at(None, profile, row.get("subscription_limits", {}))

@@ -85,7 +85,9 @@ async def logout(request: Request, *, name: str, yes: bool = False) -> messages.
 
 @handles(messages.profile_remove, "change")
 async def remove(request: Request, *, name: str, yes: bool = False) -> messages.LoggedOut:
-    return await request.credentials.remove(name, agreed=yes)
+    done, bound = await request.credentials.remove(name, agreed=yes), request.parts.config.current
+    done["folders"] = [folder for folder, each in bound.folders.items() if each == name][:50]
+    return done
 
 
 @handles(messages.profile_set, "change")
