@@ -131,4 +131,5 @@ def test_a_profiles_budget_is_told_even_if_the_daemon_stops_at_once(home, standi
     assert {notifications()[3] for _ in range(2)} == {
         f"authctl: work has spent {percent}% of its budget" for percent in (80, 100)
     }
-    assert sorted(told(home, 2)) == ["work|budget_spent||", "work|budget_warning||"]
+    fix = "authctl set work budget=1"
+    assert sorted(told(home, 2)) == [f"work|budget_spent|{fix}|", f"work|budget_warning|{fix}|"]
