@@ -70,6 +70,8 @@ def ask(home, grant):
 
 
 def test_all_that_it_wrote_opens_whole(home, standin, installed, monkeypatch):
+    # The harness sets the old daemon up with private operations, which check the release.
+    monkeypatch.setattr("authctl.connection._met_own_release", True)
     home.write_config('# mine\n[aliases]\nfast = "claude-haiku-4-5"\n')
     installed.run("status")  # so that the calls below reach the old daemon
     assert home.status()["daemon"]["version"] == "0.1.0"

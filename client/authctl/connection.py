@@ -181,11 +181,13 @@ def _is_starting_or_stopping() -> bool:
     from authctl import spawn
 
     is_away = not (places.socket_is_elsewhere() or _is_serving())
-    return is_away and (spawn.store_holder() is not None or spawn.is_asleep())
+    return is_away and (spawn.is_busy() or spawn.is_asleep())
 
 
 def _is_serving() -> bool:
-    return places.is_locked(places.state_dir())  # the daemon does that while it accepts connections
+    from authctl.common import locks
+
+    return locks.is_locked(places.state_dir())  # the daemon does that while it accepts connections
 
 
 def _frozen() -> AuthctlError:

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from authctl.common import files, places
+from authctl.common import files, locks, places
 from authctl.errors import AuthctlError
 
 T = TypeVar("T")
@@ -64,12 +64,14 @@ def daemon_environment() -> dict[str, str]:
     return environment
 
 
-def store_holder() -> int | None:
-    """The pid of the daemon that holds the store, 0 if that is unknown, or None if none does.
+def is_busy() -> bool:
+    """Say whether a daemon holds the store. Connecting is no way to ask: it starts a service."""
+    return locks.is_locked(places.lock_file())
 
-    Connecting is no way to ask: under a service, it starts the daemon.
-    """
-    if not places.is_locked(places.lock_file()):
+
+def store_holder() -> int | None:
+    """The pid of the daemon that holds the store, 0 if that is unknown, or None if none does."""
+    if not is_busy():
         return None
     pid = files.read(places.lock_file(), 32).strip()
     return int(pid) if pid.isdecimal() else 0
@@ -79,7 +81,7 @@ def is_asleep() -> bool:
     """Whether a connection would only make the service manager start the daemon."""
     from authctl import service  # the daemon imports this file too, and has no use for that one
 
-    return store_holder() is None and service.installed() is not None
+    return not is_busy() and service.installed() is not None
 
 
 def start_daemon(connect: Callable[[], T | None]) -> T:
@@ -102,7 +104,7 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
 def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) -> T | None:
     from authctl import service
 
-    if store_holder() is not None:  # it is starting or stopping, or will put its socket back
+    if is_busy():  # it is starting or stopping, or will put its socket back
         return None
     try:
         fcntl.flock(turn, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -53,22 +53,6 @@ def daemon_has_run() -> bool:
     return os.path.exists(socket_path() if socket_is_elsewhere() else lock_file())
 
 
-def is_locked(path: str) -> bool:
-    """Say whether a process holds the lock on this file or folder."""
-    import fcntl
-
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing would not do if we fork meanwhile
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
-
-
 def state_socket(name: str) -> str:
     """The socket `name` in the state folder, or its short substitute if that path is too long."""
     # Resolved, so that two spellings of one folder agree on the socket.

@@ -22,7 +22,7 @@ from authctl.doctor.finding import Finding, edit_config, read_log
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 from authctl.service.supervisor import run
-from authctl.spawn import daemon_command, store_holder
+from authctl.spawn import daemon_command, is_busy, store_holder
 
 if TYPE_CHECKING:
     from authctl.common.messages import Operation, P, R
@@ -69,7 +69,7 @@ def socket(status: Status | None) -> Iterator[Finding]:
         yield Finding("ok", path)
     elif path not in _bound_sockets():
         yield Finding("ok", f"{path} is left from an earlier daemon; the next one replaces it")
-    elif store_holder() is not None:
+    elif is_busy():
         yield Finding("ok", f"{path} is open")
     elif service.installed():
         yield Finding("ok", f"the service manager listens on {path}")

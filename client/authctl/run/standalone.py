@@ -17,7 +17,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 
 from authctl import spawn
-from authctl.common import places, shell
+from authctl.common import locks, places, shell
 from authctl.common.cloud_variables import CHAIN_VARIABLES, METADATA_SWITCHES
 from authctl.common.messages.daemon import daemon_stop
 from authctl.common.messages.fleet import fleet_join, fleet_offer
@@ -152,5 +152,5 @@ def _sweep(above: str) -> None:
         with contextlib.suppress(OSError):
             is_ours = os.lstat(folder := os.path.dirname(path)).st_uid == os.geteuid()
             # An empty file's job has yet to lock it.
-            if is_ours and os.path.getsize(path) and not places.is_locked(path):
+            if is_ours and os.path.getsize(path) and not locks.is_locked(path):
                 spawn.remove_folder(folder)

@@ -37,7 +37,7 @@ class Request:
 
     @property
     def betas(self) -> list[str]:
-        return self.headers.get("anthropic-beta", "").replace(",", " ").split()
+        return (self.header("anthropic-beta") or "").replace(",", " ").split()
 
     def header(self, name: str) -> str | None:
         return dict(self.headers).get(name.lower())

@@ -111,6 +111,8 @@ class Proxy:
 
     def follow_grants(self) -> None:
         """Listen on the fixed port if, and only if, a standing grant needs it."""
+        if any(sock and sock.fileno() < 0 for sock in (self._own, *self._inherited)):
+            return  # the daemon is ending, and has passed the port on
         in_use = self.grants.any_standing()
         in_use = self.port.in_use if in_use is None else in_use
         number = self.port.number
