@@ -28,7 +28,7 @@ Subject = tuple[str | None, str | None, str | None]  # a profile, and a grant's 
 class Parts:
     config: ConfigFile
     credentials: Credentials
-    traffic: Admission
+    admission: Admission
     log: ActivityLog
     proxy: Proxy
     nursery: trio.Nursery
@@ -40,7 +40,7 @@ class Parts:
         """Start the bill across machines, which most daemons never load."""
         from authctld.usage.bill import Bill
 
-        self.nursery.start_soon((bill := Bill(self.credentials, self.traffic)).run)
+        self.nursery.start_soon((bill := Bill(self.credentials, self.admission)).run)
         return bill
 
 

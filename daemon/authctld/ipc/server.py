@@ -140,7 +140,7 @@ async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
                 try:
                     await _send(sock, last[0])
                 finally:  # second, so that the client does not wait for it
-                    parts.traffic.looked_up(last[1][0], peer.process.program or "")
+                    parts.admission.looked_up(last[1][0], peer.process.program or "")
                 continue
             buffer += data
         assert encoding

@@ -84,7 +84,7 @@ async def _unsaved(parts: Parts, force: bool) -> list[str]:
     while True:
         # Whether a renewal's result can be saved is known only once it has ended.
         await until(lambda: not handover.spending, max(deadline - trio.current_time(), 0))
-        problems = [await parts.traffic.save(), *await parts.credentials.unsaved()]
+        problems = [await parts.admission.save(), *await parts.credentials.unsaved()]
         if not handover.spending or trio.current_time() >= deadline:
             break
     lost = [each.message for each in problems if each]

@@ -77,7 +77,7 @@ def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
 
 def _now(request: Request) -> float:
     """Return the time that a lifetime counts from. A clock that jumps ahead does not extend it."""
-    return min(request.parts.traffic.calendar.now(), request.credentials.clock().wall)
+    return min(request.parts.admission.calendar.now(), request.credentials.clock().wall)
 
 
 async def draft(request: Request, asked: messages.NewGrant) -> tuple[Grant, Choice]:
@@ -136,7 +136,7 @@ async def over_limit(
         try:
             check_stop_at(grant.terms, profile, payer.row.get("subscription_limits", {}))
             for budget in budgets.applying(grant.terms, profile):
-                await request.parts.traffic.budgets.check(budget)
+                await request.parts.admission.budgets.check(budget)
         except AuthctlError as error:
             return error
     return None
@@ -146,7 +146,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
     profiles = request.parts.config.current.profiles
     payers = {name for grant in grants for name in (grant.profile, grant.billing.stand_in)}
     statuses = await request.credentials.status(*filter(payers.__contains__, profiles))
-    activities = await request.parts.traffic.activities([grant.terms for grant in grants])
+    activities = await request.parts.admission.activities([grant.terms for grant in grants])
     rows = []
     for grant, activity in zip(grants, activities, strict=True):
         own, payer = map(statuses.get, (grant.profile, grant.billing.stand_in or grant.profile))
@@ -179,7 +179,7 @@ async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messag
 
     async def is_spent(old: Grant) -> bool:
         """For good: a day's or a month's budget comes back."""
-        left = (await request.parts.traffic.activity(old.terms)).left
+        left = (await request.parts.admission.activity(old.terms)).left
         return left == 0 and old.terms.period == "total"
 
     with proxy.holding_port():
@@ -310,7 +310,7 @@ async def started(request: Request, *, grant: str, pid: int) -> Empty:
 @handles(messages.grant_cost)
 async def cost(request: Request, *, grant: str) -> messages.Cost:
     """Also of a run that has been revoked."""
-    activity = await request.parts.traffic.activity(GrantLimits(grant, ""))
+    activity = await request.parts.admission.activity(GrantLimits(grant, ""))
     total = None if activity.total is None else activity.total + activity.streaming
     return {"total": total, "unpriced": activity.unpriced, "estimated": activity.estimated}
 
@@ -380,7 +380,7 @@ async def set_limits(
         name, lambda g: replace(_limited(g, limits, now), **moved), bool(moved)
     )
     for each in (grant, *grants.inside(grant.key)):
-        request.parts.traffic.change(each.terms)
+        request.parts.admission.change(each.terms)
     return _describe(grant)
 
 

@@ -25,7 +25,7 @@ async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
     limited = request.parts.proxy.grants.limited(choice.outer)
     tool = limited.terms.tool if limited else None
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected, tool)
-    request.parts.traffic.looked_up(shown.profile, request.peer.process.program or "")
+    request.parts.admission.looked_up(shown.profile, request.peer.process.program or "")
     named = profile or (None if config.folders else config.default_profile)
     is_plain = named == shown.profile and not (rejected or grant or choice.outer)
     if is_plain and config is request.parts.config.current:
@@ -76,7 +76,7 @@ async def status(request: Request, **fields: Unpack[Selection]) -> messages.Stat
             refused = outer.wrong_account(active.account) if choice.why == "grant" else None
             if refused := refused or await over_limit(request, outer, payer, only_its_own=True):
                 selected["refusal"] = as_problem(refused)
-    problems += credentials.problems() + parts.proxy.problems() + parts.traffic.problems()
+    problems += credentials.problems() + parts.proxy.problems() + parts.admission.problems()
     if credentials.needs_sharing():
         problems += parts.bill.problems()
     problems = list({each.message: each for each in problems + parts.log.problems()}.values())
@@ -96,7 +96,7 @@ async def _with_limits(parts: Parts, row: messages.ProfileStatus) -> messages.Pr
     if (profile := parts.config.current.profiles.get(row["name"])) is None:
         return row
     if profile.budget is not None:
-        spent = await parts.traffic.profile_spent(profile)
+        spent = await parts.admission.profile_spent(profile)
         row["budget"] = {"dollars": profile.budget, "per": profile.budget_per, "spent": spent}
         if spent is not None and round(spent, 12) >= profile.budget:
             fix = Budget("", profile.budget, profile.budget_per, profile.name, None).fix(spent)

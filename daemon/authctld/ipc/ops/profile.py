@@ -105,7 +105,7 @@ async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> 
 async def rename(request: Request, *, name: str, to: str) -> Empty:
     async def move_users() -> None:
         await request.parts.proxy.grants.move_all(name, to)
-        await request.parts.traffic.rename_profile(name, to)
+        await request.parts.admission.rename_profile(name, to)
 
     await request.credentials.rename(name, to, move_users)
     return {}

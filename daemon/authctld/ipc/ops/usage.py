@@ -21,7 +21,7 @@ def _day(text: str, today: str) -> datetime.date:
 
 def _span(request: Request, query: messages.UsageQuery) -> tuple[str, str]:
     """The first and the last day. Today is the daemon's, since it dates the requests."""
-    today = request.parts.traffic.today()
+    today = request.parts.admission.today()
     try:
         last = _day(query.get("until") or "today", today)
         if since := query.get("since"):
@@ -41,7 +41,7 @@ async def report(
     **query: Unpack[messages.UsageQuery],
 ) -> messages.UsagePage:
     """Return one page. Its `next` and `cursor` are the `after` and `cursor` of the following."""
-    ledger, by = request.parts.traffic.ledger, list(query.get("by", ()))
+    ledger, by = request.parts.admission.ledger, list(query.get("by", ()))
     since, until = span = _span(request, query)
     if since == ALL_TIME[0] and not query.get("until"):
         span = ALL_TIME  # a wrong clock, or another machine's time zone, dates usage ahead
@@ -53,7 +53,10 @@ async def report(
         page = pages.fill(iter(sums.report(by, only, after, pages.MAX_ROWS)))
         days, machines = sums.report(["day"], {}, [until], pages.MAX_ROWS), sums.machines
     else:
-        page, machines = await request.parts.traffic.pages.page(by, span, only, after, cursor), None
+        page, machines = (
+            await request.parts.admission.pages.page(by, span, only, after, cursor),
+            None,
+        )
         days = [] if after else await ledger.report(["day"], (until, span[1]), {}, None, -1)
     return {
         "since": since,
@@ -70,7 +73,7 @@ async def report(
 @handles(messages.usage_model)
 async def model(request: Request, *, name: str, asked: str) -> messages.ResolvedModel:
     """What the proxy would send for the model `asked`. Null if that leaves none."""
-    found = request.parts.traffic.policy.model(asked, request.credentials.profile(name))
+    found = request.parts.admission.policy.model(asked, request.credentials.profile(name))
     return {"model": None if found in policy.ASKS_FOR_DEFAULT else found}
 
 
@@ -79,8 +82,8 @@ async def describe_models(
     request: Request, *, name: str, ids: Sequence[str] = ()
 ) -> messages.Models:
     """What the config and the price list say about a profile, and about each of `ids`."""
-    config, table = request.parts.config.current, request.parts.traffic.models
-    default = request.parts.traffic.policy.default_model(request.credentials.profile(name))
+    config, table = request.parts.config.current, request.parts.admission.models
+    default = request.parts.admission.policy.default_model(request.credentials.profile(name))
 
     def describe(name: str) -> messages.ModelFacts:
         price, spellings = table.price(name), (name, table.plain(name))
