@@ -56,7 +56,8 @@ def write(figures, machine, page=PAGE):
     before, start, rest = page.read_text().partition(_START)
     _, end, after = rest.partition(_END)
     assert start and end, f"{page} must hold {_START} and then {_END}"
-    page.write_text("\n\n".join((before + start, table(figures), machine, end + after)))
+    judged = table([figure for figure in figures if figure.limit is not None])
+    page.write_text("\n\n".join((before + start, judged, machine, end + after)))
 
 
 def _cells(figure):
