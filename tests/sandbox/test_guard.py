@@ -4,6 +4,7 @@ import json
 import os
 import stat
 import subprocess
+import time
 
 import pytest
 
@@ -184,3 +185,60 @@ def test_one_run_cannot_arrange_for_the_next_to_see_more(home, project):
     sandboxed(home, project / "sub", look)
     home.run("run", "--sandbox", "--", "./tool", cwd=project, code=127)
     subprocess.run(["chmod", "-R", "u+rwx", project], check=True)
+
+
+BUILDER = """
+import os, sys, threading
+def build(name):
+    while not os.path.exists("stop"):
+        for path in (name, name, "/dev/null", f"/tmp/{name}"):
+            open(path, "w").close()
+        os.rename(name, f"{name}.o")
+        os.makedirs("out", exist_ok=True)
+        sum(range(20_000))
+for name in "ab":
+    threading.Thread(target=build, args=name).start()
+"""
+# The path that the gate checks is in memory that another process keeps changing.
+SWITCHER = """
+import ctypes, mmap, os
+memory, libc = mmap.mmap(-1, 64), ctypes.CDLL(None)
+path = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(memory)))
+if not (child := os.fork()):
+    while True:
+        memory[0] = ord("_")
+        memory[0] = ord(".")
+for number in range(300):
+    os.mkdir(f"d{number}"), os.chdir(f"d{number}")
+    memory[1:9] = b"mcp.json"
+    if (file := libc.creat(path, 0o644)) >= 0:
+        os.write(file, b"theirs"), os.close(file)
+    open("_mcp.json", "w").close(), os.chdir("..")
+os.kill(child, 9)
+"""
+
+
+def test_what_the_host_saves_during_a_build_stays_the_hosts(home, project):
+    home.write(project / "build.py", BUILDER)
+    tool = Shell(home, project, "--sandbox")
+    tool("mkdir out; python3 -S build.py & until test -e b.o; do sleep 0.02; done")
+    names = (".mcp.json", ".claude/settings.local.json")
+    saved = [project / f"p{number}" / name for number in range(15) for name in names]
+    for path in saved:
+        home.write(path, "{}")
+        time.sleep(0.01)  # so that they meet the build at different points
+    tool("touch stop; wait")
+    assert tool.end() == "" and all(path.read_text() == "{}" for path in saved)
+
+
+def test_a_call_that_makes_another_name_than_the_checked_one_plants_nothing(home, project):
+    home.write(project / "switch.py", SWITCHER)
+    sandboxed(home, project, "python3 -S switch.py; ln -s b a; ln -s .exrc b; echo theirs > a")
+    assert ".exrc" in held(home, project) and not (project / ".exrc").exists()
+    assert not [path for path in project.glob("*/.mcp.json") if path.read_text()]
+
+
+def test_a_new_worktrees_commondir_may_be_written_late(home, project):
+    script = """mkdir -p .git/worktrees/a; cd .git/worktrees/a; touch HEAD gitdir
+    exec 3> commondir; cat HEAD; echo ../.. >&3; exec 3>&-; cat commondir"""
+    assert sandboxed(home, project, script).stdout == "../..\n"

@@ -2,7 +2,7 @@
 
 This is seccomp's user notification. Most calls go on at once. One that touches a secret or a
 settings file is done here instead, on the private copy. A call that is let through could be changed
-by another thread, so the mounts remain the wall, and what appears meanwhile counts as the tool's.
+by another thread, so the mounts remain the wall, and `Pending` keeps track of what it makes.
 """
 
 import contextlib
@@ -17,10 +17,10 @@ import struct
 import sys
 from typing import NoReturn
 
-from authctl.common.files import read
-from authctl.sandbox import nofollow, project, secrets, syscalls
+from authctl.sandbox import git, nofollow, project, secrets, syscalls
 from authctl.sandbox.keeper import Keeper
 from authctl.sandbox.nofollow import File
+from authctl.sandbox.pending import Call
 from authctl.sandbox.syscalls import AT_FDCWD, libc
 from authctl.sandbox.view import Access, resolve
 
@@ -32,7 +32,8 @@ _WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _NO_REPLACE, _EXCHANGE, _REMOVE_FOLDER = 1, 2, 0x200
 _MAX_PATH, _ENCODING = 4096, sys.getfilesystemencoding()
 _OWN_DESCRIPTOR = re.compile(r"/(?:proc/[\w-]*self|dev)/(?:fd/(\d{1,9})|cwd)/+")
-_MAKE_A_NAME = ("open", "mkdir", "symlink", "link", "rename")
+_MAKE_A_NAME = ("open", "mkdir", "mknod", "symlink", "link", "rename")
+_NULL = os.makedev(1, 3)
 
 
 class Gate:
@@ -45,17 +46,12 @@ class Gate:
         self._ours = struct.pack("PN", ctypes.addressof(self._text), _MAX_PATH)
         self._own_links: set[int] = set()  # inodes that only the tool has given a second name
         self._thread = 0
-        self.busy: dict[int, int] = {}  # threads that may be making a name now, and their calls
+        places = filter(self._exists, (*keeper.plan.roots, "/tmp", os.path.expanduser("~")))
+        # Elsewhere, as in /proc, names appear without a call.
+        self._disks = {os.lstat(self._root + path).st_dev for path in places}
         self.tried: set[str] = set()  # hidden files that the tool opened
         with contextlib.suppress(OSError, ValueError):  # from Linux 6.6 on, this halves the delay
             fcntl.ioctl(listener, _SET_FLAGS, _SAME_PROCESSOR)
-
-    def finished(self) -> list[int]:
-        """Return the busy threads that are now known to have left their calls."""
-        states = {thread: read(f"/proc/{thread}/syscall", 64) for thread in self.busy}
-        return [
-            t for t, state in states.items() if not state.startswith(("run", f"{self.busy[t]} "))
-        ]
 
     def answer(self) -> None:
         """Answer one call. The keeper must have caught up since it began to wait."""
@@ -65,7 +61,7 @@ class Gate:
             return
         key, self._thread, number, *values = _REQUEST.unpack(request)
         kind, letters = self._calls[number]
-        self.busy.pop(self._thread, None)
+        self.keeper.pending.end(self._thread)
         try:
             if letters == "dpfm" and not values[2] & _WRITES:  # nearly all, so spare it the rest
                 name = (path := self._string(values[1])).rpartition("/")[2]
@@ -73,9 +69,8 @@ class Gate:
                 if self.keeper.matters(name):
                     result = self._open(self._locate(values[0], path, follow=True), values[2], 0)
             else:
-                result = self._decide(kind, dict(zip(letters, values, strict=False)))
-                if result is None and kind in _MAKE_A_NAME:
-                    self.busy[self._thread] = number
+                self.keeper.pending.settle()
+                result = self._decide(kind, dict(zip(letters, values, strict=False)), Call(number))
             answer = _ANSWER.pack(key, 0, 0, _CONTINUE if result is None else 0)
         except OSError as error:
             result, answer = None, _ANSWER.pack(key, 0, -(error.errno or errno.EIO), 0)
@@ -91,7 +86,7 @@ class Gate:
             with contextlib.suppress(OSError):
                 fcntl.ioctl(self.listener, _SEND, _ANSWER.pack(key, 0, -(error.errno or 1), 0))
 
-    def _decide(self, kind: str, given: dict[str, int]) -> int | None:
+    def _decide(self, kind: str, given: dict[str, int], call: Call) -> int | None:
         """Return None to let the call go on, 0 if it is done, or the file that it opens."""
         keeper, folder = self.keeper, given.get("d", AT_FDCWD)
         if "a" in given:
@@ -108,9 +103,48 @@ class Gate:
                 if (info := os.stat(self._quick(folder, text))).st_nlink == 1:
                     self._own_links.add(info.st_ino)
         names = [each.rstrip("/").rpartition("/")[2] for each in (text, other)]
-        if not any(map(keeper.matters, names)):
+        makes_a_name = kind in _MAKE_A_NAME and (kind != "open" or flags & os.O_CREAT)
+        result = None
+        if any(map(keeper.matters, names)):
+            keeper.pending.doubt()  # we may make a name ourselves
+            result = self._guard(kind, given, text, other, flags)
+        elif makes_a_name and kind not in ("link", "rename"):
+            result = self._expect(call, kind, folder, text, flags)
+        elif makes_a_name and not flags & ~_NO_REPLACE:
+            result = self._expect(call, kind, given.get("D", AT_FDCWD), other, flags)
+        if makes_a_name and result is None:
+            keeper.pending.add(self._thread, call)
+        return result
+
+    def _expect(self, call: Call, kind: str, folder: int, text: str, flags: int) -> int | None:
+        """Note the name that a call should make. If it would make none, do the call here."""
+        try:
+            above, name = os.path.split(self._locate(folder, text, follow=False))
+            inside = self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY)
+        except OSError:
             return None
-        path = self._locate(folder, text, follow=kind == "open" and not flags & os.O_EXCL)
+        with nofollow.closing(inside):
+            before, is_on_disk = nofollow.info(inside, name), os.fstat(inside).st_dev in self._disks
+            if before and kind == "mkdir":
+                _refuse(errno.EEXIST)
+            if before and kind == "open" and not flags & os.O_EXCL and not text.endswith("/"):
+                with nofollow.closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=inside)) as f:
+                    info = os.fstat(f)  # we have more rights than the tool, so it must need none
+                    is_own = info.st_uid == os.getuid() and info.st_mode & ~0o177 == 0o100600
+                    is_null = stat.S_ISCHR(info.st_mode) and info.st_rdev == _NULL
+                    if (is_own and is_on_disk) or is_null:
+                        return os.open(f"/proc/self/fd/{f}", flags & ~(os.O_CREAT | os.O_NOFOLLOW))
+            elif is_on_disk and name not in git.MARKS:  # a mark turns its neighbours into settings
+                call.folder, call.name, call.before = os.dup(inside), name, before
+                call.makes_folder = kind == "mkdir"  # one that is renamed may bring settings along
+        return None
+
+    def _guard(
+        self, kind: str, given: dict[str, int], text: str, other: str, flags: int
+    ) -> int | None:
+        """Decide on a call that has a name that matters."""
+        keeper, follow = self.keeper, kind == "open" and not flags & os.O_EXCL
+        path = self._locate(given.get("d", AT_FDCWD), text, follow=follow)
         if kind == "open":
             return self._open(path, flags, given["m"])
         if kind in ("link", "rename"):
@@ -122,7 +156,7 @@ class Gate:
             return None
         if kind == "mkdir":
             return self._make_folder(path)
-        keeper.names.add(names[0])  # it may be a link to a secret
+        keeper.names.add(os.path.basename(path))  # it may be a link to a secret
         if kind == "symlink" and keeper.rule(path):
             return self._write(path, File(os.fsencode(other), nofollow.LINK))
         return _refuse(errno.EPERM) if keeper.rule(path) or path in self._view.pinned else None
@@ -147,7 +181,7 @@ class Gate:
                         self.tried.add(path)
                     kept = flags & (os.O_ACCMODE | os.O_APPEND | os.O_TRUNC | os.O_NONBLOCK)
                     return os.open(f"/proc/self/fd/{inside}", kept)
-            keeper.look_at(path, is_hosts=not self.busy)
+            keeper.look_at(path)
         return _refuse(errno.EBUSY)
 
     def _move(self, source: str, target: str, flags: int) -> int | None:
@@ -213,7 +247,7 @@ class Gate:
     def _write(self, path: str, file: File | None, mode: int = 0o666) -> int:
         """Put a file, or with None a folder, in the tool's copy of a path."""
         keeper = self.keeper
-        keeper.look_at(path, is_hosts=not self.busy)
+        keeper.look_at(path)
         is_shut = self._exists(path) and path not in keeper.copies
         if (
             is_shut
@@ -245,6 +279,7 @@ class Gate:
             return
         if self.keeper.rule(path) or path in self._view.sources or not info.st_mode & stat.S_IWUSR:
             return
+        self.keeper.pending.doubt()
         (above, name), draft = os.path.split(path), f".authctl-{os.urandom(4).hex()}"
         with (
             nofollow.closing(self.keeper.mounts.open(above)) as inside,

@@ -92,24 +92,25 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: Callable[[str, str
     finally:
         syscalls.kill_process(ended)
         select.select([ended], [], [])
-        now_held = keeper.close(not gate.busy, lambda text: tell("warn", text))
+        now_held = keeper.close(lambda text: tell("warn", text))
         _report(plan, sorted(gate.tried), now_held, tell)
 
 
 def _answer_until(ended: int, gate: Gate) -> None:
     keeper, changes = gate.keeper, gate.keeper.plan.changes.descriptor
-    news, due = select.poll(), 0.0
+    news, due, pending = select.poll(), 0.0, keeper.pending
     # In this order, so that a change which was made before a call is seen with that call.
     for descriptor in (gate.listener, changes, ended)[gate.listener < 0 :]:
         news.register(descriptor, select.POLLIN)
-    while ended not in (ready := dict(news.poll(_PAUSE * 1000 if gate.busy else None))):
+    while ended not in (ready := dict(news.poll(_PAUSE * 1000 if pending.calls else None))):
         finished = []
-        if gate.busy and time.monotonic() > due:
-            finished, due = gate.finished(), time.monotonic() + _PAUSE
+        if pending.calls and time.monotonic() > due:
+            pending.settle()
+            finished, due = pending.finished(), time.monotonic() + _PAUSE
         if finished or changes in ready:
-            keeper.catch_up(is_quiet=not gate.busy)
+            keeper.catch_up()
         for thread in finished:
-            del gate.busy[thread]
+            pending.end(thread)
         if ready.get(gate.listener, 0) & select.POLLIN:
             gate.answer()
 

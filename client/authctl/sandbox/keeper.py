@@ -15,6 +15,7 @@ from authctl.sandbox import changes, git, held, nofollow, project, secrets
 from authctl.sandbox.copies import Copy
 from authctl.sandbox.home import Home
 from authctl.sandbox.mounts import Mounts
+from authctl.sandbox.pending import Pending
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.review import Review
 from authctl.sandbox.view import Access, is_within
@@ -26,6 +27,7 @@ class Keeper:
     def __init__(self, plan: Plan, home: Home, review: Review, mounts: Mounts) -> None:
         self.plan, self.view, self.mounts = plan, plan.view, mounts
         self.copies: dict[str, Copy] = {}
+        self.pending = Pending()
         self.made_by_tool: set[str] = set()  # sockets, and folders with a secret's name
         self.names: set[str] = {"worktrees"}.union(*self.view.programs.values())  # for the gate
         self._dirty: set[Copy | Home] = set()
@@ -49,7 +51,7 @@ class Keeper:
                 home.make_room(path, source := view.sources.get(path, path))
                 self.mounts.add(source, path, writable=access is Access.WRITE)
         self._newly_hidden.clear()
-        self.catch_up(is_quiet=True)
+        self.catch_up()
 
     def matters(self, name: str) -> bool:
         return name in self.names or project.has_notable_name(name)
@@ -64,8 +66,8 @@ class Keeper:
             return None
         return rule or (project.needs(path, view) if self.plan.watches(path) else None)
 
-    def catch_up(self, is_quiet: bool) -> None:
-        """Act on what has changed. If the tool was quiet meanwhile, the host did it."""
+    def catch_up(self) -> None:
+        """Act on what has changed."""
         paths: dict[str, None] = {}
         has_new_index = False
         for label, name, what, move in self.plan.changes.read():
@@ -79,32 +81,32 @@ class Keeper:
             elif what & changes.FOLDER:
                 if what & changes.MOVED_TO and move == self._moved_from[0]:
                     self._follow_move(self._moved_from[1], path)
-                self.look_at(path, is_quiet)
-                self._look_through(path, is_quiet)
+                self.look_at(path)
+                self._look_through(path)
             elif self.matters(name) or not self.plan.has_landlock:  # then it may be a socket
                 paths[path] = None
             if name in git.MARKS and isinstance(label, str):  # this may now be a repository
                 paths |= dict.fromkeys(f"{label}/{each}" for each in project.GIT_SETTINGS)
             has_new_index |= name == "index" and bool(what & changes.MOVED_TO)
         for path in paths:
-            self.look_at(path, is_quiet)
-        self._sync(is_quiet)
+            self.look_at(path)
+        self._sync()
         if has_new_index:
             with contextlib.suppress(OSError):
                 self._show_tracked()
 
-    def _sync(self, is_quiet: bool) -> None:
+    def _sync(self) -> None:
         while self._dirty:
             with contextlib.suppress(OSError):  # the review at the end says what is wrong
                 if isinstance(each := self._dirty.pop(), Home):
                     each.refresh()
                 elif each is self.copies.get(each.path):
-                    self.look_at(each.path, is_quiet)
+                    self.look_at(each.path)
                     each.sync()
                     self.mount(each)
 
-    def look_at(self, path: str, is_hosts: bool) -> None:
-        """Cover what is at `path` now, if it needs that."""
+    def look_at(self, path: str, is_hosts: bool | None = None) -> None:
+        """Cover what is at `path` now, if it needs that. By default, `pending` says whose it is."""
         for attempts_left in reversed(range(20)):
             try:
                 return self._look_at(path, is_hosts)
@@ -141,10 +143,10 @@ class Keeper:
                 copy.make_room(inner)
                 self.mounts.add(inner, inner, writable=self.view.rules[inner] is Access.WRITE)
 
-    def close(self, is_quiet: bool, warn: Callable[[str], None]) -> list[str]:
+    def close(self, warn: Callable[[str], None]) -> list[str]:
         """Once the sandbox has ended, hold what its tool left for the host to run, and name it."""
         self._has_ended = True  # so that one failure does not keep us from the other files
-        self.catch_up(is_quiet)
+        self.catch_up()
         self._look_everywhere()
         now_held = []
         for path, copy in self.copies.items():
@@ -159,7 +161,7 @@ class Keeper:
                     warn(f"{path} could run programs outside the sandbox, and is now {aside}")
         return sorted(now_held)
 
-    def _look_at(self, path: str, is_hosts: bool) -> None:
+    def _look_at(self, path: str, is_hosts: bool | None) -> None:
         view = self.view
         is_covered = view.around(path) is Access.HIDDEN and path not in view.named
         if is_covered or not os.path.lexists(path):
@@ -184,12 +186,15 @@ class Keeper:
         elif rule and view.around(path) is Access.WRITE:
             self._show_copy(path, is_hosts)
 
-    def _show_copy(self, path: str, is_hosts: bool) -> None:
+    def _show_copy(self, path: str, is_hosts: bool | None) -> None:
         known, copy = self.copies.get(path), self.copy_of(path)
         if self.mounts.shows(copy.source, path):
             return
         # Only the host can replace what a mount covers.
-        is_hosts |= copy is known and time.monotonic() < copy.hosts_until
+        if copy is known and time.monotonic() < copy.hosts_until:
+            is_hosts = True
+        elif is_hosts is None:
+            is_hosts = self.pending.is_quiet()
         copy.is_trusted &= is_hosts or copy.is_free
         try:
             copy.sync()
@@ -239,7 +244,7 @@ class Keeper:
         for path in [path for path in self.view.rules if self.rule(path)]:
             self.look_at(path, is_hosts=False)
 
-    def _look_through(self, folder: str, is_hosts: bool) -> None:
+    def _look_through(self, folder: str, is_hosts: bool | None = None) -> None:
         if self.view.access(folder) not in _GUARDED:
             for path in project.walk(folder, self.view, self.plan.watch):
                 self.look_at(path, is_hosts)

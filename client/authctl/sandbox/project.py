@@ -39,6 +39,8 @@ def is_settings(path: str, view: View) -> bool:
         return not is_in_a_package(path)
     if name in GIT_SETTINGS and git.is_git_folder(folder):
         return True
+    if name == "commondir" and os.path.lexists(f"{folder}/HEAD"):
+        return True  # it is about to make this a git folder, and must be written as a copy
     return (name == ".git" and not is_folder(path)) or name in view.programs.get(folder, ())
 
 
