@@ -54,7 +54,10 @@ class Daemon:
         """Stop it, and return a copy of its home that lasts until the benchmark ends."""
         self.stop()
         return shutil.copytree(
-            self.home.path, tempfile.mkdtemp(dir=Path.home()), dirs_exist_ok=True
+            self.home.path,
+            tempfile.mkdtemp(dir=Path.home()),
+            dirs_exist_ok=True,
+            ignore=shutil.ignore_patterns("*.sock"),
         )
 
     def authctl(self, *words):
