@@ -1,7 +1,9 @@
 """`--clone`: the user's folder is never touched, and the work comes back as a branch."""
 
 import os
+import re
 import signal
+import subprocess
 
 import pytest
 
@@ -50,8 +52,7 @@ def test_it_has_the_uncommitted_work_and_no_secret_and_runs_nothing_outside(
     assert branch in done.stderr
     assert git(project, "log", "--format=%s", f"main..{branch}") == "Uncommitted work\nStaged"
     assert git(project, "diff", "--no-renames", "--name-status", "main", branch).split() == [
-        *("A", ".env.local", "A", ".vscode/tasks.json", "M", "README"),
-        *("A", "a/new", "D", "gone", "A", "staged"),
+        *("A", ".vscode/tasks.json", "M", "README", "A", "staged"),
     ]
     assert snapshot(project) == before and not ran.exists()
 
@@ -104,3 +105,55 @@ def test_no_work_no_repository_and_work_that_cannot_come_back(home, project):
         said = sandboxed(home, project, f"echo kept > work; {script}", "--clone", code=1).stderr
         with open(f"{said.split()[-1]}/work") as file:
             assert file.read() == "kept\n"
+
+
+@pytest.mark.parametrize("ignored", ["", ".claude\n"])
+def test_worktrees_new_repositories_tags_stashes_and_detached_commits(home, project, ignored):
+    commit(home, project, {".gitignore": ignored})
+    script = """git worktree add -q .claude/worktrees/x -b x; echo 1 > .claude/worktrees/x/new
+    git worktree add -q --detach ../beside; echo 2 > ../beside/new
+    git switch -q --detach; echo 3 > new; git add new; git commit -qm Lost; git switch -q main
+    git tag v1; git tag -am Note v2; for n in 4 5; do echo $n > README; git stash -q; done
+    git init -q 'new pkg'; cd 'new pkg'; echo 6 > f; git add f; git commit -qm Inner; echo 7 > g
+    git init -q deep; echo 8 > deep/h"""
+    said = sandboxed(home, project, script, "--clone").stderr
+    main = branches(project)[0]
+    files = ("-x:new", "-beside:new", "-detached:new", "-stash-2:README", "-stash:README")
+    files += ("-new-pkg~:f", ":new pkg/g", ":new pkg/deep/h")
+    assert [git(project, "show", main + each) for each in files] == list("12345678")
+    assert git(project, "tag").split() == [f"{main}-v1", f"{main}-v2"]
+    assert "160000" not in git(project, "ls-tree", "-r", main) and "kept" not in said
+
+
+def test_the_clone_is_kept_for_what_no_branch_can_hold_but_not_for_a_cache(home, project):
+    commit(home, project, {".gitignore": "out\nnode_modules\n"})
+    assert not sandboxed(
+        home, project, "mkdir node_modules; touch node_modules/a", "--clone"
+    ).stderr
+    kept = sandboxed(home, project, "echo result > out", "--clone").stderr.split()[-1]
+    wait_for(lambda: not os.listdir(home.state / "sandboxes/runs"))
+    assert git(kept, "status", "--short", "--ignored") == "!! out"
+    script = """git init -q /tmp/a; for n in 1 2; do git -C /tmp/a commit -qm $n --allow-empty; done
+    git clone -q --depth 1 file:///tmp/a part; echo 1 | tee new > part/new"""
+    kept = sandboxed(home, project, script, "--clone", code=1).stderr.split()[-1]
+    assert os.path.exists(f"{kept}/part/new")
+    assert git(project, "show", f"{branches(project)[0]}:new") == "1"
+
+
+@pytest.mark.parametrize("has_commits", [True, False])
+@pytest.mark.parametrize(
+    "script",
+    ["git add t; git commit -qm T", "git add -A; git commit -qm T", "echo 2 >> 'my notes'"],
+)
+def test_the_closing_command_works_on_uncommitted_edits(home, project, script, has_commits):
+    if not has_commits:
+        git(project, "update-ref", "-d", "HEAD")
+    for name in ("README", "my notes", ".env"):
+        home.write(project / name, "mine\n")
+    assert not sandboxed(home, project, "git status", "--clone").stderr and not branches(project)
+    said = sandboxed(home, project, f"echo tool > t; {script}", "--clone").stderr
+    home.write(project / "later", "mine\n")
+    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=True, cwd=project)
+    texts = [(project / name).read_text() for name in ("t", "README", ".env", "later", "my notes")]
+    assert texts == ["tool\n", *["mine\n"] * 3, "mine\n" + "2\n" * (">>" in script)]
+    git(project, "merge-base", "--is-ancestor", *branches(project), "HEAD")

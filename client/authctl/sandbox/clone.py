@@ -1,49 +1,23 @@
-"""`--clone`: make a private clone of the project, and bring the tool's work back as a branch.
-
-Once the tool has run, the host runs nothing in the clone. It only reads a bundle that git made in
-a second sandbox.
-"""
+"""`--clone`: make a private clone of the project, and keep it if any work cannot come back."""
 
 import contextlib
-import hashlib
 import os
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import IO
 
 from authctl.common import places
 from authctl.errors import AuthctlError
-from authctl.sandbox import bubblewrap, git, nofollow, programs, project, secrets
+from authctl.sandbox import bubblewrap, git, nofollow, programs, project, secrets, work
 from authctl.sandbox.git import Git
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within
 
 _PATIENCE = 600  # seconds to pack the work
 _LEFT_OUT = ("core.worktree", "core.bare", "core.sparsecheckout", "core.fsmonitor", "include")
-# This commits what is left, and bundles HEAD with each branch or stash that is new or has moved.
-_PACK = """
-cd "$1"; export HOME="$2"; rm -f .git/index.lock; git add -A --ignore-errors || test $? = 1
-tree=$(git write-tree); last=$(git rev-parse -q --verify HEAD) || :
-if [ "$tree" != "$(git rev-parse -q --verify HEAD^{tree} || git mktree </dev/null)" ]; then
-    git var GIT_COMMITTER_IDENT >/dev/null 2>&1 || export EMAIL=sandbox@localhost \\
-        GIT_AUTHOR_NAME=authctl GIT_COMMITTER_NAME=authctl
-    last=$(git commit-tree --no-gpg-sign ${last:+-p $last} -m "Uncommitted work" $tree)
-fi
-test -n "$last" || exit 0
-git update-ref --no-deref HEAD $last; git update-ref refs/authctl $last
-cat >/tmp/known
-set -- refs/authctl --branches '--glob=refs/stas[h]' --stdin; echo $last
-test -z "$(git rev-list -1 "$@" </tmp/known)" || git bundle create -q - "$@" </tmp/known
-"""
-
-
-class _Repository(NamedTuple):
-    tree: str
-    git_folder: str
-    known: list[str]  # the commits that it had
-    head: str
 
 
 class Clone:
@@ -56,13 +30,21 @@ class Clone:
             )
         self._plan, self._bwrap, self._folder = plan, bwrap, f"{plan.scratch}/clone"
         self.branch = f"authctl/{os.path.basename(plan.scratch)}"
-        self._repositories: list[_Repository] = []  # submodules come first
+        self._repositories: list[work.Repository] = []  # submodules come first
         self._view = programs.system()  # for the second sandbox
 
     def make(self) -> None:
         """Make the clone, and show it in place of the project."""
         plan, view = self._plan, self._plan.view
         self._copy_repository(plan.top)
+        for number, (tree, common, *_) in enumerate(self._repositories):
+            shown = f"{OWN_FOLDER}-borrowed/{number}"
+            for name in ("objects", "lfs/objects"):  # Git LFS borrows too
+                if project.is_folder(f"{common}/{name}"):
+                    self._view.rules[f"{shown}/{name}"] = Access.READ
+                    self._view.sources[f"{shown}/{name}"] = f"{common}/{name}"
+            with open(f"{self._in_clone(tree)}/.git/objects/info/alternates", "w") as alternates:
+                alternates.write(f"{shown}/objects\n")
         os.makedirs(self._in_clone(plan.folder), exist_ok=True)
         plan.is_clone = True
         for path in list(view.rules):
@@ -77,53 +59,54 @@ class Clone:
         self._view.rules[plan.top], self._view.sources[plan.top] = Access.WRITE, self._folder
         view.rules |= {path: self._view.rules[path] for path in self._view.sources}
         view.sources |= self._view.sources
+        self._made = time.time_ns()
 
     def bring_back(self, home: str) -> Iterator[str]:
         """Yield what to tell the user. This raises if any work is not back."""
         view = self._view
         for name in ("git", "git-lfs"):
             programs.show(programs.trusted(name, self._plan.view) or "/", view)
-        for path, source in ((OWN_FOLDER, f"{self._plan.scratch}/own"), ("/run/home", home)):
+        for path, source in ((OWN_FOLDER, f"{self._plan.scratch}/own"), (work.HOME, home)):
             view.rules[path], view.sources[path] = Access.READ, source
-        for tree, git_folder, known, head in self._repositories:
-            if tree != self._plan.top and not os.path.lexists(f"{self._in_clone(tree)}/.git"):
-                continue  # the tool has removed this submodule
-            host, bundle = Git(self._plan.git.program, tree), f"{self._plan.scratch}/bundle"
-            words = ["/bin/sh", "-ec", _PACK, "sh", tree, "/run/home"]
-            with open(f"{bundle}.out", "w+b") as output:
-                process = bubblewrap.start(
-                    self._bwrap, view, words, stdin=subprocess.PIPE, stdout=output
-                )
-                said = process.communicate("".join(f"^{c}\n" for c in known).encode(), _PATIENCE)[1]
-                if process.returncode:
-                    raise AuthctlError("sandbox", os.fsdecode(said).strip()[-300:])
-                output.seek(0)
-                last = output.readline(65).strip().decode()
-                with open(bundle, "wb") as file:
-                    shutil.copyfileobj(output, file)
-            tips = {}
-            if os.path.getsize(bundle):
-                lines = host.must("bundle", "unbundle", bundle).splitlines()  # sets no ref
-                tips = {name: commit for commit, _, name in (n.partition(" ") for n in lines)}
-                self._bring_large_files(tree, git_folder)
-            branches = {self.branch: last} if last not in (head, "") else {}
-            for name, commit in tips.items():
-                if host.ask("merge-base", "--is-ancestor", commit, last) is None:
-                    branches[f"{self.branch}-{name.split('/', 2)[-1]}"] = commit
-            for branch, commit in branches.items():
-                host.must(
-                    "rev-list", "--quiet", "--objects", f"{commit}^{{commit}}", "--not", "--all"
-                )
-                host.must("branch", "--no-track", "--", branch, commit)
-                yield f"the tool's work is on the branch {branch}" + f" in {tree}" * (
-                    tree != self._plan.top
-                )
+        made = work.Work(self._plan.git, self.branch, self._inside, self._in_clone)
+        yield from made.bring_back(self._repositories, self._made)
+        if made.failures:
+            raise AuthctlError("sandbox", made.failures[0])
+        if left := sorted(os.path.relpath(path, self._plan.top) for path in made.left):
+            names = repr(left[0]) + f" and {len(left) - 1} more" * (len(left) > 1)
+            yield f"git ignores the tool's {names}, so the clone is kept in {self.keep()}"
 
     def keep(self) -> str:
-        """Return where the clone stays, now that its work cannot be brought back."""
+        """Move the clone to where it can stay, and return that place."""
+        kept = f"{places.state_dir()}/sandboxes/kept"
         if places.is_standalone():  # whose folder is about to be removed
-            return shutil.move(self._folder, tempfile.mkdtemp(prefix="authctl-work-"))
+            kept = tempfile.mkdtemp(prefix="authctl-work-")
+        with contextlib.suppress(OSError), nofollow.opened(self._folder) as clone:
+            for tree, git_folder, *_ in self._repositories:  # so that git can read it there
+                path = os.path.relpath(f"{tree}/.git/objects/info/alternates", self._plan.top)
+                nofollow.put(clone, path, nofollow.File(os.fsencode(f"{git_folder}/objects\n")))
+        with contextlib.suppress(OSError):
+            os.makedirs(kept, exist_ok=True)
+            return shutil.move(self._folder, f"{kept}/{os.path.basename(self._plan.scratch)}")
         return self._folder
+
+    def _inside(
+        self,
+        folder: str,
+        script: str,
+        *words: str,
+        given: str = "",
+        output: IO[bytes] | None = None,
+    ) -> str:
+        """Run a script on the repository in `folder`, in a second sandbox."""
+        start = f'cd "$0"; export HOME={work.HOME} GIT_DIR="$0/.git"\n'
+        command = ["/bin/sh", "-ec", start + script, folder, *words]
+        pipes = {"stdin": subprocess.PIPE, "stdout": output or subprocess.PIPE}
+        process = bubblewrap.start(self._bwrap, self._view, command, (), **pipes)
+        printed, said = process.communicate(os.fsencode(given), _PATIENCE)
+        if process.returncode:
+            raise AuthctlError("sandbox", os.fsdecode(said).strip()[-300:])
+        return os.fsdecode(printed or b"")
 
     def _copy_repository(self, tree: str) -> None:
         """Clone it with the same branches, config and index, and copy its files as they are."""
@@ -167,16 +150,19 @@ class Clone:
         os.makedirs(f"{target}/.git/info", exist_ok=True)
         with open(f"{target}/.git/info/exclude", "ab") as file:
             file.write(os.fsencode("".join(f"\n{git.pattern(f'/{name}')}" for name in withheld)))
-        shown = f"{OWN_FOLDER}-borrowed/{len(self._repositories)}"
-        for name in ("objects", "lfs/objects"):  # where Git LFS also looks for what it may borrow
-            if project.is_folder(f"{common}/{name}"):
-                self._view.rules[f"{shown}/{name}"] = Access.READ
-                self._view.sources[f"{shown}/{name}"] = f"{common}/{name}"
-        with open(f"{target}/.git/objects/info/alternates", "w") as alternates:
-            alternates.write(f"{shown}/objects\n")
-        head = (host.ask("rev-parse", "-q", "--verify", "HEAD") or b"").decode().strip()
-        known = (host.ask("show-ref", "--head", "--hash") or b"").decode().split()
-        self._repositories.append(_Repository(tree, common, known, head))
+        status = (
+            "status",
+            "--porcelain",
+            "-z",
+            "-uall",
+            "--no-renames",
+            "--ignore-submodules=dirty",
+        )
+        edited = [entry[3:].rstrip("/") for entry in own.must(*status).split("\0") if entry]
+        lines = os.fsdecode(host.ask("show-ref", "--head") or b"").split("\n")[:-1]
+        refs = {name: commit for commit, _, name in (line.partition(" ") for line in lines)}
+        edits = {name: work.stamp(f"{target}/{name}") for name in edited}
+        self._repositories.append(work.Repository(tree, common, refs, edits))
 
     def _copy(self, path: str, target: str) -> list[str]:
         """Copy a file or folder, and return the files that were left out or scrubbed."""
@@ -197,19 +183,6 @@ class Clone:
         with open(path, "rb") as old, open(target, "wb") as new:
             new.write(secrets.shown(path, old.read()))
         return [path]
-
-    def _bring_large_files(self, tree: str, git_folder: str) -> None:
-        """Copy what Git LFS has stored. Each file's name is its hash, so none can be forged."""
-        store = f"{self._in_clone(tree)}/.git/lfs/objects"
-        for folder, _, names in os.walk(store) if os.path.realpath(store) == store else ():
-            for path in (f"{folder}/{name}" for name in names):
-                if os.path.isfile(path) and not os.path.islink(path):
-                    with open(path, "rb") as file:
-                        name = hashlib.file_digest(file, "sha256").hexdigest()
-                    target = f"{git_folder}/lfs/objects/{name[:2]}/{name[2:4]}/{name}"
-                    if not os.path.exists(target):
-                        os.makedirs(os.path.dirname(target), exist_ok=True)
-                        shutil.copyfile(path, target)
 
     def _in_clone(self, path: str) -> str:
         return self._folder + path.removeprefix(self._plan.top)
