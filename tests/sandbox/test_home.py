@@ -100,3 +100,21 @@ def test_remembered_flags_let_an_agents_socket_in(home, project):
     )
     assert done.stdout == "The agent has no identities.\n1\n"
     assert git(project, "status", "--short") == ""
+
+
+@pytest.mark.parametrize("mode", [(), ("--clone",)])
+def test_folders_that_package_managers_install_from(home, project, mode):
+    names = ("one", "two b", "three", "four c", "five")
+    for name in (*names, "cache", ".ssh"):
+        home.write(f"{name}/a-1.whl", "wheel")
+    home.write("one/.env", "A=fake-secret")
+    pip = (
+        f"find-links = {home.path}/one\r\n  file://{home.path}/two%20b ~/.ssh\ncache-dir = ~/cache"
+    )
+    home.write(".config/pip/pip.conf", f"[global]\n{pip}\n")
+    home.write(".config/uv/uv.toml", f'find-links = [\n  "{home.path}/four c",\n]\n')
+    env = {"PIP_FIND_LINKS": f"{home.path}/three", "GOPROXY": f"off,file://{home.path}/five"}
+    script = "cd; ls */*.whl; test ! -w one -a ! -e .ssh/a-1.whl; ! grep -s fake- one/.env"
+    done = sandboxed(home, project, script, *mode, env=env)
+    assert done.stdout.splitlines() == [f"{name}/a-1.whl" for name in sorted(names)]
+    assert f"does not show {home.path}/.ssh" in done.stderr

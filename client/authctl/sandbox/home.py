@@ -7,6 +7,7 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
+from urllib.parse import unquote
 
 from authctl.common import places
 from authctl.common.files import read, read_text
@@ -26,6 +27,12 @@ _LEFT_OUT = r"include(if\..*)?\.path|credential\..*|core\.(askpass|fsmonitor)|.*
 # A setting that names a file or folder to read, rather than a command.
 _NAMES_A_FILE = r"(?i)(sfile|template|templatedir|hookspath|cainfo|capath|cafile|cert|Location)\W*$"
 _PATH = r"""([\w.-]*\W{0,5}?)((?:~|\$HOME|\$\{HOME\}|(?<![\w/:.]))/[^\s"'`;|&<>()\\]+)"""
+# A package manager's setting that says where packages come from, with the lines that continue it.
+_SOURCES = (
+    r"(?im)^[ \t]*[\w@:.-]*(?:links|index|url|registry|directory|goproxy|channels|constraints?)"
+    r"[ \t]*[=:](.*(?:\n[ \t]+[^=\n]*$)*)"
+)
+_LOCAL = r"""["'](~?/[^"'\n]+)|(?:file:(?://)?|(?<![^\s,|]))(~?/[^\s"',|]+)"""
 _SCRIPTS = (".sh", ".py", ".js", ".mjs", ".cjs", ".ts", ".rb", ".md")
 
 
@@ -59,6 +66,7 @@ class Home:
         )
         for setting, path in re.findall(_PATH, "\n".join(texts)):
             self._offer(re.sub(r"^\$\{?HOME\}?", "~", path), setting)
+        self._withheld = [path for path in self._package_folders() if not plan.offer(path)]
 
     def fill(self, warn: Callable[[str], None]) -> None:
         view = self._plan.view
@@ -73,6 +81,8 @@ class Home:
             is_new, content = self._put(name, self._shown(name)), read_text(path).encode()
             if is_new and not name.endswith(".md") and secrets.scrubbed(content) != content:
                 warn(f"the tool gets {path} without its secrets. To pass them: --allow-read {path}")
+        for path in self._withheld:
+            warn(f"the sandbox does not show {path}, which may hold secrets. See --allow-read")
         self._write_git_files()
         self._follow()
 
@@ -163,6 +173,18 @@ class Home:
                 is_clean = secrets.scrubbed_text(key + " " + value) == key + " " + value
                 if is_clean and not secrets.is_secret_setting(key.rpartition(".")[2], value):
                     yield key, value
+
+    def _package_folders(self) -> Iterator[str]:
+        """Yield what the package managers install from on this machine, if it is not shown yet."""
+        texts = [read_text(path) for name, path in self._files.items() if ".claude" not in name]
+        texts += map(read, ("/etc/pip.conf", "/etc/uv/uv.toml"))
+        names = (name for name in os.environ if re.match("(?i)pip_|uv_|npm_|yarn_|goproxy", name))
+        texts += (f"{name}={os.environ[name]}" for name in names)
+        for value in re.findall(_SOURCES, "\n".join(texts)):
+            for quoted, bare in re.findall(_LOCAL, value):
+                path = os.path.expanduser(quoted or unquote(bare))
+                if os.path.exists(path) and not self._plan.view.access(real_path(path)):
+                    yield path
 
     def _offer(self, path: str, setting: str) -> None:
         """Show a script or a file that a setting names. Any other file might hold a token."""
