@@ -139,9 +139,9 @@ class Work:
             if commit.strip("0") and not (is_users and user.refs.get(ref) == commit):
                 others = [c for c, r in new if ref == "detached" or not r or c == commit]
                 is_tag = ref.startswith("refs/tags/")
-                others = _not(known if is_tag else (*known, *others))
+                given = _not(known if is_tag else (*known, *others))
                 script = 'git rev-list -1 "$1" --stdin'
-                if (is_tag and not cloned) or self._inside(folder, script, commit, given=others):
+                if (is_tag and not cloned) or self._inside(folder, script, commit, given=given):
                     new.append((commit, ref))
         if new:
             yield from self._deliver(user, folder, new)
