@@ -94,6 +94,7 @@ class _GroupWitness:
     """
 
     _SCRIPT = "trap '' TSTP TTIN TTOU; trap exit QUIT; while read -r x; do echo; done"
+    pid = 0  # of the process's one witness, if it could be started
 
     def __init__(self) -> None:
         self._start()
@@ -107,8 +108,8 @@ class _GroupWitness:
             # If Ctrl-Z stopped it before its exec, we would wait here and never stop ourselves.
             stops = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
             with contextlib.suppress(OSError):  # out of processes: every signal is passed on
-                self._pid = 0
-                self._pid = os.posix_spawn(
+                _GroupWitness.pid = 0
+                _GroupWitness.pid = os.posix_spawn(
                     "/bin/sh", words, {}, file_actions=streams, setsigmask=stops
                 )
 
@@ -122,7 +123,7 @@ class _GroupWitness:
             return False
         except OSError:
             pass
-        died = bool(self._pid)
+        died = bool(self.pid)
         self._line.close()
         self._start()
         return died
@@ -168,7 +169,8 @@ def left_running(parent: Parent) -> list[str]:
         for pid in read(f"/proc/{parent.pid}/task/{parent.pid}/children").split():
             # The environment is empty in a zombie, and for a moment during exec.
             variables, (name, state) = read(f"/proc/{pid}/environ", -1), name_and_state(pid)
-            if GRANT_PREFIX in variables or (not variables and state in ("R", "D")):
+            is_starting = not variables and state in ("R", "D") and int(pid) != _GroupWitness.pid
+            if GRANT_PREFIX in variables or is_starting:
                 names.append(name)
         if not names or time.monotonic() > deadline:
             return names
