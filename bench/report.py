@@ -13,7 +13,7 @@ from harness.isolation import ROOT
 
 PAGE = ROOT / "docs/benchmarks.md"
 _START, _END = "<!-- results -->", "<!-- end of results -->"
-_COLUMNS = ("Work", "authctl", "Beside", "Result", "Range", "Target", "Verdict")
+_COLUMNS = ("Work", "authctl", "Beside", "Result (range)", "Target")
 
 
 def table(figures):
@@ -62,11 +62,9 @@ def write(figures, machine, page=PAGE):
 
 def _cells(figure):
     rounds = figure.rounds
-    spread = f"{number(min(rounds))} to {number(max(rounds))}" if len(rounds) > 1 else ""
-    judged = ("", "")
-    if figure.limit is not None:
-        judged = figure.target, "met" if figure.met else "**missed**"
-    return figure.work, figure.ours, figure.beside, figure.result, spread, *judged
+    spread = f" ({number(min(rounds))} to {number(max(rounds))})" if len(rounds) > 1 else ""
+    target = "" if figure.limit is None else figure.target + ("" if figure.met else ", **missed**")
+    return figure.work, figure.ours, figure.beside, figure.result + spread, target
 
 
 def _version(*command):

@@ -21,13 +21,14 @@ from bench.rows.streams import stamps_of
 def test_medians_are_judged_in_the_right_direction(limit, options, result, verdict):
     figure = ratio("work", [2, 2, 90], "peer", [1, 1, 1], duration, limit, **options)
     cells = [cell.strip() for cell in report.table([figure]).splitlines()[2].split("|")]
-    assert (cells[4], cells[7]) == (result, verdict)
+    assert cells[4].startswith(f"{result} (")
+    assert (cells[5].partition(", ")[2] or "met") == verdict
 
 
 def test_several_runs_give_the_median_run_and_the_range_of_all():
     runs = [[ratio("work", [n], "peer", [1], duration, 4)] for n in (9, 2, 5, 1, 3)]
     cells = [cell.strip() for cell in report.table(report.across(runs)).splitlines()[2].split("|")]
-    assert cells[2:8] == ["3 s", "peer: 1 s", "3x", "1 to 9", "≤ 4x", "met"]
+    assert cells[2:6] == ["3 s", "peer: 1 s", "3x (1 to 9)", "≤ 4x"]
 
 
 def test_p99():
