@@ -180,3 +180,47 @@ def test_a_remotes_token_is_hidden_and_survives_the_tools_edit(home, project, an
     sandboxed(home, project, "git remote set-url origin https://10.0.0.1/a.git")
     assert git(project, "remote", "get-url", "origin") == url
     assert held(home, project) == {".git/config"}
+
+
+def test_a_later_run_starts_from_what_is_held(home, project):
+    commit(home, project, {".vscode/settings.json": "1", "lefthook.yml": "1"})
+    names = {".vscode/settings.json", "lefthook.yml", ".mcp.json", ".husky/pre-push"}
+    script = f"mkdir .husky; echo 2 | tee {' '.join(names)}; git add -A; git commit -qm Settings"
+    assert "`git commit -a` would undo" in sandboxed(home, project, script).stderr
+    done = sandboxed(home, project, "echo more >> README; git commit -qam Second; git status -s")
+    assert done.stdout == "" and "are waiting" in done.stderr
+    assert git(project, "show", "--name-only", "--format=") == "README"
+    assert held(home, project) == names and (project / "lefthook.yml").read_text() == "1"
+    assert not {".husky", ".mcp.json"} & {path.name for path in project.iterdir()}
+    sandboxed(home, project, "git checkout -q HEAD~2 .vscode; git commit -qm Back")
+    assert held(home, project) == names - {".vscode/settings.json"}
+    home.run("accept", "--yes", cwd=project)
+    assert git(project, "status", "--short") == ""
+
+
+def test_untracked_settings_can_be_stashed_and_cleaned(home, project):
+    names = {".claude/settings.local.json", "new/.vscode/a/tasks.json", ".mcp.json"}
+    files = [home.write(project / name, '{"mine": 1}') for name in names]
+    away, back = 'git stash -qu; test -z "$(git status -s)"', "git stash pop -q"
+    assert sandboxed(home, project, f"{away}; {back}").stderr == ""
+    sandboxed(home, project, "git stash -qu -- .claude new")
+    sandboxed(home, project, back)
+    assert not held(home, project) and git(project, "stash", "list") == ""
+    sandboxed(home, project, "git clean -qfd; mkdir .claude; rmdir .claude")
+    assert held(home, project) == names and all(f.read_text() == '{"mine": 1}' for f in files)
+
+
+def test_accept_keeps_the_users_later_edits(home, project):
+    commit(home, project, {".husky/a": "1\n2\n3\n", ".husky/b": "1\n"})
+    sandboxed(home, project, "git config alias.x status; sed -i s/1/tool/ .husky/*")
+    git(project, "remote", "add", "up", url := "https://me:fake-token@git.example/a.git")
+    both, clash = home.write(project / ".husky/a", "1\n2\nme\n"), project / ".husky/b"
+    clash.write_text("me\n")
+    assert "both changed" in home.run("accept", "--yes", cwd=project, code=1).stderr
+    assert (both.read_text(), clash.read_text()) == ("tool\n2\nme\n", "me\n")
+    assert [git(project, "config", key) for key in ("alias.x", "remote.up.url")] == ["status", url]
+    assert held(home, project) == {".husky/b"}
+    sandboxed(home, project, "git config alias.x log")
+    git(project, "config", "alias.x", "diff")
+    home.run("accept", "--yes", ".git", cwd=project, code=1)
+    assert git(project, "config", "alias.x") == "diff"

@@ -11,10 +11,10 @@ import os
 import time
 from collections.abc import Iterable
 
-from authctl.sandbox import held, nofollow, project, secrets, syscalls
+from authctl.sandbox import git, held, nofollow, project, secrets, syscalls
 from authctl.sandbox.changes import Changes
 from authctl.sandbox.nofollow import File
-from authctl.sandbox.review import Review, is_git_config
+from authctl.sandbox.review import Review
 
 _EMPTY = File(b"")
 _SAVING_TIME = 1.0  # an editor or git may remove a file before it writes the new one
@@ -37,7 +37,7 @@ class Copy:
         self._base: dict[str, File | None] = {}  # the host's files when we last looked
         self._shown: dict[str, File | None] = {}  # what the tool was given of each
         self._whole: set[File | None] = set()  # what it has had whole, and so may see again
-        self._clashes: dict[str, str] = {}  # changed on both sides, with the digest of their base
+        self._clashes: dict[str, File | None] = {}  # changed on both sides, with their base
         self._is_placeholder = False  # an empty real file, which only holds the mount
         # What the tool has deleted. Git does that in order to write a file anew, and if the new
         # one is held, the host gets the old one back.
@@ -74,7 +74,7 @@ class Copy:
             if own.get(each) == self._shown.get(each) != shown:
                 nofollow.put(self._own, each, shown)
             elif own.get(each) != shown and each in changed:
-                self._clashes.setdefault(each, held.digest(self._base.get(each)))
+                self._clashes.setdefault(each, self._shown.get(each))
             self._base[each], self._shown[each] = real.get(each), shown
         return self._scan(self._own) if changed else own
 
@@ -102,7 +102,7 @@ class Copy:
                     nofollow.put(self._real, each, old)
                     self._base[each], self._is_placeholder = old, False
                     self._shown[each] = self._show(each, old)
-                base = self._clashes.get(each, held.digest(old))
+                base = self._clashes.get(each, self._shown.get(each))
                 rest.append(held.Change(path, new, base, is_scrubbed))
         return rest
 
@@ -127,18 +127,22 @@ class Copy:
         if file:
             nofollow.put(self._own, self.name, file)
 
+    def resume(self, change: held.Change) -> None:
+        """Give the tool a change that an earlier run left held."""
+        nofollow.put(self._own, self.name + change.path.removeprefix(self.path), change.file)
+
     def make_room(self, inner: str) -> None:
         """Make the place in the copy where the real `inner` is to be mounted."""
         nofollow.make_room(self._own, self.name + inner.removeprefix(self.path), inner)
 
-    def delete(self) -> None:
-        """Remove the file, or the folder once it is empty, as the tool asked."""
+    def delete(self) -> bool:
+        """Remove the file or the empty folder. Returns False if the host's folder must stay."""
         if self.is_folder():
             if os.listdir(self.source) or self.sync() or any(self._base.values()):
-                raise OSError(errno.ENOTEMPTY, "")
+                return False
             nofollow.remove(self._real, self.name)  # it may still hold empty folders
         elif self.withheld() and not (
-            is_git_config(self.path) or project.is_in_a_package(self.path)
+            git.is_config(self.path) or project.is_in_a_package(self.path)
         ):
             raise OSError(errno.EBUSY, "")
         else:
@@ -147,6 +151,7 @@ class Copy:
             os.unlink(self.name, dir_fd=self._real)
         nofollow.remove(self._own, self.name)
         self._base, self._shown, self._is_placeholder, self.hosts_until = {}, {}, False, 0
+        return True
 
     def close(self) -> list[held.Change]:
         """Return the changes that must wait, and remove what only held the mount."""

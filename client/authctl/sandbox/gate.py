@@ -45,7 +45,8 @@ class Gate:
         self._text = ctypes.create_string_buffer(_MAX_PATH + 1)
         self._ours = struct.pack("PN", ctypes.addressof(self._text), _MAX_PATH)
         self._own_links: set[int] = set()  # inodes that only the tool has given a second name
-        self._thread = 0
+        self._thread, self._exists = 0, keeper.mounts.exists
+        self._emptied: set[str] = set()  # folders that the tool believes it has removed
         places = filter(self._exists, (*keeper.plan.roots, "/tmp", os.path.expanduser("~")))
         # Elsewhere, as in /proc, names appear without a call.
         self._disks = {os.lstat(self._root + path).st_dev for path in places}
@@ -152,13 +153,16 @@ class Gate:
             return self._move(path, target, flags if kind == "rename" else _EXCHANGE)
         if kind in ("unlink", "rmdir"):
             return self._remove(path, is_folder=kind == "rmdir" or bool(flags & _REMOVE_FOLDER))
+        if kind == "mkdir" and self._is_gone(path):
+            self._emptied.remove(path)
+            return 0
         if self._exists(path) or kind == "truncate":
             return None
         if kind == "mkdir":
             return self._make_folder(path)
         keeper.names.add(os.path.basename(path))  # it may be a link to a secret
         if kind == "symlink" and keeper.rule(path):
-            return self._write(path, File(os.fsencode(other), nofollow.LINK))
+            return keeper.write(path, File(os.fsencode(other), nofollow.LINK))
         return _refuse(errno.EPERM) if keeper.rule(path) or path in self._view.pinned else None
 
     def _open(self, path: str, flags: int, mode: int) -> int | None:
@@ -166,7 +170,9 @@ class Gate:
         if not keeper.rule(path):
             return None
         if not self._exists(path) and flags & os.O_CREAT:
-            self._write(path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN), mode)
+            keeper.write(
+                path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN), mode
+            )
         elif flags & os.O_CREAT and flags & os.O_EXCL:
             _refuse(errno.EEXIST)
         # We open it ourselves, since the host may replace it in the very next moment.
@@ -201,7 +207,7 @@ class Gate:
                 _refuse(errno.EXDEV)
             if keeper.rule(target):
                 mode = os.lstat(os.path.basename(source), dir_fd=folder).st_mode
-                self._write(target, file, mode)
+                keeper.write(target, file, mode)
             else:
                 with nofollow.closing(keeper.mounts.open(os.path.dirname(target))) as other:
                     nofollow.put(other, os.path.basename(target), file)
@@ -224,14 +230,21 @@ class Gate:
         if rule is Access.HIDDEN and not is_known:
             keeper.made_by_tool.add(path)  # such as a virtual environment named `.env`
             return None
-        return self._write(path, None)
+        return keeper.write(path, None)
 
     def _remove(self, path: str, *, is_folder: bool) -> int | None:
         copy = self.keeper.copies.get(path)
         if copy and copy.exists():
             if copy.is_folder() != is_folder:
                 _refuse(errno.ENOTDIR if is_folder else errno.EISDIR)
-            copy.delete()
+            if copy.delete():
+                return 0
+            if not self._is_empty(path):
+                _refuse(errno.ENOTEMPTY)
+        if is_folder and self._is_empty(path) and (copy or os.listdir(self._root + path)):
+            # Its mount stays while the host keeps files whose deletion is held.
+            self._emptied.add(path)
+            self.keeper.names.add(os.path.basename(os.path.dirname(path)))
             return 0
         # A mount cannot be removed from inside, and `npm ci` or `git worktree remove` needs that.
         is_ours = project.is_in_a_package(path) and secrets.has_secret_name(os.path.basename(path))
@@ -244,27 +257,13 @@ class Gate:
             return 0
         return None
 
-    def _write(self, path: str, file: File | None, mode: int = 0o666) -> int:
-        """Put a file, or with None a folder, in the tool's copy of a path."""
-        keeper = self.keeper
-        keeper.look_at(path)
-        is_shut = self._exists(path) and path not in keeper.copies
-        if (
-            is_shut
-            or self._view.around(path) is not Access.WRITE
-            or keeper.rule(path) is Access.READ
-        ):
-            _refuse(errno.EROFS)
-        if project.is_folder(path):
-            _refuse(errno.EISDIR)
-        copy = keeper.copy_of(path)
-        if copy.exists() and (os.path.islink(copy.source) or (file and file.mode == nofollow.LINK)):
-            copy.delete()  # a link cannot be rewritten beneath its mount
-        copy.make(file, mode)
-        if file and file.content:
-            copy.sync()  # at once, while git still holds its lock on the config
-        keeper.mount(copy)
-        return 0
+    def _is_gone(self, path: str) -> bool:
+        return path in self._emptied and self._is_empty(path)
+
+    def _is_empty(self, path: str) -> bool:
+        return project.is_folder(inside := self._root + path) and all(
+            self._is_gone(f"{path}/{name}") for name in os.listdir(inside)
+        )
 
     def _unshare(self, folder: int, text: str) -> None:
         """Give a hard-linked file an inode of its own, or the write would reach other projects."""
@@ -312,9 +311,6 @@ class Gate:
         is_hosts = path not in self.keeper.made_by_tool and path not in view.named
         if kind == "connect" and is_hosts and view.access(path) and project.is_socket(path):
             _refuse(errno.EACCES)
-
-    def _exists(self, path: str) -> bool:
-        return os.path.lexists(self._root + path)
 
     def _locate(self, folder: int, text: str, *, follow: bool) -> str:
         """Return the real path, in the sandbox, that the caller means."""

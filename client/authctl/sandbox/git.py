@@ -93,6 +93,30 @@ class Git(NamedTuple):
             return None
         return list(map(_key_and_value, os.fsdecode(output).split("\0")[:-1]))
 
+    def merge(self, ours: bytes, base: bytes, theirs: bytes, *, by_key: bool) -> bytes | None:
+        """Merge three ways, by line or as git's config. Returns None for a conflict."""
+        import tempfile  # slow to load
+        from pathlib import Path
+
+        with tempfile.TemporaryDirectory() as folder:
+            git, texts = Git(self.program, folder), {"ours": ours, "base": base, "theirs": theirs}
+            for name, content in texts.items():
+                Path(folder, name).write_bytes(content)
+            if not by_key:
+                return git.ask("merge-file", "--stdout", *texts)
+            configs = [each for each in map(self.parse_config, texts.values()) if each is not None]
+            if len(configs) < len(texts):
+                return None
+            for key in dict(configs[1] + configs[2]):
+                mine, old, new = ([v for k, v in each if k == key] for each in configs)
+                if new not in (old, mine):
+                    if mine != old:
+                        return None
+                    git.ask("config", "--file=ours", "--unset-all", "--", key)
+                    for value in new:
+                        git.must("config", "--file=ours", "--add", "--", key, value)
+            return Path(folder, "ours").read_bytes()
+
 
 class History:
     """What the repository held before the run.
@@ -186,6 +210,11 @@ def is_remote(key: str) -> bool:
 def is_git_folder(folder: str) -> bool:
     """Whether git could take its config and hooks from here, now or after a `git init`."""
     return folder.endswith("/.git") or sum(os.path.lexists(f"{folder}/{n}") for n in MARKS) > 1
+
+
+def is_config(path: str) -> bool:
+    folder, name = os.path.split(path)
+    return name in CONFIGS and is_git_folder(folder)
 
 
 def top_of(path: str) -> str | None:

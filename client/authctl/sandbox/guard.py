@@ -17,6 +17,7 @@ from authctl.errors import AuthctlError
 from authctl.sandbox import git, syscalls
 from authctl.sandbox.bubblewrap import MAX_MESSAGE, receive
 from authctl.sandbox.gate import Gate
+from authctl.sandbox.held import Change
 from authctl.sandbox.home import Home
 from authctl.sandbox.keeper import Keeper
 from authctl.sandbox.mounts import Mounts
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _PAUSE = 0.002  # seconds between looks at what the tool has finished
 _MAX_NAMED = 3
+_Tell = Callable[[str, str], None]
 
 
 class Guard:
@@ -71,7 +73,7 @@ def _reason(error: Exception) -> str:
     return error.message if isinstance(error, AuthctlError) else repr(error)
 
 
-def _serve(plan: Plan, home: Home, init: socket.socket, tell: Callable[[str, str], None]) -> None:
+def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
     """Guard the sandbox until it has ended. `tell` takes a kind of news and its text."""
     descriptors.raise_limit()
     home.fill(lambda text: tell("warn", text))
@@ -85,6 +87,9 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: Callable[[str, str
     ended = syscalls.open_process(pid)
     keeper = Keeper(plan, home, review, Mounts(pid))
     keeper.start()
+    if waiting := keeper.resume():
+        files = _listed(plan, waiting)
+        tell("warn", f"an earlier run's changes to {files} are waiting. Run: authctl accept")
     gate = Gate(listener, keeper)
     tell("ready", "")
     try:
@@ -93,7 +98,7 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: Callable[[str, str
         syscalls.kill_process(ended)
         select.select([ended], [], [])
         now_held = keeper.close(lambda text: tell("warn", text))
-        _report(plan, sorted(gate.tried), now_held, tell)
+        _report(plan, review, sorted(gate.tried), now_held, tell)
 
 
 def _answer_until(ended: int, gate: Gate) -> None:
@@ -115,20 +120,29 @@ def _answer_until(ended: int, gate: Gate) -> None:
             gate.answer()
 
 
-def _report(
-    plan: Plan, tried: list[str], now_held: list[str], tell: Callable[[str, str], None]
-) -> None:
-    def listed(paths: list[str]) -> str:
-        names = ", ".join(os.path.relpath(path, plan.folder) for path in paths[:_MAX_NAMED])
-        return names + f" and {len(paths) - _MAX_NAMED} more" * (len(paths) > _MAX_NAMED)
+def _listed(plan: Plan, paths: list[str]) -> str:
+    names = ", ".join(os.path.relpath(path, plan.folder) for path in paths[:_MAX_NAMED])
+    return names + f" and {len(paths) - _MAX_NAMED} more" * (len(paths) > _MAX_NAMED)
 
+
+def _report(
+    plan: Plan, review: Review, tried: list[str], changes: list[Change], tell: _Tell
+) -> None:
+    now_held = [each.path for each in changes]
     if tried:
-        flag = f"--allow-read {shlex.quote(listed(tried[:1]))}"
-        tell("warn", f"the sandbox hid {listed(tried)} from the tool. To show a file: {flag}")
+        flag = f"--allow-read {shlex.quote(_listed(plan, tried[:1]))}"
+        tell(
+            "warn", f"the sandbox hid {_listed(plan, tried)} from the tool. To show a file: {flag}"
+        )
     if now_held:
         fate = "held. To review them: authctl accept"
         fate = "dropped. To let it change one: --allow PATH" if places.is_standalone() else fate
         risk = "could run programs outside the sandbox"
-        tell("warn", f"the tool's changes to {listed(now_held)} {risk}, so they are {fate}")
+        tell("warn", f"the tool's changes to {_listed(plan, now_held)} {risk}, so they are {fate}")
+    if staged := [c.path for c in changes if c.file and review.staged(c.path) == c.file.content]:
+        finish = "git restore" if places.is_standalone() else "authctl accept"
+        stale = f"git has the new {_listed(plan, staged)}, but your folder does not"
+        risk = "`git status` shows a difference, and `git commit -a` would undo the change"
+        tell("warn", f"{stale}. So {risk}. To finish: {finish}")
     for path in now_held:
         tell("held", path)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from authctl.common import files, places
 from authctl.errors import AuthctlError
-from authctl.sandbox import nofollow, secrets
+from authctl.sandbox import git, nofollow, secrets
 from authctl.sandbox.nofollow import File
 from authctl.sandbox.view import is_within
 
@@ -17,13 +17,30 @@ _VERSION = 1
 class Change(NamedTuple):
     path: str
     file: File | None  # None deletes. It lacks the secrets that the tool was not shown
-    base: str  # the digest of the host's file when the tool changed its copy
+    base: File | None  # what the tool was shown of the host's file
     is_scrubbed: bool = False
 
     def current(self) -> File | None:
         with contextlib.suppress(OSError), nofollow.opened(os.path.dirname(self.path)) as folder:
             return nofollow.get(folder, os.path.basename(self.path))
         return None
+
+    def merged(self, own: git.Git) -> "Change":
+        """Return the change with the user's later edits in it. A conflict is an error."""
+        if (current := self.current()) == self.base:
+            return self
+        base, file = self.base or File(b""), self.file
+        ours = current and current._replace(content=secrets.shown(self.path, current.content))
+        if ours not in (self.base, file):
+            content = None
+            if ours and file and nofollow.LINK not in (ours.mode, base.mode, file.mode):
+                is_config = git.is_config(self.path)
+                content = own.merge(ours.content, base.content, file.content, by_key=is_config)
+            if not ours or not file or content is None:
+                message = f"you and the tool both changed {self.path}, so the change is still held"
+                raise AuthctlError("sandbox", f"{message}. Make it by hand, then use --discard")
+            file = File(content, ours.mode if file.mode == base.mode else file.mode)
+        return Change(self.path, file, ours, ours != current)
 
     def apply(self) -> None:
         file, current = self.file, self.current()
@@ -42,19 +59,11 @@ class Change(NamedTuple):
         drop(self.path)
 
 
-def digest(file: File | None) -> str:
-    import hashlib  # slow to load
-
-    return hashlib.sha256(file.content).hexdigest() if file else ""
-
-
 def keep(change: Change) -> None:
     places.ensure_private(_folder())
-    file = change.file and {
-        "content": change.file.content.decode("latin-1"),
-        "mode": change.file.mode,
-    }
-    record = {"version": _VERSION, **change._asdict(), "file": file}
+    record = {"version": _VERSION, **change._asdict()}
+    for key, file in (("file", change.file), ("base", change.base)):
+        record[key] = file and {"content": file.content.decode("latin-1"), "mode": file.mode}
     files.write(_record(change.path), json.dumps(record).encode(), 0o600)
 
 
@@ -73,8 +82,11 @@ def under(*folders: str) -> list[Change]:
             message = f"a newer authctl wrote {_folder()}/{name}. Upgrade this one"
             raise AuthctlError("sandbox", message)
         if any(is_within(record["path"], folder) for folder in folders):
-            if file := record["file"]:
-                record["file"] = File(file["content"].encode("latin-1"), file["mode"])
+            for key, file in ((key, record[key]) for key in ("file", "base")):
+                is_file = isinstance(file, dict)
+                record[key] = (
+                    File(file["content"].encode("latin-1"), file["mode"]) if is_file else None
+                )
             changes.append(Change(**record))
     return sorted(changes, key=lambda change: change.path)
 
@@ -84,4 +96,6 @@ def _folder() -> str:
 
 
 def _record(path: str) -> str:
-    return f"{_folder()}/{digest(File(os.fsencode(path)))}.json"
+    import hashlib  # slow to load
+
+    return f"{_folder()}/{hashlib.sha256(os.fsencode(path)).hexdigest()}.json"

@@ -11,14 +11,16 @@ import os
 import time
 from collections.abc import Callable
 
+from authctl.errors import AuthctlError
 from authctl.sandbox import changes, git, held, nofollow, project, secrets
 from authctl.sandbox.copies import Copy
 from authctl.sandbox.home import Home
 from authctl.sandbox.mounts import Mounts
+from authctl.sandbox.nofollow import File
 from authctl.sandbox.pending import Pending
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.review import Review
-from authctl.sandbox.view import Access, is_within
+from authctl.sandbox.view import Access, is_within, parents
 
 _GUARDED = (Access.COPY, Access.HIDDEN)
 
@@ -32,6 +34,7 @@ class Keeper:
         self.names: set[str] = {"worktrees"}.union(*self.view.programs.values())  # for the gate
         self._dirty: set[Copy | Home] = set()
         self._home, self._review = home, review
+        self._resumed: dict[str, tuple[held.Change, File | None]] = {}  # and what the tool got
         self._numbers = itertools.count()
         self._moved_from, self._has_ended = (0, ""), False
         self._kept_from_git: set[str] = set()
@@ -52,6 +55,24 @@ class Keeper:
                 self.mounts.add(source, path, writable=access is Access.WRITE)
         self._newly_hidden.clear()
         self.catch_up()
+
+    def resume(self) -> list[str]:
+        """Show the tool what earlier runs left held, or its next commit would undo that."""
+        waiting = [each for each in held.under(*self.view.writable) if self.plan.watches(each.path)]
+        for change in (each for each in waiting if "/.git/" not in f"{each.path}/"):
+            top = next(filter(self.rule, (*parents(change.path), change.path)), None)
+            with contextlib.suppress(OSError, KeyError, AuthctlError):  # then it only stays held
+                merged = change.merged(self.plan.git)
+                if top == change.path and merged.file:
+                    self.write(top, merged.file)
+                elif not top or top == change.path:  # hiding it would delete the real one
+                    continue
+                else:
+                    if not self.mounts.exists(top):
+                        self.write(top, None)
+                    self.copies[top].resume(merged)
+                self._resumed[change.path] = (change, merged.file)
+        return [each.path for each in waiting]
 
     def matters(self, name: str) -> bool:
         return name in self.names or project.has_notable_name(name)
@@ -133,6 +154,23 @@ class Keeper:
                 copy.skipped.add(copy.name + inner.removeprefix(path))
         return copy
 
+    def write(self, path: str, file: File | None, mode: int = 0o666) -> int:
+        """Put a file, or with None a folder, in the tool's copy of a path."""
+        self.look_at(path)
+        is_shut = self.mounts.exists(path) and path not in self.copies
+        if is_shut or self.view.around(path) is not Access.WRITE or self.rule(path) is Access.READ:
+            raise OSError(errno.EROFS, "")
+        if project.is_folder(path):
+            raise OSError(errno.EISDIR, "")
+        copy = self.copy_of(path)
+        if copy.exists() and (os.path.islink(copy.source) or (file and file.mode == nofollow.LINK)):
+            copy.delete()  # a link cannot be rewritten beneath its mount
+        copy.make(file, mode)
+        if file and file.content:
+            copy.sync()  # at once, while git still holds its lock on the config
+        self.mount(copy)
+        return 0
+
     def mount(self, copy: Copy) -> None:
         self.mounts.add(copy.source, copy.path, writable=True)
         withheld = set(filter(self._review.is_secret, copy.withheld()))
@@ -143,23 +181,29 @@ class Keeper:
                 copy.make_room(inner)
                 self.mounts.add(inner, inner, writable=self.view.rules[inner] is Access.WRITE)
 
-    def close(self, warn: Callable[[str], None]) -> list[str]:
-        """Once the sandbox has ended, hold what its tool left for the host to run, and name it."""
+    def close(self, warn: Callable[[str], None]) -> list[held.Change]:
+        """Once the sandbox has ended, hold what its tool left for the host to run."""
         self._has_ended = True  # so that one failure does not keep us from the other files
         self.catch_up()
         self._look_everywhere()
         now_held = []
         for path, copy in self.copies.items():
             try:
+                earlier = {p: each for p, each in self._resumed.items() if is_within(p, path)}
                 for change in copy.close():
-                    held.keep(change)
-                    now_held.append(change.path)
+                    # The user may have accepted or discarded an unchanged one meanwhile.
+                    if change.path not in earlier or earlier.pop(change.path)[1] != change.file:
+                        held.keep(change)
+                        now_held.append(change)
+                for undone, _ in earlier.values():
+                    if undone in held.under(undone.path):
+                        held.drop(undone.path)
             except Exception as error:  # it is too large, or the disk is full
                 warn(f"cannot hold the tool's changes to {path} ({error})")
                 if not copy.is_trusted:
                     os.rename(path, aside := f"{path}.{os.urandom(2).hex()}.from-sandbox")
                     warn(f"{path} could run programs outside the sandbox, and is now {aside}")
-        return sorted(now_held)
+        return sorted(now_held, key=lambda change: change.path)
 
     def _look_at(self, path: str, is_hosts: bool | None) -> None:
         view = self.view

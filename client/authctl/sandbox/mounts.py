@@ -29,6 +29,9 @@ class Mounts:
         """Open a real path as the tool sees it."""
         return syscalls.open_real(path, flags, self.root)
 
+    def exists(self, path: str) -> bool:
+        return os.path.lexists(f"/proc/self/fd/{self.root}{path}")
+
     def shows(self, source: str, path: str) -> bool:
         """Whether our file `source` is mounted at `path`."""
         try:

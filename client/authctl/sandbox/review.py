@@ -37,11 +37,13 @@ class Review:
 
     def tracked(self, path: str) -> bytes | None:
         """Return what git has of a hidden file. The tool could ask git for that anyway."""
-        top = git.top_of(os.path.dirname(path))
-        if not top or top not in self._histories or not os.path.isfile(path):
-            return None
-        content = Git(self._git.program, top).ask("cat-file", "blob", f":0:{_in_tree(path)}")
+        content = self.staged(path) if os.path.isfile(path) else None
         return None if content is None or secrets.has_key(os.fsdecode(content)) else content
+
+    def staged(self, path: str) -> bytes | None:
+        if not (top := git.top_of(os.path.dirname(path))) or top not in self._histories:
+            return None
+        return Git(self._git.program, top).ask("cat-file", "blob", f":0:{_in_tree(path)}")
 
     def permits(self, path: str, old: File | None, new: File | None) -> bool:
         """Whether the host may be given `new` without being asked."""
@@ -52,7 +54,7 @@ class Review:
             word, _, target = os.fsdecode(new.content).removesuffix("\n").partition(" ")
             is_plain = word == "gitdir:" and new.mode != nofollow.LINK
             return is_plain and folder != self._git.folder and self._is_inside(folder, target)
-        if is_git_config(path):
+        if git.is_config(path):
             return self._is_plain_edit(path, old or File(b""), new or File(b""))
         if name == ".git" or (name.endswith(".sample") and folder.endswith("/hooks")):
             return True  # `git init` writes the samples, and git runs none
@@ -80,11 +82,6 @@ class Review:
                 return False  # the host's next checkout would write there
         others = [[s for s in each if not git.is_plain_setting(*s)] for each in (before, after)]
         return others[0] == others[1]
-
-
-def is_git_config(path: str) -> bool:
-    folder, name = os.path.split(path)
-    return name in git.CONFIGS and git.is_git_folder(folder)
 
 
 def _in_tree(path: str) -> str:

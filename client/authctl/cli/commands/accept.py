@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import os
+import shutil
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -42,8 +43,7 @@ def _accept(args: Namespace) -> int:
         for change in changes:
             _show(change)
         raise AuthctlError("cancelled", "nothing was changed. To agree, pass --yes")
-    review(changes, ask=not args.yes, discard=args.discard)
-    return 0
+    return 0 if review(changes, ask=not args.yes, discard=args.discard) else 1
 
 
 def after_run(news: Mapping[str, list[str]]) -> None:
@@ -57,31 +57,41 @@ def after_run(news: Mapping[str, list[str]]) -> None:
                 review(held.under(*news["held"]))
 
 
-def review(changes: Sequence[held.Change], *, ask: bool = True, discard: bool = False) -> None:
-    """Show each change, and apply or discard it. One that the user declines stays held."""
+def review(changes: Sequence[held.Change], *, ask: bool = True, discard: bool = False) -> bool:
+    """Show each change, and apply or discard it. Returns False if one conflicts."""
+    is_clean = True
     for change in changes:
-        _show(change)
+        if not (merged := _show(change)) and not discard:
+            is_clean = False
+            continue
         if ask and not confirm(f"{'Discard' if discard else 'Apply'} this change?"):
             continue
-        if discard:
+        if discard or not merged:
             held.drop(change.path)
         else:
-            change.apply()
+            merged.apply()
         say(f"{'Discarded the change to' if discard else 'Applied'} {change.path}")
+    return is_clean
 
 
-def _show(change: held.Change) -> None:
+def _show(change: held.Change) -> held.Change | None:
+    """Show what applying it would do, and return that. For a conflict, return None."""
+    try:
+        change, conflict = change.merged(git.Git(shutil.which("git"), "/")), ""
+    except AuthctlError as error:
+        conflict = error.message
     for line in _difference(change):
         print(printable(line.expandtabs(4)), flush=True)  # the tool wrote it
-    if held.digest(change.current()) != change.base:
-        say("This file has changed since the tool saw it. Applying would undo that, as shown.")
+    if conflict:
+        say(f"authctl: {conflict}")
+    return None if conflict else change
 
 
 def _difference(change: held.Change) -> Iterator[str]:
     def lines(file: File | None) -> list[str]:
         return file.content.decode(errors="backslashreplace").split("\n") if file else []
 
-    old, new = change.current(), change.file
+    old, new = change.base, change.file
     if old:
         old = old._replace(content=secrets.shown(change.path, old.content))
     yield f"--- {change.path} ({_KINDS[old.mode] if old else 'absent'})"
