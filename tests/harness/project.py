@@ -27,7 +27,8 @@ def repository(home, name="project"):
 
 
 def sandboxed(home, folder, script, *flags, **options):
-    return home.run("run", "--sandbox", *flags, "--", "sh", "-ec", script, cwd=folder, **options)
+    flags = flags if "--clone" in flags else ("--sandbox", *flags)
+    return home.run("run", *flags, "--", "sh", "-ec", script, cwd=folder, **options)
 
 
 def commit(home, folder, files, message="Next"):

@@ -215,6 +215,8 @@ class Keeper:
                 rule = view.rules[path] = Access.COPY
             elif path in view.named or (path in view.pinned and view.around(path) is Access.WRITE):
                 self.mounts.add(path, path, writable=view.access(path) is Access.WRITE)
+            elif path in view.writable and view.rules.get(path) is Access.WRITE:  # as in /usr/src
+                self.mounts.add(view.sources.get(path, path), path, writable=True)
         if rule and path not in view.rules:
             before = set(view.rules)
             project.restrict(path, view)

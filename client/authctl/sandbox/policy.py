@@ -9,6 +9,7 @@ from importlib.machinery import PathFinder
 from typing import NamedTuple
 
 from authctl.common import places
+from authctl.common.files import read
 from authctl.errors import AuthctlError
 from authctl.sandbox import git, programs, project, secrets
 from authctl.sandbox.changes import Changes
@@ -104,7 +105,11 @@ class Plan:
             self.offer(next(filter(git.is_git_folder, (path, f"{path}.git")), f"{path}/.git"))
         for objects in git.borrowed(self.git_folder):
             self.offer(objects, search=False)
-        self.shows_other_work = bool({*self.roots} - {self.top, self.git_folder})
+        # A local remote has no files that the user saves, and only a URL there could gain a token.
+        self.shows_other_work = any(
+            not git.is_git_folder(root) or "url" in read(f"{root}/config")
+            for root in {*self.roots} - {self.top, self.git_folder}
+        )
 
     def offer(self, path: str, *, search: bool = True) -> bool:
         """Show what the user's command or settings name, unless a tool or a secret is behind it."""
