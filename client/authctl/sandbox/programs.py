@@ -37,15 +37,15 @@ def trusted(name: str, view: View) -> str | None:
 
 
 def show_for(command: Sequence[str], view: View) -> list[str]:
-    """Returns the source folders of editable installs, which may hold secrets."""
+    """Returns the folders that may hold secrets: editable installs, and those beside programs."""
     words = command[:8] if os.path.basename(command[0]) in WRAPPERS else command[:1]
     venvs = [venv for word in words for venv in show(word, view)]
-    for folder in filter(os.path.isabs, dict.fromkeys(os.get_exec_path())):
-        _show_folder(folder, view)
+    folders = filter(os.path.isabs, dict.fromkeys(os.get_exec_path()))
+    beside = [inner for folder in folders for inner in _show_folder(folder, view)]
     for usual in ("python3", ".venv/bin/python"):  # these may be in the project
         show(usual, view)
     sources = [folder for venv in venvs for folder in _editable_sources(venv)]
-    return [view.show(folder) for folder in sources if not view.may_be_planted(folder)]
+    return [view.show(folder) for folder in (*sources, *beside) if not view.may_be_planted(folder)]
 
 
 def show(program: str, view: View) -> list[str]:
@@ -75,11 +75,12 @@ def show(program: str, view: View) -> list[str]:
     return list(dict.fromkeys(venvs))
 
 
-def _show_folder(folder: str, view: View) -> None:
+def _show_folder(folder: str, view: View) -> list[str]:
+    """Returns its subfolders, unless it is part of an installation."""
     real = resolve(folder)[0]
     if view.access(real) or view.may_be_planted(folder) or is_too_wide(real):
         view.links |= resolve(folder)[1] if view.access(real) is Access.READ else {}
-        return
+        return []
     _show_around(f"{real}/python", view)
     is_loose = not view.access(real)  # such as ~/bin, where each program has its own origin
     view.show(folder)
@@ -92,6 +93,8 @@ def _show_folder(folder: str, view: View) -> None:
             view.restrict(path, Access.HIDDEN)
     for path in (*origins.values(), f"{real}/python"):
         show(path, view)
+    inner = (p for p in children(real) if is_loose and not p.endswith("/__pycache__"))
+    return [path for path in inner if os.path.isdir(path) and not os.path.islink(path)]
 
 
 def _show_around(path: str, view: View) -> str | None:
