@@ -199,3 +199,10 @@ def test_a_killed_sandbox_leaves_nothing_and_its_clones_work_comes_back(home, st
     process.kill()
     wait_for(lambda: not folder.exists())
     assert git(project, "log", "--format=%s", "-1", "--branches=authctl/*") == "New"
+
+
+def test_a_spent_budget_is_for_the_jobs_owner_to_raise(home, standin):
+    script = f"{CURL.replace('-sSNf', '-s')}; authctl grant set sh --budget 1"
+    done = job(home, script, "--budget", 0, env=with_key(standin), code=1)
+    assert "The job's owner can raise --budget" in done.stdout and "grant set" not in done.stdout
+    assert "from outside the run" in done.stderr

@@ -315,3 +315,21 @@ def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, stan
     assert agent.ask().is_success
     with pytest.raises(AuthctlError, match="up to 100"):
         home.call("grant.set", name=agent.id, stop_at=101)
+
+
+def test_a_tool_can_tighten_the_limits_that_bind_it_and_cannot_loosen_them(home, standin):
+    for name in ("other", "work"):
+        home.add_key(standin, name)
+        home.run("set", name, "budget=5")
+    refused = [
+        *(f"grant set agent {each}" for each in ("--budget 2", "--per day", "--model '*'")),
+        *(f"grant set agent {each}" for each in ("--unset rate", "--any-path", "-p other")),
+        *(f"set work {each}" for each in ("budget=6", "budget_per=day", "--unset budget")),
+        "run -p other -- authctl grant set agent --budget 2",
+    ]
+    allowed = ["grant set agent --budget 0.5", "set work budget=4", "set other budget=9"]
+    script = "".join(f"authctl {each} >&2; echo $?;" for each in refused + allowed)
+    limits = ["--budget", 1, "--rate", 9, "--model", "claude-*"]
+    done = home.run("run", "-p", "work", "--name", "agent", *limits, "--", "sh", "-c", script)
+    assert done.stdout.split() == ["1"] * len(refused) + ["0"] * len(allowed)
+    assert done.stderr.count("from outside the run") == len(refused)

@@ -10,7 +10,7 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.base.log import log
-from authctld.base.peer import Process
+from authctld.base.peer import Peer, Process
 from authctld.credentials import Credentials
 from authctld.grants.grant import Grant, digest, new_token
 from authctld.grants.leases import Leases
@@ -86,6 +86,14 @@ class Grants:
         if terms.budget is not None or any(limits):
             return grant
         return self.limited(self.find(grant.outer)) if grant.outer else None
+
+    def runs_around(self, peer: Peer) -> list[Grant]:
+        """Return the run that a process is in, and each run or grant around that."""
+        found, key = [], self.leases.run_around(peer)
+        while key and (grant := self.find(key)):
+            found.append(grant)
+            key = grant.outer
+        return found
 
     def exposure(self) -> AuthctlError | None:
         """For `status`: which standing grants must be made again."""

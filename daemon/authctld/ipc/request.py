@@ -1,6 +1,6 @@
 """What an operation is given: the daemon's parts, and who is calling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
 from authctld.credentials import Credentials, LookUp
+from authctld.grants import loosening
 from authctld.grants.payer import Choice
 from authctld.proxy.service import Proxy
 from authctld.usage.admission import Admission
@@ -71,6 +72,13 @@ class Request:
         choice = await payers.choose(self.peer, profile, cwd, grant, remember=remember)
         self.subjects = [(choice.profile, None, None)]
         return choice
+
+    def check_settings(self, name: str, settings: Mapping[str, object]) -> None:
+        """Raise if these keys of a profile would loosen a limit on the caller's run."""
+        config, runs = self.parts.config, self.parts.proxy.grants.runs_around(self.peer)
+        if runs and name in config.current.profiles:
+            limits = {("profiles", name, k): v for k, v in settings.items() if k in loosening.KEYS}
+            loosening.check_profiles(runs, config.current, config.preview(limits))
 
     async def row(self, name: str) -> ProfileStatus:
         return (await self.credentials.status(name))[name].row

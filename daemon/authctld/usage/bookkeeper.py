@@ -25,7 +25,7 @@ from authctld.config.schema import Profile
 from authctld.usage import budgets, ledger
 from authctld.usage.attempt import FREE, Attempt, Charge, State
 from authctld.usage.budgets import Budget, BudgetEvent, Budgets
-from authctld.usage.database import Batch, Entry, Place, Tally, UsageKey, profile_account
+from authctld.usage.database import Batch, Entry, Place, Tally, UsageKey
 from authctld.usage.fair_queue import Waiter
 from authctld.usage.ledger import Ledger
 from authctld.usage.pages import Pages
@@ -132,7 +132,7 @@ class Bookkeeper:
 
     async def profile_spent(self, profile: Profile) -> float | None:
         """Return what counts against the profile's budget, or None if that cannot be read."""
-        budget = Budget(profile_account(profile.name), 0, profile.budget_per, profile.name, None)
+        budget = Budget.of(profile)
         with contextlib.suppress(AuthctlError):
             await self.budgets.load([budget])
         return spent.dollars if (spent := self.budgets.spent(budget)) else None

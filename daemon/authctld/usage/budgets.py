@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from authctl.common import amounts
+from authctl.common import amounts, places
 from authctl.errors import AuthctlError
 from authctld.api.models import ModelTable
 from authctld.config.schema import Profile
@@ -36,6 +36,12 @@ class Budget(NamedTuple):
     period: str  # "total", "day" or "month"
     profile: str
     limits: GrantLimits | None  # None for a profile's budget
+    shared: bool = False  # with other machines
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Budget":
+        name, dollars = profile.name, profile.budget or 0
+        return cls(profile_account(name), dollars, profile.budget_per, name, None, profile.shared)
 
     @property
     def owner(self) -> str:
@@ -47,7 +53,7 @@ class Budget(NamedTuple):
             raise AuthctlError("budget_spent", *self.status(spent))
         return left
 
-    def status(self, spent: Spent) -> tuple[str, str]:
+    def status(self, spent: Spent) -> tuple[str, str | None]:
         """How much is spent, in words, and the command that raises the budget."""
         part, whole = amounts.dollars(spent.dollars), amounts.dollars(self.dollars)
         message = f"{self.owner} has spent {part} of its budget of {whole}"
@@ -64,6 +70,12 @@ class Budget(NamedTuple):
                 f". {amounts.dollars(spent.estimated)} of the spending is estimated, for calls "
                 "that broke off or timed out (such as a 504) and may still have been billed"
             )
+        if places.is_standalone():  # nothing outside the job can reach this daemon
+            how = f"it on a machine that shares it, with `{self.fix(spent.dollars)}`"
+            return (
+                f"{message}. The job's owner can raise {how if self.shared else '--budget'}",
+                None,
+            )
         if self.limits and self.limits.account:  # it outlasts this run, and `grant set` does not
             message += ". For later runs, raise --budget"
         return message, self.fix(spent.dollars)
@@ -71,7 +83,8 @@ class Budget(NamedTuple):
     def fix(self, spent: float) -> str:
         higher = f"{max(2 * self.dollars, math.floor(spent) + 1):.10g}"
         if self.limits is None:
-            return f"authctl set {self.profile} budget={higher}"
+            for_all = f" && authctl share {self.profile}" * self.shared
+            return f"authctl set {self.profile} budget={higher}{for_all}"
         return f"authctl grant set {self.limits.short_id} --budget {higher}"
 
 
@@ -95,8 +108,7 @@ def applying(limits: GrantLimits, profile: Profile) -> list[Budget]:
         if each.budget is not None
     ]
     if profile.budget is not None:
-        account = profile_account(profile.name)
-        budgets.append(Budget(account, profile.budget, profile.budget_per, profile.name, None))
+        budgets.append(Budget.of(profile))
     return budgets
 
 

@@ -20,7 +20,9 @@ async def share(request: Request, *, name: str, yes: bool = False) -> messages.S
 
 @handles(messages.fleet_offer)
 async def offer(request: Request, *, name: str, replace: bool = False) -> messages.Offer:
-    return await request.credentials.sharing.offer(name, replace=replace)
+    found = await request.credentials.sharing.offer(name, replace=replace)
+    request.check_settings(name, {"budget": None, **found["limits"]})  # `join` needs its digest
+    return found
 
 
 @handles(messages.fleet_join, "change")

@@ -18,6 +18,7 @@ from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
 from authctld.config.schema import Config
 from authctld.credentials import Caller, Signer, Status
+from authctld.grants import loosening
 from authctld.grants.grant import Billing, Grant, digest
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
@@ -376,9 +377,12 @@ async def set_limits(
         status = (await request.credentials.status(profile))[profile]
         account = None if grants.named(name).standing else _account_to_keep(status)
         moved = {"profile": profile, "account": account, "inherits": False, "billing": Billing()}
-    grant = await grants.change(
-        name, lambda g: replace(_limited(g, limits, now), **moved), bool(moved)
-    )
+
+    def edit(old: Grant) -> Grant:
+        new, runs = replace(_limited(old, limits, now), **moved), grants.runs_around(request.peer)
+        return loosening.check_grant(runs, old, new, request.parts.config.current)
+
+    grant = await grants.change(name, edit, bool(moved))
     for each in (grant, *grants.inside(grant.key)):
         request.parts.admission.change(each.terms)
     return _describe(grant)

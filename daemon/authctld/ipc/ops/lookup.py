@@ -99,7 +99,7 @@ async def _with_limits(parts: Parts, row: messages.ProfileStatus) -> messages.Pr
         spent = await parts.admission.profile_spent(profile)
         row["budget"] = {"dollars": profile.budget, "per": profile.budget_per, "spent": spent}
         if spent is not None and round(spent, 12) >= profile.budget:
-            fix = Budget("", profile.budget, profile.budget_per, profile.name, None).fix(spent)
+            fix = Budget.of(profile).fix(spent)
             _warn(row, AuthctlError("budget_spent", "its budget is spent", fix))
     try:
         check_stop_at(None, profile, row.get("subscription_limits", {}))

@@ -25,6 +25,7 @@ async def add(
     yes: bool = False,
 ) -> messages.Added:
     """`settings` are config keys. `secret` is as pasted, and absent for a kind that stores none."""
+    request.check_settings(name, settings or {})
     pasted = None if secret is None else Secret(secret)
     return await request.credentials.add(
         name, kind, pasted, settings or {}, request.peer, replace=replace, check=check, agreed=yes
@@ -95,6 +96,7 @@ async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> 
     """`settings` are as for `add`, and nil removes a key."""
     credentials = request.credentials
     credentials.profile(name)
+    request.check_settings(name, settings)
     await credentials.configure(
         {("profiles", name, *k.split(".", 1)): v for k, v in settings.items()}
     )
