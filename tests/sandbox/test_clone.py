@@ -157,3 +157,11 @@ def test_the_closing_command_works_on_uncommitted_edits(home, project, script, h
     texts = [(project / name).read_text() for name in ("t", "README", ".env", "later", "my notes")]
     assert texts == ["tool\n", *["mine\n"] * 3, "mine\n" + "2\n" * (">>" in script)]
     git(project, "merge-base", "--is-ancestor", *branches(project), "HEAD")
+
+
+def test_a_local_remote_makes_no_open_wait_for_the_gate(home, project):
+    git(project, "init", "-q", "--bare", origin := home.path / "origin.git")
+    script = "grep Seccomp_filters /proc/self/status"
+    without = sandboxed(home, project, script, "--clone").stdout
+    git(project, "remote", "add", "origin", origin)
+    assert sandboxed(home, project, f"git fetch -q; {script}", "--clone").stdout == without

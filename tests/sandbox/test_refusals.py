@@ -56,10 +56,22 @@ def test_with_user_namespaces_really_used_up(home, project):
 
 def test_wrong_use(home, project):
     assert "whole home folder" in sandboxed(home, home.path, "touch ran", code=1).stderr
-    for flags in (("--no-network",), ("--allow", ".")):
-        assert "needs --sandbox" in home.run("run", *flags, "touch", "ran", code=2).stderr
+    for flags in ("--no-sandbox --no-network", "--no-sandbox --allow .", "--sandbox --clone"):
+        assert "Leave " in home.run("run", *flags.split(), "touch", "ran", code=2).stderr
     assert "only a name" in sandboxed(home, project, "true", "--env", "A=fake-value", code=2).stderr
     assert not (home.path / "ran").exists()
+
+
+@pytest.mark.parametrize("flag", ["--no-network", "--publish=3000", "--allow-port=9", "--allow=."])
+def test_each_of_its_flags_turns_the_sandbox_on(home, project, flag):
+    home.run("run", flag, "sh", "-c", f"test ! -e {home.write('outside', '')}", cwd=project)
+
+
+def test_a_typed_mode_beats_a_remembered_one(home, project):
+    sandboxed(home, project, "true", "--clone", "--remember")
+    sandboxed(home, project, "touch in-place")
+    home.run("run", "sh", "-c", "touch in-clone", cwd=project)
+    assert [path.name for path in project.glob("in-*")] == ["in-place"]
 
 
 def test_on_macos(monkeypatch):

@@ -15,12 +15,12 @@ from authctl.common.messages.grants import ToolDefaults
 from authctl.common.messages.tools import ADDED_TO, ToolSettings, tool_remember
 from authctl.common.shell import GRANT
 from authctl.connection import call
-from authctl.errors import AuthctlError
 
 if TYPE_CHECKING:
     from authctl.sandbox.session import Session
 
-_IMPLY_SANDBOX = ("clone", "fresh_home", "allow_host")
+# In the config, these turn the sandbox on. Its other keys only widen one.
+_CONFINE = ("clone", "fresh_home", "allow_host", "no_network")
 _REMEMBERED = (
     *("sandbox", "no_network", "clone", "fresh_home", *ADDED_TO),
     *("budget", "per", "expires", "model", "rate", "stop_at", "cache_retention", "any_path"),
@@ -46,7 +46,9 @@ def configure(parser: ArgumentParser) -> None:
         ("--yes", "with --standalone: agree to use a Claude subscription"),
     ):
         parser.add_argument(flag, action="store_true", help=about)
-    group = parser.add_argument_group("sandbox (a flag that takes a value can be repeated)")
+    group = parser.add_argument_group(
+        "sandbox (all but --env turn it on; a value's flag can be repeated)"
+    )
     for flag, about in (
         ("--sandbox", "confine the tool to this project, where it can reach no credential"),
         ("--clone", "sandbox it in a private clone; its work comes back as a branch"),
@@ -68,9 +70,15 @@ def configure(parser: ArgumentParser) -> None:
 
 def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     """Fill in what the command line left open, from the config's defaults for this tool."""
+    if args.sandbox and args.clone:
+        raise UsageError("--sandbox works in place and --clone in a copy. Leave one out")
+    if args.sandbox is False and (typed := _sandbox_flags(args)):
+        raise UsageError(
+            f"--{typed[0].replace('_', '-')} needs the sandbox. Leave out --no-sandbox"
+        )
+    if args.sandbox and defaults.get("clone"):
+        args.clone = False
     args.no_network = None if args.network is None else not args.network
-    keys = ("no_network", *_IMPLY_SANDBOX, *ADDED_TO)
-    needs_sandbox = [key for key in keys if getattr(args, key) and key != "env"]
     args.sandbox = wants_sandbox(args)
     args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
     overruled = ["allow_host" if args.no_network else "no_network" if args.allow_host else None]
@@ -83,12 +91,8 @@ def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
             setattr(args, key, value + (getattr(args, key) or []))
         elif getattr(args, key) is None:
             setattr(args, key, value)
-    args.sandbox = wants_sandbox(args)
-    if needs_sandbox and not args.sandbox:
-        raise UsageError(f"--{needs_sandbox[0].replace('_', '-')} needs --sandbox")
-    if args.no_network and args.sandbox is None:
-        message = f"no_network needs sandbox = true beside it, in {places.config_file()}"
-        raise AuthctlError("bad_config", message, places.edit_command(places.config_file()))
+    if args.sandbox is None and any(getattr(args, key) for key in _CONFINE):
+        args.sandbox = True
 
 
 def sandbox(args: Namespace, command: Sequence[str], name: str, config: ToolSettings) -> "Session":
@@ -115,8 +119,13 @@ def remember(args: Namespace, tool: str) -> None:
 
 def wants_sandbox(args: Namespace) -> bool | None:
     """Return None if no flag says."""
-    is_implied = any(getattr(args, key) for key in _IMPLY_SANDBOX)
-    return (is_implied or None) if args.sandbox is None else bool(args.sandbox)
+    return (bool(_sandbox_flags(args)) or None) if args.sandbox is None else bool(args.sandbox)
+
+
+def _sandbox_flags(args: Namespace) -> list[str]:
+    """Return the flags that were typed and mean nothing without a sandbox."""
+    flags = vars(args) | {"no_network": args.network is False}
+    return [key for key in (*_CONFINE, *ADDED_TO) if flags[key] and key != "env"]
 
 
 def _variable(name: str) -> str:
