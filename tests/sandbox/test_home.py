@@ -1,6 +1,7 @@
 """The user's own settings, programs and paths are there, without their secrets."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import sys
 import pytest
 
 from harness.home import wait_for
-from harness.project import Shell, git, held, sandboxed
+from harness.project import Shell, git, held, repository, sandboxed
 
 NPMRC = (
     "registry=https://npm.example/\n//npm.example/:_authToken=fake-npm-token\nignore-scripts=true\n"
@@ -118,3 +119,15 @@ def test_folders_that_package_managers_install_from(home, project, mode):
     done = sandboxed(home, project, script, *mode, env=env)
     assert done.stdout.splitlines() == [f"{name}/a-1.whl" for name in sorted(names)]
     assert f"does not show {home.path}/.ssh" in done.stderr
+
+
+@pytest.mark.parametrize("mode", [(), ("--clone",)])
+def test_a_project_under_a_folder_on_the_path_stays_writable(home, project, mode):
+    project = repository(home, "tools/deep/project")
+    home.write("tools/mine", "#!/bin/sh\necho ran").chmod(0o755)
+    home.write("tools/other/.env", "A=fake-secret")
+    env = {"PATH": f"{home.path}/tools:{os.environ['PATH']}"}
+    script = "mine > made; git add made; git commit -qm Made; ! grep -rs fake- ~/tools"
+    sandboxed(home, project, script, *mode, env=env)
+    assert git(project, "log", "-1", "--format=%s", "--all", "--grep=Made") == "Made"
+    assert (project / "made").exists() == (not mode)
