@@ -25,6 +25,11 @@ class AuthctlError(Exception):
     def has_code(self, *codes: Code) -> bool:
         return self.code in codes
 
+    def for_a_job(self) -> AuthctlError:
+        """A copy with no `authctl` command as its fix, since none reaches a job's own daemon."""
+        fix = None if (self.fix or "").startswith("authctl ") else self.fix
+        return AuthctlError(self.code, self.message, fix, self.retry_after)
+
     def about(self, subject: str) -> AuthctlError:
         """A copy that says what it concerns, such as a profile or a file."""
         error = AuthctlError(self.code, f"{subject}: {self.message}", self.fix, self.retry_after)

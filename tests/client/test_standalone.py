@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import psutil
@@ -167,7 +168,8 @@ def test_work_in_a_clone_comes_back(home, standin):
     [
         ({"ANTHROPIC_API_KEY": ""}, [], "found no credential"),
         ({"ANTHROPIC_API_KEY": "authctl-grant-x"}, [], "holds a grant"),
-        ({"ANTHROPIC_BASE_URL": "ftp://x"}, [], "base_url"),
+        ({"ANTHROPIC_BASE_URL": "ftp://x"}, [], "ANTHROPIC_BASE_URL must"),
+        ({"ANTHROPIC_BASE_URL": "127.0.0.1:9"}, [], "ANTHROPIC_BASE_URL must"),
         ({"ANTHROPIC_API_KEY": "sk-ant-oat01-fake-" + "x" * 80}, [], "--yes"),
         ({"CLAUDE_CODE_USE_VERTEX": "1"}, [], "CLOUD_ML_REGION"),
         ({"AUTHCTL_VAULT_PATH": "team"}, ["-p", "work"], "VAULT_ADDR"),
@@ -206,3 +208,24 @@ def test_a_spent_budget_is_for_the_jobs_owner_to_raise(home, standin):
     done = job(home, script, "--budget", 0, env=with_key(standin), code=1)
     assert "The job's owner can raise --budget" in done.stdout and "grant set" not in done.stdout
     assert "from outside the run" in done.stderr
+
+
+def test_a_rejected_key_gets_no_advice_for_another_daemon(home, standin):
+    env = with_key(standin) | {"ANTHROPIC_API_KEY": "sk-ant-api03-fake-unknown"}
+    reply = job(home, CURL.replace("-sSNf", "-s"), env=env).stdout
+    assert "refused this key" in reply and "authctl import" not in reply
+
+
+@pytest.mark.parametrize("flags", [[], ["--budget", "1"]])
+def test_the_cost_counts_a_call_that_is_still_in_flight(home, standin, flags):
+    standin.script("/v1/messages", Reply.held(answer := threading.Event()))
+    script = f"{CURL} >/dev/null 2>&1 & until [ -e sent ]; do sleep 0.05; done"
+    words = ["run", "--standalone", *flags, "--", "sh", "-c", script]
+    process = home.spawn(AUTHCTL, *words, env=with_key(standin), cwd=home.path, **PIPES)
+    try:
+        wait_for(lambda: standin.requests), home.write("sent", "")
+        said = process.stderr.readline() + process.stderr.readline()
+    finally:
+        answer.set(), process.communicate()
+    assert "with an estimate for 1 of its calls" in said and "cost $0.00 " not in said
+    assert "left running" in said and "grant create" not in said

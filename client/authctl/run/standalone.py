@@ -85,8 +85,7 @@ def private_daemon(name: str | None, agreed: bool, warn: Callable[[str], None]) 
         if error.has_code("needs_consent", "not_enabled"):
             message = "this is a Claude subscription, which Anthropic's terms keep for its own apps"
             raise AuthctlError("not_enabled", f"{message}. To use it anyway, pass --yes") from None
-        is_moot = (error.fix or "").startswith("authctl ")  # it would go to another daemon
-        raise AuthctlError(error.code, error.message, None if is_moot else error.fix) from None
+        raise error.for_a_job() from None
     finally:
         spawn.remove_folder(folder)
 

@@ -177,7 +177,8 @@ class Credentials:
 
     def needs_sharing(self) -> bool:
         links = self._profiles.links
-        return bool(self.config.current.vault or (not links.locked and links.all()))
+        stored = not links.locked and (links.all() or self.section("machine").get("former"))
+        return bool(self.config.current.vault or stored)
 
     def section(self, name: Literal["grants", "orphaned_grants", "machine"]) -> Section[Any]:
         """Return a part of the store that holds no secret."""

@@ -77,8 +77,9 @@ class Request:
         """Raise if these keys of a profile would loosen a limit on the caller's run."""
         config, runs = self.parts.config, self.parts.proxy.grants.runs_around(self.peer)
         if runs and name in config.current.profiles:
-            limits = {("profiles", name, k): v for k, v in settings.items() if k in loosening.KEYS}
-            loosening.check_profiles(runs, config.current, config.preview(limits))
+            keys = settings.keys() & loosening.KEYS
+            new = config.preview({("profiles", name, key): settings[key] for key in keys})
+            loosening.check_profiles(runs, config.current, new)
 
     async def row(self, name: str) -> ProfileStatus:
         return (await self.credentials.status(name))[name].row

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from authctl.common.codes import Code
+from authctl.common.places import is_standalone
 from authctl.common.shell import GRANT_PREFIX
 from authctl.errors import AuthctlError
 from authctld.accounts.cooldown import Held
@@ -171,6 +172,7 @@ _NO_CREDENTIAL = (401, "authentication_error", False)  # needs_login, missing an
 def refusal(error: AuthctlError) -> tuple[int, Headers, bytes]:
     if isinstance(error, Held) and error.cooldown.error:
         return error.reply()  # the API's own words, so that the SDK's typed errors work
+    error = error.for_a_job() if is_standalone() else error
     status, kind, again = _MEANINGS.get(error.code, _NO_CREDENTIAL)
     detail = {"type": kind, "message": f"authctl: {error}", "code": error.code, "fix": error.fix}
     body = json.dumps({"type": "error", "error": {**detail, "reason": error.message}}).encode()

@@ -129,12 +129,18 @@ class Admission(Bookkeeper):
             await self._bell.wait()
             waiting = list(self._unread)
             await trio.sleep(SLOW)
-            for attempt in waiting:
-                try:
-                    if estimate := self._unread.pop(attempt, None):
-                        await estimate()
-                except Exception as error:
-                    log_crash("reading a request", error)
+            await self._read(waiting)
+
+    async def _read(self, attempts: list[Attempt]) -> None:
+        for attempt in attempts:
+            try:
+                if estimate := self._unread.pop(attempt, None):
+                    await estimate()
+            except Exception as error:
+                log_crash("reading a request", error)
+
+    async def estimate_now(self, limits: GrantLimits) -> None:
+        await self._read(list(self._state(limits).in_flight))
 
     def change(self, limits: GrantLimits) -> None:
         """Give a grant new limits, from now on and for its requests that wait."""

@@ -126,12 +126,12 @@ class Attempt:
     @property
     def needs_estimate(self) -> bool:
         """Whether it may be billed, and neither its body nor its reply has told how much."""
-        if self.checked.estimate or self.endpoint not in paths.MESSAGES or not self._was_sent:
+        if self.checked.estimate or self.endpoint not in paths.MESSAGES or not self.was_sent:
             return False
         return not (self.meter and self.meter.final and self.models.price(self.meter.model))
 
     @property
-    def _was_sent(self) -> bool:
+    def was_sent(self) -> bool:
         return self.state in (State.SENT, State.ANSWERED)
 
     @property
@@ -204,7 +204,7 @@ class Attempt:
         """Charge it, once. `whole` says that the reply came to its end."""
         if self.state is State.SETTLED:
             return
-        was_sent, meter, status = self._was_sent, self.meter, self.status
+        was_sent, meter, status = self.was_sent, self.meter, self.status
         self._move(State.SETTLED)
         seconds = trio.current_time() - self._sent_at
         try:

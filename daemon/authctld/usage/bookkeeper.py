@@ -148,6 +148,10 @@ class Bookkeeper:
             await self.budgets.load([*totals, *periods])
         return list(map(self._activity, grants, totals, periods))
 
+    def unfinished(self, limits: GrantLimits) -> list[Charge]:
+        """Return what each call in flight would be charged if it broke off now."""
+        return [each.if_cut()[0] for each in self._state(limits).in_flight if each.was_sent]
+
     def _activity(self, limits: GrantLimits, ever: Budget, current: Budget) -> Activity:
         total, spent = self.budgets.spent(ever), self.budgets.spent(current)
         state = self._grants.get(limits.id) or _GrantState()

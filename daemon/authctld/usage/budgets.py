@@ -72,10 +72,8 @@ class Budget(NamedTuple):
             )
         if places.is_standalone():  # nothing outside the job can reach this daemon
             how = f"it on a machine that shares it, with `{self.fix(spent.dollars)}`"
-            return (
-                f"{message}. The job's owner can raise {how if self.shared else '--budget'}",
-                None,
-            )
+            how = how if self.shared else "--budget"
+            return f"{message}. The job's owner can raise {how}", None
         if self.limits and self.limits.account:  # it outlasts this run, and `grant set` does not
             message += ". For later runs, raise --budget"
         return message, self.fix(spent.dollars)

@@ -7,7 +7,9 @@ import shutil
 import pytest
 import trio
 
+from authctl.common.amounts import dollars
 from authctl.errors import AuthctlError
+from authctld.ipc.ops import fleet as ops
 from authctld.usage.bill import shared
 from authctld.usage.database import Tally, UsageKey
 from credentials.sharing import jobs
@@ -181,7 +183,7 @@ async def test_a_budget_covers_all_machines_within_the_stated_bound(site, autoju
     assert len(b.admitted) == admitted
     b.fail(None)
     await a.configure("profiles", "work", "budget", 5)
-    assert "authctl share work" in a.problems
+    assert a.problems.endswith("Run: authctl share work")
     await a.share("work")
     await trio.sleep(60)
     await b.call(grant())
@@ -311,3 +313,52 @@ def test_thrown_away_machines_age_out_and_cost_the_others_nothing(monkeypatch):
     few, many = jobs.simulate(300, days=2), jobs.simulate(1200, days=2)
     assert many.calls <= 1.2 * few.calls and many.most < 600
     assert many.counts["killed"] and many.counts["lost replies"]
+
+
+@pytest.mark.parametrize("fault", ["sealed", "expired"])
+async def test_a_job_says_how_much_will_never_be_counted(site, autojump_clock, fault):
+    await site.pair("work", budget=100)
+    await (job := await site.machine("job")).join("work", guest=True)
+    await job.call(grant()), await job.bill.publish(), job.fail(fault)
+    await job.crowd(grant(), grant())
+    assert f"will never count {dollars(2 * COST)} " in (await job.bill.publish()).message
+
+
+async def test_a_job_publishes_before_its_token_ends(site, autojump_clock):
+    a, _ = await site.pair("work", budget=100)
+    answer, ends = site.vault.answer, trio.current_time() + 6
+
+    def with_a_short_token(method, route, content):
+        if "lookup-self" in route:
+            return 200, {}, {"data": {"ttl": max(int(ends - trio.current_time()), 1)}}
+        return answer(method, route, content)
+
+    site.vault.answer = with_a_short_token
+    await (job := await site.machine("job")).join("work", guest=True)
+    await job.call(grant()), await trio.sleep_until(ends), job.fail("expired")
+    await trio.sleep(60)
+    assert await job.bill.publish() is None and elsewhere(a) == 1
+
+
+async def test_the_last_to_leave_still_counts_what_others_spent(site, autojump_clock):
+    a, job = await site.machine("a"), await site.machine("job")
+    await a.add_key("fake-one", budget=COST), await a.share("work")
+    await job.join("work", guest=True), await job.call(grant()), await job.bill.publish()
+    with pytest.raises(AuthctlError, match="CI jobs that use it stop working"):
+        await a.fleet.leave("work", force=False, agreed=False)
+    await ops.leave(a.request, name="work", yes=True)
+    await a.stop(), await a.start(), await a.call(grant())
+    assert [error.code for error in a.refused] == ["budget_spent"]
+    await a.share("work")
+    assert elsewhere(a) == 1
+
+
+async def test_share_names_both_amounts_and_never_puts_an_old_one_back(site, autojump_clock):
+    a, b = await site.pair("work", budget=0)
+    await a.call(grant())
+    assert a.refused[0].fix == "authctl set work budget=1 && authctl share work"
+    await a.configure("profiles", "work", "budget", 3)
+    done = [await ops.share(each.request, name="work", yes=True) for each in (a, b)]
+    assert [(n["before"], n["budget"]) for n in done] == [("$0.00", "$3.00"), (None, "$3.00")]
+    await trio.sleep(60)
+    assert a.profiles.get("work").budget == b.profiles.get("work").budget == 3

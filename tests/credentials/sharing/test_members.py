@@ -96,9 +96,9 @@ async def test_nobody_is_told_to_overwrite_a_key_that_they_only_lack(
     a, b = await site.pair("work")
     b.fail("expired")
     await a.add_key("fake-two")
-    with pytest.raises(AuthctlError, match="Run: vault login"):
+    with pytest.raises(AuthctlError, match="Run: .*EDITOR.*/b/token"):
         await b.secret("work", rejected=(await b.rig.obtain("work")).generation)
-    assert (await b.row("work"))["fix"].startswith("vault login")
+    assert (await b.row("work"))["fix"].endswith("/b/token")
     assert "refused our token" in b.problems
     b.fail(None), await trio.sleep(60)
     assert await b.secret("work") == "fake-two"
@@ -178,7 +178,7 @@ async def test_a_lasting_outage_and_an_ending_token_are_told_once(
         a.fail(None), await trio.sleep(200)
     site.vault.token = {"ttl": 7000, "creation_ttl": 86400}
     await trio.sleep(2000)
-    assert [each["FIX"].split()[1] for each in told] == ["operator", "login"]
+    assert ["operator" in told[0]["FIX"], told[1]["FIX"][-8:], len(told)] == [True, "/a/token", 2]
     assert "will end our token within 2 h" in a.problems
     site.vault.token["ttl"] = 86400
     await trio.sleep(60)

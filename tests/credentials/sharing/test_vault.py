@@ -339,7 +339,8 @@ def test_a_job_follows_the_budget_and_says_what_it_could_not_publish(
     revoke = f"curl -sf -X POST -H 'x-vault-token: {ROOT_TOKEN}' {vault.url}/v1/auth/token/revoke"
     doomed = vault.token(path)
     said = job(f"""{revoke} -d '{{"token": "{doomed}"}}'; {CURL}""", token=doomed).stderr
-    assert "is not in the vault" in said and "refused our token" in said
+    assert "will never count $0.0001" in said and "a new VAULT_TOKEN" in said
+    assert "withheld" not in said
     job(CURL)
     assert "budget" in job(CURL, code=22).stderr and len(standin.bill.charges) == 3
     entry = vault.get(f"secret/data/{path}/profiles/work").json()["data"]["data"]
@@ -372,6 +373,7 @@ def test_short_jobs_far_from_the_vault_are_counted_to_the_cent(
             os.killpg(process.pid, signal.SIGKILL)
         said = process.communicate("\n")[1]
         assert is_killed or (process.returncode == 0 and "the vault" not in said), said
+        assert "withheld" not in said
         wait_for(lambda: not is_alive(daemon))
 
     with contextlib.ExitStack() as stack, ThreadPoolExecutor(10) as pool:

@@ -14,6 +14,7 @@ from authctl.common.amounts import dollars
 from authctl.common.messages.fleet import fleet_publish
 from authctl.common.messages.grants import Leased, grant_cost, grant_started
 from authctl.common.reasons import why
+from authctl.common.vault_variables import TOKENS, vault_table
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection, working_folder
@@ -127,10 +128,10 @@ class _Run:
                 fate = (
                     "ends with the sandbox" if self.args.sandbox else "can no longer reach the API"
                 )
+                other = f", or use a standing grant: authctl grant create {self.name}"
                 warn(
                     f"{self.name} has exited, so what it left running ({left}) {fate}. Keep it in "
-                    "the foreground (often with --wait), or use a standing grant: "
-                    f"authctl grant create {self.name}"
+                    f"the foreground (often with --wait){'' if self.args.standalone else other}"
                 )
         return code
 
@@ -155,6 +156,8 @@ class _Run:
         is_boxed = self.args.sandbox
         offered = self.variables if is_boxed else os.environ
         self.variables = screened(self.variables, () if is_boxed else self.args.env or ())
+        if self.args.standalone and vault_table(os.environ):  # its token is the job's credential
+            replaced = (*replaced, *TOKENS)
         if gone := sorted(
             name
             for name in offered.keys() - self.variables.keys() - {*replaced}

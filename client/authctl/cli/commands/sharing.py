@@ -44,10 +44,13 @@ def _share(args: Namespace) -> int:
         say(f"The secret of {name} will go to {plan['place']}.")
         say("Anyone who can read that path can use it.")
         _confirm(args, f"Share {name}?")
-    if call_with_consent(fleet_share, args.yes, name=name)["new"]:
+    if (done := call_with_consent(fleet_share, args.yes, name=name))["new"]:
         say(f"Shared {name}. On each other machine, run: authctl join {name}")
+    elif done["before"]:
+        say(f"Changed the shared budget of {name} from {done['before']} to {done['budget']}.")
+        say("The other machines follow within a minute.")
     else:
-        say(f"{name} is already shared. The other machines now follow this machine's budget.")
+        say(f"{name} is already shared, and its budget stays {done['budget']}.")
     if plan["staying"]:
         say(f"Headers and parameters are not shared. Set these there: {', '.join(plan['staying'])}")
     return 0
@@ -69,6 +72,7 @@ def _leave(args: Namespace) -> int:
     name = args.name
     if call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]:
         say(f"No other machine uses {name}, so its secret is now on this machine alone.")
+        say(f"CI jobs cannot use it until you run: authctl share {name}")
     else:
         say(f"Left {name}. To delete its settings too, run: authctl remove {name}")
     payer.announce()

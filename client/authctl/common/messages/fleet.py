@@ -14,6 +14,8 @@ class SharePlan(TypedDict):
 
 class Shared(TypedDict):
     new: bool  # false if the vault had the secret already
+    budget: str  # in words
+    before: str | None  # the budget that this replaced
 
 
 class Offer(TypedDict):

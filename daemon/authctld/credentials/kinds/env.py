@@ -61,7 +61,7 @@ class Env(Kind):
         kind, profile = KINDS[found.kind], self.profile
         checks = {**kind.spec.keys.fields, "base_url": urls.base_url}
         options = {
-            key: _checked(checks[key], value, f"the variable that gives {found.kind} its {key}")
+            key: _checked(checks[key], value, _variable(found.kind, key, value))
             for key, value in found.settings.items()
             if value is not None
         }
@@ -72,6 +72,12 @@ class Env(Kind):
         base_url = options.pop("base_url", None)
         profile = replace(profile, base_url=profile.base_url or base_url, options=options)
         return kind(profile, replace(self.context, unstored=secret))
+
+
+def _variable(kind: str, key: str, value: object) -> str:
+    """Name the variable that a setting came from."""
+    names = (n for n, v in os.environ.items() if n.endswith(key.upper()) and v.strip() == value)
+    return " and ".join(names) or f"the variable that gives {kind} its {key}"
 
 
 def _checked(check: fields.Check | fields.Table | fields.Each, value: Any, what: str) -> Any:

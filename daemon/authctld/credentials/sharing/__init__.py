@@ -68,8 +68,8 @@ class Fleet:
         profile = self._profiles.get(name)
         return {"place": place, "shared": is_shared, "staying": [*profile.headers, *profile.params]}
 
-    async def share(self, name: str, peer: Peer, *, agreed: bool = False) -> bool:
-        """Put a profile in the vault. Returns False if the vault had it already."""
+    async def share(self, name: str, peer: Peer, *, agreed: bool = False) -> messages.Shared:
+        """Put a profile in the vault, or if it is there already, send its budget."""
         profiles = self._profiles
         if profiles.shared(name):
             return await self._share_again(name, peer, agreed)
@@ -102,7 +102,7 @@ class Fleet:
             raise AuthctlError("vault", message, obstacle.fix)
         if not profiles.shared(name):
             raise AuthctlError("exists", f"another machine has just shared a profile {name}")
-        return True
+        return {"new": True, "before": None, "budget": entry.budget_text(limits)}
 
     def _new_link(
         self, edit: Transaction, name: str, found: Entry, expiry: Expiry | None, origins: Origins
@@ -186,7 +186,10 @@ class Fleet:
         if not agreed:
             message = f"this deletes this machine's copy of the secret of {name}"
             if not force:
-                message += ". If no other machine uses it, the vault's copy is deleted instead"
+                message += (
+                    ". If no other machine has joined, the vault's copy is deleted instead: CI "
+                    "jobs that use it stop working, and what they spent still counts here"
+                )
             raise AuthctlError("needs_confirmation", message)
         shared = self._of(name)
         async with self._profiles.renewal_locks[name]:
@@ -268,12 +271,15 @@ class Fleet:
         names = [shared.profile for shared in shares if shared.is_ahead]
         return [f"the latest change to {name} is not in the vault yet" for name in names]
 
-    async def _share_again(self, name: str, peer: Peer, agreed: bool) -> bool:
+    async def _share_again(self, name: str, peer: Peer, agreed: bool) -> messages.Shared:
         """Send the budget, and put back what was deleted from the vault."""
         shared = self._of(name)
         stored, budget = await shared.read(), entry.budget_of(self._profiles.get(name))
+        is_edited = budget != entry.budget_in(shared.link.applied)
         await shared.sync()  # for the budget that the others follow now
-        if "budget" in shared.link.content.limits and "budget" not in budget and not agreed:
+        theirs = entry.budget_in(shared.link.content.limits)
+        budget = budget if is_edited else theirs  # ours may just be out of date
+        if "budget" in theirs and "budget" not in budget and not agreed:
             message = f"{name} has no budget here, so this deletes the budget of every machine"
             raise AuthctlError("needs_confirmation", message)
         await self.vault.prepare(path_of(name))
@@ -288,7 +294,8 @@ class Fleet:
             except AuthctlError as error:
                 raise error.about(name) from None
         await shared.sync()
-        return stored.data is None
+        before = entry.budget_text(theirs) if theirs != budget else None
+        return {"new": stored.data is None, "before": before, "budget": entry.budget_text(budget)}
 
     async def _look_up(self, name: str) -> tuple[Stored, Entry | None]:
         stored = await self.vault.read(path_of(name))

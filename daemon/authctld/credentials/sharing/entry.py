@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
+from authctl.common.amounts import dollars
 from authctl.common.text import MAX_SECRET
 from authctld.base import urls
 from authctld.base.clock import Expiry, Moment
@@ -79,6 +80,15 @@ def terms_of(profile: Profile, record: StoredSecret) -> Terms:
 def budget_of(profile: Profile) -> dict[str, Any]:
     usual = Profile(profile.name, profile.kind)
     return {k: getattr(profile, k) for k in BUDGET if getattr(profile, k) != getattr(usual, k)}
+
+
+def budget_in(limits: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: limits[key] for key in BUDGET if key in limits}
+
+
+def budget_text(limits: Mapping[str, Any]) -> str:
+    per = f" a {limits['budget_per']}" if "budget_per" in limits else ""
+    return dollars(limits["budget"]) + per if "budget" in limits else "unlimited"
 
 
 def secret_of(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:

@@ -219,12 +219,16 @@ class SharedProfile:
             return AuthctlError("vault", message, problem.fix)
         if profile := self._profiles.all.get(name):
             here, there = entry.budget_of(profile), link.content.limits
-            if any(here.get(key) != there.get(key) for key in entry.BUDGET):
+            if here != entry.budget_in(there):
+                # Our advice must not undo an edit, nor delete everyone's budget.
+                sends = "budget" in here and here != entry.budget_in(link.applied)
                 message = (
-                    f"{name}: its budget here is not the one that the other machines follow. "
-                    f"`authctl share {name}` would change theirs, but you can take it instead"
+                    f"{name}: its budget is {entry.budget_text(here)} here, and "
+                    f"{entry.budget_text(there)} on the other machines. "
                 )
-                return AuthctlError("vault", message, f"authctl join {name}")
+                message += "Send yours to them" if sends else "Take theirs"
+                fix = f"authctl {'share' if sends else 'join'} {name}"
+                return AuthctlError("vault", message, fix)
         return self._untidy
 
     def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> edits.ConfigChanges:

@@ -46,6 +46,7 @@ class Vault:
     def __init__(self, config: ConfigFile) -> None:
         self.problem: AuthctlError | None = None  # why the last call got no answer
         self.ending: AuthctlError | None = None  # set while our token is near its end
+        self.token_ends = math.inf  # on trio's clock, unless it is renewed
         self._expiring: set[str] = set()  # entries that the vault is going to delete
         self._config = config
         self._printed: tuple[schema.Vault, Secret] | None = None  # by `token_command`
@@ -143,11 +144,12 @@ class Vault:
                 left, whole = about.get("ttl", lease), about.get("creation_ttl")
             self.ending, pause = None, _RENEW_SOON
             if isinstance(left, int):
+                self.token_ends = trio.current_time() + (left or math.inf)
                 pause = min(max(left / 3, 1), _RENEW_LATE) if left else _RENEW_LATE
                 is_ending = isinstance(whole, int) and 0 < left < min(whole / 4, _TOKEN_WARNING)
                 if is_ending and self._printed is None:  # a command prints the next one by itself
                     what = f"will end our token within {math.ceil(left / 3600)} h"
-                    self.ending, pause = self._error(what, "login"), min(pause, _RENEW_SOON)
+                    self.ending, pause = self._token_error(what), min(pause, _RENEW_SOON)
             await trio.sleep(pause)
 
     async def _tidy(self, method: str, area: str, path: str, content: object, what: str) -> None:
@@ -218,18 +220,30 @@ class Vault:
             cause = error.message
         except ValueError:
             cause = "it must hold the token alone on its first line"
-        raise self._error(f"needs a token from {path}, but {cause}", "login")
+        raise self._token_error(f"needs a token from {path}, but {cause}")
 
     def _failure(self, reply: Reply, body: dict[str, Any], route: str) -> AuthctlError:
         # Its own words are not repeated: they could quote what we sent.
         if reply.status == 403:
             cause = "It has expired, or its policy does not allow that"
-            return self._error(f"refused our token for {route}. {cause}", "login")
+            return self._token_error(f"refused our token for {route}. {cause}")
         if reply.status == 404:
             return self._not_version_2()
         if reply.status == 503 and "sealed" in str(body.get("errors")):
             return self._error("is sealed", "operator unseal")
         return self._error(f"answered {reply.status}", "status")
+
+    def _token_error(self, what: str) -> AuthctlError:
+        """`vault login` writes TOKEN_FILE, so it is no help if our token comes from elsewhere."""
+        error, settings = self._error(what, "login"), self.settings
+        if settings.token_command:  # which may well print what `vault login` stored
+            return error
+        if (file := settings.token_file) and str(file) != os.path.expanduser(TOKEN_FILE):
+            return Unavailable("vault", f"{error.message}. Give it a new one", edit_command(file))
+        if not file and first_of(TOKENS, os.environ):
+            message = f"{error.message}. Start again with a new VAULT_TOKEN"
+            return Unavailable("vault", message, "authctl stop")
+        return error
 
     def _not_version_2(self) -> AuthctlError:
         return self._error(f"has no KV version 2 engine at {self.settings.mount}/", "secrets list")

@@ -13,9 +13,9 @@ async def plan(request: Request, *, name: str) -> messages.SharePlan:
 
 @handles(messages.fleet_share, "change")
 async def share(request: Request, *, name: str, yes: bool = False) -> messages.Shared:
-    is_new = await request.credentials.sharing.share(name, request.peer, agreed=yes)
+    done = await request.credentials.sharing.share(name, request.peer, agreed=yes)
     await request.parts.bill.renew(name)
-    return {"new": is_new}
+    return done
 
 
 @handles(messages.fleet_offer)
@@ -55,7 +55,10 @@ async def publish(request: Request) -> messages.Published:
 async def leave(
     request: Request, *, name: str, force: bool = False, yes: bool = False
 ) -> messages.Left:
-    await request.parts.bill.exchange(is_last=True)
-    kept = await request.credentials.sharing.leave(name, force=force, agreed=yes)
+    bill = request.parts.bill
+    await bill.exchange()  # the last one does not read what the others have spent
+    await bill.exchange(is_last=True)
+    if kept := await request.credentials.sharing.leave(name, force=force, agreed=yes):
+        await bill.carry_over(name)
     await request.credentials.status()  # it waits until each has dropped what it had cached
     return {"kept": kept}

@@ -310,10 +310,16 @@ async def started(request: Request, *, grant: str, pid: int) -> Empty:
 
 @handles(messages.grant_cost)
 async def cost(request: Request, *, grant: str) -> messages.Cost:
-    """Also of a run that has been revoked."""
-    activity = await request.parts.admission.activity(GrantLimits(grant, ""))
-    total = None if activity.total is None else activity.total + activity.streaming
-    return {"total": total, "unpriced": activity.unpriced, "estimated": activity.estimated}
+    """Also of a run that has been revoked. Calls in flight count, since they are billed too."""
+    books, limits = request.parts.admission, GrantLimits(grant, "")
+    await books.estimate_now(limits)
+    done = await books.activity(limits)
+    more = [charge.tally(False) for charge in books.unfinished(limits)]
+    return {
+        "total": None if done.total is None else done.total + sum(each.cost for each in more),
+        "unpriced": done.unpriced + sum(each.unpriced for each in more),
+        "estimated": done.estimated + sum(each.estimated for each in more),
+    }
 
 
 @handles(messages.grant_socket)

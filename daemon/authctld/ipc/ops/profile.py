@@ -108,6 +108,8 @@ async def rename(request: Request, *, name: str, to: str) -> Empty:
     async def move_users() -> None:
         await request.parts.proxy.grants.move_all(name, to)
         await request.parts.admission.rename_profile(name, to)
+        if request.credentials.needs_sharing():
+            await request.parts.bill.carry_over(name, to)
 
     await request.credentials.rename(name, to, move_users)
     return {}

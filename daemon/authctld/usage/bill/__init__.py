@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import trio
 
+from authctl.common.amounts import dollars
 from authctl.common.messages.fleet import MachineSeen
 from authctl.errors import AuthctlError
 from authctld.base.events import Change
@@ -23,6 +24,7 @@ from authctld.usage.database import ALL_TIME
 
 # In seconds.
 PACE = 10.0  # between two rounds, while requests are made
+_HASTE = 0.5  # likewise, when the vault's token is about to end
 HEARTBEAT = 600.0  # between two slips, when nothing is spent
 OUT_OF_DATE, GONE = 1800.0, 7 * 86400.0  # a machine that is silent for so long is named, until then
 _PATIENCE, _LAST_SECONDS = 15.0, 5.0
@@ -82,7 +84,9 @@ class Bill:
         try:
             while True:
                 await self.exchange()
-                await trio.sleep(PACE)
+                await trio.sleep(_HASTE)
+                if not 0 < self._vault.token_ends - trio.current_time() < 2 * PACE:
+                    await trio.sleep(PACE - _HASTE)
                 await self._bell.wait(POLL * random.uniform(0.8, 0.9) - PACE)
                 self._sums = None
         finally:
@@ -96,9 +100,25 @@ class Bill:
                 await self.exchange()
             if calls > self._calls_published:
                 cause = self._problem or AuthctlError("vault", "it is slow", "authctl status")
-                message = f"this machine's latest spending is not in the vault yet: {cause.message}"
-                return AuthctlError("vault", message, cause.fix)
+                return AuthctlError("vault", f"{self._unsent()}: {cause.message}", cause.fix)
         return None
+
+    def _unsent(self) -> str:
+        guests = filter(self._sharing.is_guest, self._sharing.names())
+        if not (
+            slips := [slip for name in guests for slip in self._share(name).outbox.state.queue]
+        ):
+            return "this machine's latest spending is not in the vault yet"
+        # A job's books end with it. But a slip whose reply was lost may have arrived.
+        verb = "will" if all(slip.tried is None for slip in slips) else "may"
+        lost = dollars(sum(slip.dollars for slip in slips))
+        return f"the shared budget {verb} never count {lost} that this job spent"
+
+    async def carry_over(self, name: str, to: str | None = None) -> None:
+        """Go on counting others' spending once a profile is ours alone, or is renamed `to`."""
+        former = dict(self._machine.get("former") or {})
+        if spent := former.pop(name, None) if to else self._machine.get(f"others:{name}"):
+            await self._machine.keep({"former": former | {to or name: spent}})
 
     async def withhold(self, name: str) -> None:
         """Call before a join: what a private profile of that name spent is nobody's business."""
@@ -211,7 +231,7 @@ class Bill:
     async def _note_others(self, name: str, view: View, outbox: Outbox) -> None:
         """Store them, so that a restart with the vault away does not hand out the budget again."""
         queued = [spread(slip.period, slip.dollars) for slip in outbox.state.queue]
-        ours = [spread(day, -dollars) for day, dollars in outbox.state.dollars.items()]
+        ours = [spread(day, -spent) for day, spent in outbox.state.dollars.items()]
         others = summed([view.dollars(), *queued, *ours])
         if others != (self._machine.get(f"others:{name}") or {}):
             await self._machine.keep({f"others:{name}": others})
@@ -235,9 +255,10 @@ class Bill:
         return self._shares[name]
 
     def _elsewhere(self, profile: str, period: str) -> float:
-        if profile not in self._sharing.names():
-            return 0.0
-        return float((self._machine.get(f"others:{profile}") or {}).get(period, 0.0))
+        kept = {} if self._machine.locked else self._machine.all()
+        is_shared = profile in self._sharing.names()
+        spent = kept.get(f"others:{profile}") if is_shared else kept.get("former", {}).get(profile)
+        return float((spent or {}).get(period, 0.0))
 
     def _follow(self, change: Change) -> None:
         if change.what in ("config", "store") or (change.what == "vault" and self._problem):
