@@ -29,6 +29,7 @@ def across(runs):
     lines = {}
     for figure in (figure for run in runs for figure in run):
         lines.setdefault(figure.work, []).append(figure)
+    assert all(len(each) <= len(runs) for each in lines.values()), "two lines have one name"
     if len(runs) == 1:
         return runs[0]
     ranked = [sorted(each, key=lambda figure: figure.value) for each in lines.values()]

@@ -25,7 +25,7 @@ def beside_ssh_agent(lab):
     with daemon.under_load():
         ours, theirs, old = medians_in_turn(lab, lookup, agent, before)
     yield ratio("Header look-up, median", ours, "ssh-agent", theirs, duration, 1.4)
-    yield ratio("The same", ours, RELEASE_NAME, old, duration, 1.1)
+    yield ratio("Header look-up", ours, RELEASE_NAME, old, duration, 1)
 
 
 def during_a_refresh(lab):

@@ -13,7 +13,7 @@ def warm(lab):
     with daemon.under_load():
         ours, empty, old = lab.in_turn(headers, lambda: _python(daemon, "pass"), last, rounds=41)
     yield ratio("`authctl headers`", ours, "`python -c pass`", empty, duration, 1.8)
-    yield ratio("The same", ours, RELEASE_NAME, old, duration, 1.1)
+    yield ratio("`authctl headers`, again", ours, RELEASE_NAME, old, duration, 1)
 
 
 def short(lab):
