@@ -1,7 +1,9 @@
 """Cooldowns, a subscription's limits and `--stop-at`, through the proxy."""
 
 import json
+import re
 import shlex
+import subprocess
 
 import anthropic
 import pytest
@@ -88,10 +90,14 @@ def test_the_advice_inside_a_run_names_the_run_that_stops_it(home, standin):
     enable(home, standin, 'refresh = "follow"')
     standin.script(MESSAGES, answer(five_hour=0.6))
     ask = CURL.replace("-sSNf", "-sS")
-    script = f'{ask} >/dev/null; {ask} >refusal; $(sed \'s/.*"fix": "//; s/".*//\' refusal); {ask}'
-    done = home.run("run", "--stop-at", "50", "--", "authctl", "run", "--", "sh", "-c", script)
-    assert "stops at 50%" in (home.path / "refusal").read_text()
-    assert json.loads(done.stdout.splitlines()[-1])["type"] == "message"
+    script = f"{ask} >/dev/null; {ask}; echo; read -r _; {ask}"
+    words = ("run", "--stop-at", "50", "--", "authctl", "run", "--", "sh", "-c", script)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    job = home.spawn("authctl", *words, **pipes)
+    refusal = job.stdout.readline()
+    assert "stops at 50%" in refusal
+    home.run(*re.search(r'"fix": "authctl (.*?)"', refusal)[1].split())  # only from outside
+    assert json.loads(job.communicate("\n")[0])["type"] == "message"
 
 
 def test_stop_at_leaves_the_rest_of_the_limit_to_other_tools(home, standin):

@@ -45,6 +45,7 @@ class Session:
     """Plans the sandbox, which then exists inside a `with` block, as the tool's `Parent`."""
 
     pid = 0  # of its first process
+    _heeds_guard = False  # if we end the sandbox sooner, the guard's failure is not the cause
 
     def __init__(self, options: Options, config: ToolSettings, warn: Callable[[str], None]) -> None:
         bubblewrap.check_system()
@@ -87,7 +88,7 @@ class Session:
         for line in self.network.close():
             self._warn(line)
         self._hear()
-        if failures := self.news.get("failed"):
+        if self._heeds_guard and (failures := self.news.get("failed")):
             raise AuthctlError("sandbox", "; ".join(failures))
 
     def listen(self) -> socket.socket:
@@ -95,8 +96,10 @@ class Session:
         try:
             _, self.pid, descriptor = bubblewrap.receive(self._line, "ready")
         except EOFError:
+            self._heeds_guard = True
             raise bubblewrap.failure(self._process.communicate()[1]) from None
         self.network.attach(port := socket.socket(fileno=descriptor))
+        self._heeds_guard = True
         if not self._hear(until="ready"):
             raise AuthctlError("sandbox", "the sandbox's guard has ended, so the tool has not run")
         return port

@@ -165,7 +165,7 @@ def test_env_names_a_bad_variable_and_does_not_pay_with_another(home, standin):
     direct = {"ANTHROPIC_API_KEY": standin.add_key(), "ANTHROPIC_BASE_URL": standin.url}
     home.start_daemon(direct | BEDROCK | {"AWS_REGION": "example.com/"})
     profile = home.profile("env")
-    assert profile["state"] == "missing" and "region must be a bare name" in profile["reason"]
+    assert profile["state"] == "missing" and "AWS_REGION must be a bare name" in profile["reason"]
 
 
 def test_import_signs_as_botocore_does_in_that_shell(home, sky, standin):
