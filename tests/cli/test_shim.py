@@ -126,19 +126,20 @@ def test_commands_that_call_no_model_need_no_login(home, shimmed):
     assert plain(home, "claude", "auth", "login") == "none auth login\n"
 
 
-def test_a_sandboxed_tool_is_sandboxed_inside_another_run_too(home, standin):
+@pytest.mark.parametrize("key", ["sandbox", "no_network"])
+def test_a_sandboxed_tool_is_sandboxed_inside_another_run_too(home, standin, key):
     home.add_key(standin)
     folder = home.write("project/.env", "secret\n").parent
     home.program("agent", "#!/bin/sh\necho ran $(grep -v ^# .env)\n")
     home.run("shim", "add", "agent")
-    home.configure("tools", "agent", "sandbox", True)
+    home.configure("tools", "agent", key, True)
     # By its bare name, by its shim's path, and after a login shell has made a PATH of its own.
     fresh = f"{shims.folder()}:{home.path}/bin:/usr/bin:/bin"
     script = f"agent; {shims.folder()}/agent; PATH={fresh} agent; AUTHCTL_NO_SHIM=1 agent"
     lines = home.run("run", "--", "sh", "-c", script, cwd=folder).stdout.splitlines()
     assert ["secret" in line for line in lines] == [False, False, False, True]
     assert home.run("run", "--no-sandbox", "--", "agent", cwd=folder).stdout == "ran secret\n"
-    home.configure("tools", "agent", "sandbox", False)
+    home.configure("tools", "agent", key, False)
     assert home.run("run", "--", "sh", "-c", "agent", cwd=folder).stdout == "ran secret\n"
 
 

@@ -12,15 +12,13 @@ from authctl.cli.command import UsageError, number, profile_option
 from authctl.cli.terminal import say, warn
 from authctl.common import places
 from authctl.common.messages.grants import ToolDefaults
-from authctl.common.messages.tools import ADDED_TO, ToolSettings, tool_remember
+from authctl.common.messages.tools import ADDED_TO, CONFINE, ToolSettings, tool_remember
 from authctl.common.shell import GRANT
 from authctl.connection import call
 
 if TYPE_CHECKING:
     from authctl.sandbox.session import Session
 
-# In the config, these turn the sandbox on. Its other keys only widen one.
-_CONFINE = ("clone", "fresh_home", "allow_host", "no_network")
 _REMEMBERED = (
     *("sandbox", "no_network", "clone", "fresh_home", *ADDED_TO),
     *("budget", "per", "expires", "model", "rate", "stop_at", "cache_retention", "any_path"),
@@ -91,7 +89,7 @@ def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
             setattr(args, key, value + (getattr(args, key) or []))
         elif getattr(args, key) is None:
             setattr(args, key, value)
-    if args.sandbox is None and any(getattr(args, key) for key in _CONFINE):
+    if args.sandbox is None and any(getattr(args, key) for key in CONFINE):
         args.sandbox = True
 
 
@@ -125,7 +123,7 @@ def wants_sandbox(args: Namespace) -> bool | None:
 def _sandbox_flags(args: Namespace) -> list[str]:
     """Return the flags that were typed and mean nothing without a sandbox."""
     flags = vars(args) | {"no_network": args.network is False}
-    return [key for key in (*_CONFINE, *ADDED_TO) if flags[key] and key != "env"]
+    return [key for key in (*CONFINE, *ADDED_TO) if flags[key] and key != "env"]
 
 
 def _variable(name: str) -> str:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 # A flag or a project's table adds to these lists, and replaces any other setting.
 ADDED_TO = ("allow", "allow_read", "env", "allow_host", "allow_port", "publish")
+# In the config, these turn the sandbox on. Its other keys only widen one.
+CONFINE = ("clone", "fresh_home", "allow_host", "no_network")
 
 
 class ToolSettings(TypedDict):

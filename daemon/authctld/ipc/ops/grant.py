@@ -13,6 +13,7 @@ import trio
 from authctl.common import api, wire
 from authctl.common.messages import Empty
 from authctl.common.messages import grants as messages
+from authctl.common.messages.tools import CONFINE
 from authctl.errors import AuthctlError
 from authctld.base.folders import project_of, remote_of
 from authctld.config import fields
@@ -239,7 +240,7 @@ def _account_to_keep(status: Status) -> str | None:
 
 
 def _confined(config: Config) -> list[str]:
-    keys = ("sandbox", "clone", "fresh_home", "allow_host")
+    keys = ("sandbox", *CONFINE)
     tables = (pair for tools in (config.tools, *config.projects.values()) for pair in tools.items())
     return sorted({tool for tool, table in tables if any(map(table.get, keys))})
 
