@@ -252,20 +252,10 @@ def test_run_refuses_such_a_file_unless_the_tool_does_not_load_it(home, standin)
 
 def test_no_secret_that_authctl_holds_is_left_under_any_name(home, standin):
     key = home.add_key(standin, "gateway")
-    home.call(
-        "profile.add",
-        name="plain",
-        kind="api_key",
-        secret=standin.add_key("fake-no-prefix/1+2"),
-        settings={"base_url": standin.url},
-    )
-    home.call(
-        "profile.add",
-        name="short",
-        kind="api_key",
-        secret=standin.add_key("fake-s1234"),
-        settings={"base_url": standin.url},
-    )
+    settings = {"base_url": standin.url}
+    for name, secret in (("plain", "fake-no-prefix/1+2"), ("short", "fake-s1234")):
+        added = standin.add_key(secret)
+        home.call("profile.add", name=name, kind="api_key", secret=added, settings=settings)
     home.run(
         "gateway", "set", "gateway", "--header", "cf-access", input="fake-gateway-secret-header"
     )

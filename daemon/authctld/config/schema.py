@@ -12,6 +12,7 @@ from authctld.config.fields import Each, Fields, Table
 
 VERSION = 1
 AUTO = "auto"
+CEILINGS = ("budget", "stop_at", "requests_per_second")  # the keys that limit a profile's calls
 BUILT_IN = {"claude-code": "claude_code", "env": "env"}
 
 

@@ -13,7 +13,7 @@ from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.base.notes import Note
 from authctld.config.file import ConfigFile
-from authctld.config.schema import Config, Profile
+from authctld.config.schema import CEILINGS, Config, Profile
 
 FILE = "reveal.json"
 LEVELS = ("always", "ask", "never")  # from loose to strict
@@ -105,7 +105,7 @@ class RevealLevels:
     def _guarded_limit(self, name: str, grant: str | None = None) -> str | None:
         if (profile := self._config.current.profiles.get(name)) is None or profile.reveal_is_set:
             return None
-        for key in ("budget", "stop_at", "requests_per_second"):
+        for key in CEILINGS:
             if getattr(profile, key) is not None:
                 return f"{name} has a {key}"
         return grant and f"this program is in the grant of {grant}, and that has a limit"

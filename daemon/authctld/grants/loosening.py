@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from authctl.errors import AuthctlError
-from authctld.config.schema import Config, Profile
+from authctld.config.schema import CEILINGS, Config, Profile
 from authctld.grants.grant import Grant
 
-KEYS = ("budget", "budget_per", "stop_at", "requests_per_second")  # of a profile
+KEYS = (*CEILINGS, "budget_per")  # of a profile
 # Ceilings, of which None is the highest; and the period of the first, which is the budget.
 _Limits = tuple[tuple[float | None, ...], str]
 
@@ -40,7 +40,7 @@ def _of_grant(grant: Grant) -> _Limits:
 
 
 def _of_profile(profile: Profile) -> _Limits:
-    return (profile.budget, profile.stop_at, profile.requests_per_second), profile.budget_per
+    return tuple(getattr(profile, key) for key in CEILINGS), profile.budget_per
 
 
 def _is_looser(old: _Limits, new: _Limits) -> bool:

@@ -71,6 +71,10 @@ class Records(NamedTuple):
     exchanged: Section[ExchangedToken]
     assertions: Section[AssertionNote]
 
+    @property
+    def by_profile(self) -> tuple[Section[Any], ...]:
+        return self.secrets, self.gateways, self.rotations, self.exchanged
+
 
 def check_origins(
     name: str, now: Mapping[str, str], approved: Mapping[str, str], what: str = "the secret"

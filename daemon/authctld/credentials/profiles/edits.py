@@ -290,8 +290,7 @@ async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSec
         )
         raise AuthctlError("bad_input", message, "authctl consent withdraw")
     records = profiles.records
-    own = (records.secrets, records.gateways, records.exchanged, records.rotations)
-    if not any(section.get(name) for section in own):
+    if not any(section.get(name) for section in records.by_profile):
         profiles.get(name)
     secret = records.secrets.get(name)
     profiles.set_secret(edit, name, None)

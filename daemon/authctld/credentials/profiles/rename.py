@@ -6,7 +6,6 @@ from typing import Any
 from authctl.errors import AuthctlError
 from authctld.config.schema import BUILT_IN
 from authctld.credentials.profiles import Profiles, edits
-from authctld.credentials.store.store import Section
 
 
 async def rename(
@@ -16,13 +15,7 @@ async def rename(
     from authctld.config.edit import Renamed  # tomlkit is slow to load
 
     edits.check_new_name(new)
-    records = profiles.records
-    own: list[Section[Any]] = [
-        records.secrets,
-        records.gateways,
-        records.rotations,
-        records.exchanged,
-    ]
+    own = profiles.records.by_profile
     async with profiles.editing(old, new) as edit:
         tables = profiles.config.spelled()
         profiles.get(old)

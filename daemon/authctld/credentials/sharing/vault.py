@@ -16,6 +16,7 @@ from authctl.common import api
 from authctl.common.places import edit_command
 from authctl.common.vault_variables import TOKENS, first_of
 from authctl.errors import AuthctlError
+from authctld.api.models import inner
 from authctld.base.events import Change
 from authctld.base.files import parse_object, read_bytes
 from authctld.base.instants import parse_instant
@@ -110,7 +111,7 @@ class Vault:
         # The policy cannot read the mount's settings, but an entry shows what they do.
         await self.write("check", {"version": 1}, (await self.read("check")).version)
         _, body = await self._call("GET", self._route("data", "check"), also=404)
-        if not (about := _table(_table(body, "data"), "metadata")):
+        if not (about := inner(inner(body, "data"), "metadata")):
             raise self._not_version_2()
         if about.get("deletion_time"):
             raise self._expiry_error()
@@ -118,10 +119,10 @@ class Vault:
     async def destroy_old_versions(self, path: str) -> None:
         """A mount's own `max_versions` beats ours, and would keep a key after its logout."""
         _, body = await self._call("GET", self._route("metadata", path), also=404)
-        about = _table(body, "data")
-        kept = _table(about, "versions")
+        about = inner(body, "data")
+        kept = inner(about, "versions")
         kept.pop(str(about.get("current_version")), None)
-        if old := [int(n) for n in kept if n.isdecimal() and not _table(kept, n).get("destroyed")]:
+        if old := [int(n) for n in kept if n.isdecimal() and not inner(kept, n).get("destroyed")]:
             await self._tidy("POST", "destroy", path, {"versions": old}, "earlier secrets")
 
     async def delete(self, path: str) -> None:
@@ -129,7 +130,7 @@ class Vault:
 
     async def names(self, folder: str) -> list[str]:
         _, body = await self._call("GET", self._route("metadata", folder) + "?list=true", also=404)
-        keys = _table(body, "data").get("keys")
+        keys = inner(body, "data").get("keys")
         return list(map(str, keys)) if isinstance(keys, list) else []
 
     async def keep_token_alive(self) -> None:
@@ -139,8 +140,8 @@ class Vault:
                 # The policy may allow neither, and some tokens never end or cannot be renewed.
                 renewed = await self._send("POST", "auth/token/renew-self", {})
                 looked_up = await self._send("GET", "auth/token/lookup-self", None)
-                about = _table(parse_object(looked_up.body), "data")
-                lease = _table(parse_object(renewed.body), "auth").get("lease_duration")
+                about = inner(parse_object(looked_up.body), "data")
+                lease = inner(parse_object(renewed.body), "auth").get("lease_duration")
                 left, whole = about.get("ttl", lease), about.get("creation_ttl")
             self.ending, pause = None, _RENEW_SOON
             if isinstance(left, int):
@@ -261,7 +262,3 @@ class Vault:
         given = [f"-{flag}={value}" for flag, value in flags.items() if value]
         fix = shlex.join(["vault", *command.split(), *given, *words])
         return Unavailable("vault", f"the vault {self.origin} {what}", fix)
-
-
-def _table(body: dict[str, Any], key: str) -> dict[str, Any]:
-    return value if isinstance(value := body.get(key), dict) else {}
