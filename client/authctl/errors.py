@@ -6,6 +6,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from authctl.common.codes import Code
 
+# The fix for a fault that needs a closer look. `doctor` itself puts another in its place.
+DOCTOR = "authctl doctor"
+
 
 class AuthctlError(Exception):
     """What went wrong, and the command that fixes it. It never holds a secret."""

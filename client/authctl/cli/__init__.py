@@ -8,21 +8,21 @@ import io
 import os
 import sys
 
-from authctl.common.messages.lookup import get_token
-from authctl.connection import call
 from authctl.errors import AuthctlError
-from authctl.lookup import lookup, selection
 
 
 def main() -> int:
-    gc.freeze()  # or Python walks every module again as it exits
+    gc.disable()  # loading modules makes many objects and no garbage
     _fix_streams()
     try:
-        code = _run_without_parser(sys.argv[1:])
-        if code is None:
-            from authctl.cli.parser import run
+        if (code := _run_without_parser(sys.argv[1:])) is not None:
+            sys.stdout.flush()
+            os._exit(code)  # nothing is left to do, and unloading the modules would take 1 ms
+        from authctl.cli.parser import run
 
-            code = run(sys.argv[1:])
+        gc.freeze()  # or Python walks every module again as it exits
+        gc.enable()
+        code = run(sys.argv[1:])
         sys.stdout.flush()
         return code
     except AuthctlError as error:
@@ -37,6 +37,8 @@ def main() -> int:
 
 
 def print_headers(profile: str | None, as_json: bool) -> int:
+    from authctl.lookup import lookup
+
     result = lookup(profile)
     if as_json:
         import json
@@ -48,6 +50,10 @@ def print_headers(profile: str | None, as_json: bool) -> int:
 
 
 def print_token(profile: str | None) -> int:
+    from authctl.common.messages.lookup import get_token
+    from authctl.connection import call
+    from authctl.lookup import selection
+
     print(call(get_token, **selection(profile))["token"])
     return 0
 

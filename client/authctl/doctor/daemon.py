@@ -19,7 +19,7 @@ from authctl.common.messages.profiles import check_settings, profile_probe
 from authctl.common.reasons import why
 from authctl.connection import send
 from authctl.doctor.finding import Finding, edit_config, read_log
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctl.lookup import selection
 from authctl.service.supervisor import run
 from authctl.spawn import daemon_command, is_busy, store_holder
@@ -191,4 +191,4 @@ def _profile(row: ProfileStatus, verdict: Verdict | None) -> Iterator[Finding]:
 
 def _fix(offered: str | None) -> str:
     """Many errors advise `doctor`. Any other command could advise it again, so name the log."""
-    return offered if offered and offered != "authctl doctor" else read_log()
+    return offered if offered and offered != DOCTOR else read_log()

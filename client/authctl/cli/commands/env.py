@@ -13,7 +13,7 @@ from authctl.common import places
 from authctl.common.messages.public_grant import ShellGrant, env_grant
 from authctl.common.shell import GRANT, grant_in
 from authctl.connection import call
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctl.lookup import selection
 from authctl.process_grant import grant_url
 from authctl.run import environment
@@ -58,7 +58,7 @@ def _ask(profile: str | None) -> ShellGrant:
         return {"token": token, "port": None, "warning": None}
 
     def give_up(*_: object) -> None:
-        raise AuthctlError("timeout", f"no grant came in {_PATIENCE} s", "authctl doctor")
+        raise AuthctlError("timeout", f"no grant came in {_PATIENCE} s", DOCTOR)
 
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(_PATIENCE)
