@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import signal
 import subprocess
 
 import anthropic
@@ -128,3 +129,23 @@ def test_stop_at_leaves_the_rest_of_the_limit_to_other_tools(home, standin):
         assert fix in home.run("status", "--check", code=1).stdout
         home.run(*shlex.split(fix)[1:])
         assert mine.ask().is_success
+
+
+@pytest.mark.parametrize("noted", [True, False], ids=["a named account", "a bare token"])
+def test_stop_at_binds_across_a_restart_and_only_for_that_login(home, standin, noted):
+    log_in_as(home, standin, "ann", noted=noted)
+    enable(home, standin, 'refresh = "follow"')
+    with Granted(home, "agent", stop_at=80) as agent:
+        standin.script(MESSAGES, answer(five_hour=0.9))
+        assert agent.ask().is_success
+        wait_for((home.state / "subscription-limits.json").exists)
+        home.stop_daemon(signal.SIGKILL)
+        if noted:  # Claude Code renews its token meanwhile
+            log_in_as(home, standin, "ann")
+        assert home.profile("claude-code")["subscription_limits"]["five_hour"]["used_percent"] == 90
+        refusal(agent.ask(), 402, "budget_spent")
+        assert sent(standin) == 1
+        home.stop_daemon()
+        log_in_as(home, standin, "bob", noted=noted)
+        assert "subscription_limits" not in home.profile("claude-code")
+        assert agent.ask().is_success

@@ -17,8 +17,10 @@ _WINDOWS = {
     "seven_day": (UNIFIED + b"7d-utilization", UNIFIED + b"7d-reset", 7 * 86400),
 }
 
+Windows = dict[str, SubscriptionLimit]
 
-def subscription_limits(fields: Mapping[bytes, bytes], now: float) -> dict[str, SubscriptionLimit]:
+
+def subscription_limits(fields: Mapping[bytes, bytes], now: float) -> Windows:
     limits = {}
     for name, (used, reset, _) in _WINDOWS.items():
         if used in fields and (share := _number(fields[used], 100)) is not None:
@@ -31,12 +33,14 @@ def subscription_limits(fields: Mapping[bytes, bytes], now: float) -> dict[str, 
     return limits
 
 
-def still_true(limits: Mapping[str, SubscriptionLimit], now: float) -> dict[str, SubscriptionLimit]:
+def still_true(limits: Windows, now: float) -> Windows:
     """Leave out each window that has ended since. How much of the next is used is unknown."""
     return {
         name: limit
-        for name, limit in limits.items()
-        if abs(now - limit["seen_at"]) < _WINDOWS[name][2] and now < (limit["reset_at"] or now + 1)
+        for name, (_, _, seconds) in _WINDOWS.items()
+        if (limit := limits.get(name))
+        and abs(now - limit["seen_at"]) < seconds
+        and now < (limit["reset_at"] or now + 1)
     }
 
 

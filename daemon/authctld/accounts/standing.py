@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
-from authctl.common.messages.lookup import ProfileStatus, SubscriptionLimit
+from authctl.common.messages.lookup import ProfileStatus
 from authctld.accounts import cooldown, limits
 from authctld.accounts.account import Account, billed
 from authctld.accounts.cooldown import Cooldown, Held
+from authctld.accounts.figures import Figures
+from authctld.accounts.limits import Windows
 from authctld.accounts.outcome import Outcome
 from authctld.base.clock import Moment
 
@@ -20,8 +22,23 @@ class Standing:
         self.is_confirmed = False
         self._verified_at: int | None = None  # when the API last accepted it
         self._cooldowns: dict[str | None, Cooldown] = {}
-        self._windows: dict[str, SubscriptionLimit] = {}
+        self._windows: Windows = {}
+        self._filed: tuple[Figures, str] | None = None  # where they are kept, and for which token
         self._last_reply: tuple[float, Mapping[bytes, bytes]] = 0, {}
+
+    def follow(self, figures: Figures, fingerprint: str, *, trust_claim: bool) -> None:
+        """Recall what was last known of this token or, with `trust_claim`, of its account."""
+        self._filed, known = (figures, fingerprint), figures.known
+        of_account = known.get(self.claimed.id) if self.claimed and trust_claim else None
+        self._learn(self._windows or known.get(fingerprint) or of_account or {})
+
+    def _learn(self, windows: Windows) -> None:
+        if windows:
+            self._windows = self._windows | windows
+            if self._filed:
+                # An organization alone is no name for them, since each member has limits.
+                accounts = [self.account.id] if self.account and self.account.user_id else []
+                self._filed[0].keep([self._filed[1], *accounts], self._windows)
 
     def hear(self, outcome: Outcome, now: Moment, *, is_cloud: bool = False) -> None:
         status, _, pool, fields, _ = outcome
@@ -30,7 +47,7 @@ class Standing:
                 if self.account and not named.is_same(self.account.id):
                     self._cooldowns, self._windows, self._verified_at = {}, {}, None
                 self.account, self.is_confirmed = billed(self.claimed, fields), True
-            self._windows |= limits.subscription_limits(fields, now.wall)
+            self._learn(limits.subscription_limits(fields, now.wall))
             self._last_reply = now.wall, fields
         if status == 429:
             if new := cooldown.after_429(outcome, now.wall, now.steady, is_cloud=is_cloud):
@@ -54,8 +71,8 @@ class Standing:
                 return Held(each, each.until - now.steady)
         return None
 
-    def limits(self, now: float) -> dict[str, SubscriptionLimit]:
-        return limits.still_true(self._windows, now)
+    def limits(self, now: float) -> Windows:
+        return self._windows and limits.still_true(self._windows, now)
 
     def describe(self, row: ProfileStatus, now: Moment) -> None:
         """Add what is known to a profile's status."""
