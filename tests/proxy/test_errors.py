@@ -1,5 +1,6 @@
 """What the proxy does when the API refuses."""
 
+import contextlib
 import socket
 import threading
 import time
@@ -7,8 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trio
+from trio.testing import wait_all_tasks_blocked
 
-from authctl.standin import Reply, StandIn
+from authctl.standin import Issuer, Reply, StandIn
+from authctld.base.connection import Connection
+from authctld.base.network import Network
 from authctld.grants.grant import Grant
 from authctld.grants.grants import Grants
 from authctld.proxy import exchange, upstream
@@ -229,6 +233,39 @@ async def test_silence_ends_a_call_and_pings_keep_one_alive(standin, tmp_path, m
         replies = await trio.to_thread.run_sync(read_to_end, near)
     assert replies.count(b"ping") == 75
     assert b"0\r\n\r\nHTTP/1.1 504 " in replies
+
+
+@pytest.mark.parametrize(("minutes", "status"), [(61, b"200"), (66, b"504")])
+async def test_a_silent_call_lasts_as_long_as_the_api_allows(
+    tmp_path, monkeypatch, mock_clock, minutes, status
+):
+    """`server_timeout_minutes` may be 60."""
+    (near, far), (ours, api) = socket.socketpair(), socket.socketpair()
+    ours.setblocking(False)
+
+    async def connect(network, origin):
+        return Connection(ours)
+
+    monkeypatch.setattr(Network, "connect", connect)
+    async with rig.running(tmp_path) as parts:
+        await rig.add_login(parts, Issuer().issue())
+        grants = Grants(parts.credentials, tmp_path, lambda: None)
+        token = await grants.create(Grant(GrantLimits("id", "tool"), "sso", 0), None)
+        admission = Admission(parts.config, parts.clock, tmp_path)
+        server = Server(parts.credentials, admission, parts.log, grants, parts.nursery)
+        parts.nursery.start_soon(server.run)
+        server.adopt(far)
+        with near, api:
+            head = f"POST {MESSAGES} HTTP/1.1\r\nhost: localhost\r\nx-api-key: {token}\r\n\r\n"
+            near.sendall(head.encode())
+            await trio.lowlevel.wait_readable(api)
+            for _ in range(minutes * 12):
+                await wait_all_tasks_blocked()
+                mock_clock.jump(5)
+            with contextlib.suppress(BrokenPipeError):
+                api.sendall(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n{}")
+            await trio.lowlevel.wait_readable(near)
+            assert near.recv(4096).split()[1] == status
 
 
 def test_a_redirect_that_quotes_a_gateways_secret_is_withheld(home, standin, tool):

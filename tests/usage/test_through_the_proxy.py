@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from authctl.standin import Reply
-from authctld.proxy.downstream import IDLE_LIMIT
 from authctld.usage import database
 from harness.home import wait_for
 from harness.traffic import HAIKU, Tool, events, message, messages_at, request
@@ -161,7 +160,3 @@ def test_only_calls_that_refer_to_nothing_in_an_account_fail_over(home, standin,
         standin.clear_scripts()
         expected = 200 if body is quoted[2] else status
         assert (first.status_code, second.status_code) == (expected, expected), path
-
-
-def test_the_proxy_waits_in_silence_for_longer_than_the_api_does():
-    assert IDLE_LIMIT > 60 * 60  # the most that `server_timeout_minutes` allows

@@ -14,9 +14,9 @@ import trio
 from msgspec.json import decode, encode
 
 from authctl.errors import AuthctlError
+from authctld.base.connection import Buffer
 
 T = TypeVar("T")
-Buffer = bytes | bytearray | memoryview
 
 LARGE = 512 * 1024  # a larger body is read in a thread
 MAX_FIELDS, MAX_DEPTH = 1000, 10_000

@@ -14,7 +14,8 @@ from msgspec import DecodeError, Raw, Struct, ValidationError
 from msgspec.json import Decoder
 
 from authctl.errors import AuthctlError
-from authctld.api.body import LARGE, MAX_SMALL, UNREADABLE, Buffer, Encoded, JsonBody
+from authctld.api.body import LARGE, MAX_SMALL, UNREADABLE, Encoded, JsonBody
+from authctld.base.connection import Buffer
 
 MAX_OBJECTS = 500_000  # more than a context window can hold
 MAX_DEPTH = 8  # of blocks inside blocks; each level is read again

@@ -9,11 +9,12 @@ from functools import partial
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.api.body import LARGE, Buffer, Encoded, JsonBody, off_loop
+from authctld.api.body import LARGE, Encoded, JsonBody, off_loop
 from authctld.api.dialect import Call, Headers
 from authctld.api.dialects.common import error_body
 from authctld.api.meter import is_compressed
 from authctld.api.models import as_id
+from authctld.base.connection import Buffer
 from authctld.base.tasks import alongside
 from authctld.credentials import Signer
 from authctld.proxy import guards, http1, rewrite
