@@ -48,11 +48,13 @@ LookUp = Literal["headers", "token"]
 
 
 class Shown(NamedTuple):
-    """A look-up's reply, and which token is in it."""
+    """A look-up's reply."""
 
     profile: str
     generation: str
     reply: dict[str, Any]
+    # For a second or so, this passes the reply through the gate once more, or returns False.
+    again: Callable[[Peer], bool]
 
 
 def _on_profiles(
@@ -124,7 +126,15 @@ class Credentials:
             reply |= {"headers": found.headers, "base_url": found.base_url, "params": found.params}
             reply |= {"needs_proxy": True} if found.dialect else {}
         reply = self._gate.release(found.profile, way, reply, peer)
-        return Shown(found.profile, found.generation, reply)
+        name, gate, is_current = found.profile, self._gate, self._broker.watch(found)
+
+        def again(peer: Peer) -> bool:
+            if not (is_current and is_current() and gate.levels.is_free(name)):
+                return False
+            gate.admit(name, way, peer)
+            return True
+
+        return Shown(name, found.generation, reply, again)
 
     def show_again(self, profile: str, generation: str, way: LookUp, peer: Peer) -> bool:
         """Pass an earlier reply through the gate once more. False if `show` has to be asked."""
