@@ -9,7 +9,7 @@ from functools import partial
 
 import trio
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.accounts.account import Account
 from authctld.accounts.outcome import Outcome
 from authctld.accounts.standing import Standing
@@ -185,7 +185,7 @@ class Renewer:
         if credential := rules.servable(self.state, refused, now):
             return credential
         message = "the token expired before it arrived; check the clock"
-        raise rules.problem(self.state, now) or AuthctlError("retrying", message, "authctl doctor")
+        raise rules.problem(self.state, now) or AuthctlError("retrying", message, DOCTOR)
 
     async def _next_change(self) -> None:
         if self._life.cancel_called:

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.secret import Secret
 from authctld.credentials.kinds.kind import Kind, Renewal
 from authctld.credentials.kinds.records import RotationNote
@@ -17,7 +17,7 @@ _DOUBTS = {
 
 def postponed(cause: AuthctlError) -> AuthctlError:
     message = f"the login was not renewed, because a new one could not be saved: {cause.message}"
-    return AuthctlError("retrying", message, "authctl doctor")
+    return AuthctlError("retrying", message, DOCTOR)
 
 
 class Rotation:

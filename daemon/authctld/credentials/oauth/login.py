@@ -8,7 +8,7 @@ from typing import Any
 
 import trio
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.log import report_bug
 from authctld.base.secret import Secret
 from authctld.base.tasks import alongside
@@ -80,7 +80,7 @@ class Login:
 
 def explain(error: Refused | Failed, what: str) -> AuthctlError:
     if isinstance(error, Failed):
-        return AuthctlError("login_failed", str(error), "authctl doctor")
+        return AuthctlError("login_failed", str(error), DOCTOR)
     message = f"the issuer refused {what} ({error})"
     if "AADSTS7000218" in message:
         message += '; turn on "Allow public client flows", or pass --client-secret'

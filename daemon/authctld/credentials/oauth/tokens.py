@@ -10,7 +10,7 @@ from typing import Any
 
 from authctl.common import api
 from authctl.common.text import MAX_SECRET, clean_secret
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.accounts.account import Account
 from authctld.base.clock import Expiry, Moment
 from authctld.base.files import parse_object
@@ -74,7 +74,7 @@ class Failed(Exception):
 
     def retrying(self, profile: str | None = None) -> AuthctlError:
         # If the server has answered, the network is fine and `doctor` would find nothing.
-        fix = f"authctl refresh -p {profile}" if profile and self.answered else "authctl doctor"
+        fix = f"authctl refresh -p {profile}" if profile and self.answered else DOCTOR
         return AuthctlError("retrying", str(self), fix, self.retry_after)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import trio
 
 from authctl.common.messages.lookup import StoreStatus
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.events import Change, Events
 from authctld.base.files import too_new
 from authctld.base.log import log
@@ -189,7 +189,7 @@ class Store:
                     aside = await trio.to_thread.run_sync(store_file.set_aside, self.files)
                 except OSError as error:
                     message = f"cannot move the store {self.path} ({error.strerror})"
-                    raise AuthctlError("not_saved", message, "authctl doctor") from None
+                    raise AuthctlError("not_saved", message, DOCTOR) from None
                 log.warning("the store was set aside in %s", aside)
                 self._opened({}, None)
                 self._first = key or await self.holders.first_key(holder)
@@ -251,7 +251,7 @@ class Store:
         if self.problem is None or self.problem.message != message:
             log.warning("%s", message)
             self._content, self._key = {}, None
-            self.problem = AuthctlError("locked", message, fix or "authctl doctor")
+            self.problem = AuthctlError("locked", message, fix or DOCTOR)
             self._announce()
 
     def _announce(self) -> None:
@@ -306,7 +306,7 @@ class Store:
         if not self.unsaved:
             log.error("%s", error.message)
         message = f"{error.message}; stopping the daemon before that is fixed may lose a login"
-        self.unsaved = AuthctlError("not_saved", message, "authctl doctor")
+        self.unsaved = AuthctlError("not_saved", message, DOCTOR)
         self._attention.ring()
 
     async def _write(self, content: _Content, key: Key | None = None) -> None:

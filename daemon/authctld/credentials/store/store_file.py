@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.files import PartlyWritten, read_bytes, write_atomic
 from authctld.credentials.store.envelope import Envelope
 from authctld.credentials.store.holder import damaged
@@ -54,7 +54,7 @@ async def write(path: Path, envelope: Envelope) -> None:
 def cannot_write(
     path: Path, error: OSError, kind: type[AuthctlError] = AuthctlError
 ) -> AuthctlError:
-    return kind("not_saved", f"cannot write the store {path} ({error.strerror})", "authctl doctor")
+    return kind("not_saved", f"cannot write the store {path} ({error.strerror})", DOCTOR)
 
 
 def replace(path: Path, data: bytes) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.accounts.account import Account, noted_account
 from authctld.api.issuers import PROVIDERS
 from authctld.base import urls
@@ -92,7 +92,7 @@ class ClaudeCode(Kind):
             renewal.no_way_back()  # a machine that is shutting down would end what we left behind
             await delegate(login.config_dir, self.context.config.current.network, has_changed)
             if not await has_changed():
-                raise AuthctlError("retrying", "`claude` did not renew the login", "authctl doctor")
+                raise AuthctlError("retrying", "`claude` did not renew the login", DOCTOR)
         return await login.read()
 
     def watched(self) -> list[Path]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import trio
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.claude_code import Locks, folder_of
 from authctld.base.log import log, report_bug
 from authctld.base.secret import Secret
@@ -122,7 +122,7 @@ class ClaudeLogin:
         except Exception as error:
             cause = error if isinstance(error, AuthctlError) else report_bug("writing", error)
             message = f"{self.path}: {cause.message}"
-            raise AuthctlError("not_saved", message, "authctl doctor") from None
+            raise AuthctlError("not_saved", message, DOCTOR) from None
 
     async def _document(self) -> dict[str, Any]:
         try:

@@ -14,7 +14,7 @@ import trio
 
 from authctl.common.cloud_variables import CHAIN_VARIABLES
 from authctl.common.text import MAX_SECRET, clean_secret
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.api.dialects.common import CloudDialect
 from authctld.base import files, programs, urls
 from authctld.base.clock import Expiry, Moment
@@ -177,7 +177,7 @@ class CloudKind(Kind):
                 raise AuthctlError(*answer["error"])
             return self.issued(**answer)
         message = f"the {self.vendor} credential chain did not answer in {timeout:g} s"
-        raise AuthctlError("retrying", message, "authctl doctor")
+        raise AuthctlError("retrying", message, DOCTOR)
 
     def watched(self) -> list[Path]:
         return vendor_library.places(list(self._absent))

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.dial import causes
 from authctld.credentials.kinds.clouds.vendor_network import Latest
 
@@ -80,7 +80,7 @@ def explained(
     printed = " ".join(_PROGRAM_OUTPUT.findall(str(error))).lower()
     said = (f"the Azure CLI {v}" for k, v in _PROGRAM_UNHEARD.items() if re.search(k, printed))
     if reason := Latest.failure or next(said, _UNHEARD.search(names) and "the connection failed"):
-        return AuthctlError("retrying", f"no token from {vendor}: {reason}", "authctl doctor")
+        return AuthctlError("retrying", f"no token from {vendor}: {reason}", DOCTOR)
     if "MissingDependency" in names and "botocore[crt]" in str(error):
         message = "a session from `aws login` needs one more package"
         return AuthctlError("missing", message, not_installed(vendor, ["botocore[crt]"]).fix)
