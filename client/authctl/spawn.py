@@ -89,7 +89,7 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
     places.ensure_private(places.state_dir())
     deadline = time.monotonic() + _PATIENCE
     try:
-        with open(os.path.join(places.state_dir(), "start.lock"), "a") as turn:
+        with open(places.start_lock(), "a") as turn:
             while time.monotonic() < deadline:
                 if connection := connect() or _start_in_turn(turn.fileno(), connect, deadline):
                     return connection

@@ -73,8 +73,6 @@ def _parse_arguments() -> None:
 
 
 def _serve(inherited: service_manager.Inherited, locks: list[startup.Lock]) -> None:
-    # httpx would load its own command line, and with it rich, click and pygments.
-    sys.modules["httpx._main"] = None  # type: ignore[assignment]
     import trio
 
     from authctld import daemon

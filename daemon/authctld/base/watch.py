@@ -1,24 +1,19 @@
 """Notice when files change, appear, vanish or are replaced."""
 
-import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import trio
 
-from authctld.base.tasks import alongside
-
-# An event is seen within one step, and a change that sends none within two. Each step wakes a
-# thread, so a shorter one costs idle CPU.
-_STEP_MS = 350
+_STEP = 0.5  # seconds between two looks. Each wakes a thread, so a shorter one costs idle CPU
 
 _Stamp = tuple[int, ...] | None
-_Stamps = dict[Path, _Stamp]
+_Stamps = dict[str, _Stamp]
 
 
-def _stamp(path: Path) -> _Stamp:
+def _stamp(path: str) -> _Stamp:
     try:
         info = os.stat(path)
     except OSError:
@@ -27,19 +22,20 @@ def _stamp(path: Path) -> _Stamp:
 
 
 class Watcher:
-    """`stat` says what has changed, and events only make it look sooner.
+    """It polls with `stat`.
 
-    No event comes when a folder is made again, a link to it is re-pointed, or it is on a network.
+    The kernel sends no event when a folder is made again, a link to it is re-pointed, or it is on
+    a network. So events would not spare it the polling.
     """
 
     def __init__(self) -> None:
         self._watched: dict[Callable[[], None], _Stamps] = {}
         self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
 
-    def watch(self, paths: Iterable[Path], changed: Callable[[], None]) -> None:
+    def watch(self, paths: Iterable[Path | str], changed: Callable[[], None]) -> None:
         """Call `changed` when one of `paths` does. This replaces its earlier paths."""
         known = self._watched.pop(changed, {})
-        stamps = {path: known[path] if path in known else _stamp(path) for path in paths}
+        stamps = {path: known[path] if path in known else _stamp(path) for path in map(str, paths)}
         if stamps:
             self._watched[changed] = stamps
         if stamps.keys() != known.keys():
@@ -55,41 +51,17 @@ class Watcher:
                 changed()
 
     async def run(self) -> None:
-        # Loading watchfiles can wait until the first client has its answer.
-        await trio.sleep(0.2)
-        async with alongside(self._follow):
-            try:
-                await trio.sleep_forever()
-            finally:
-                self._outdated.set()  # or the thread would hold up the daemon's exit
-
-    async def _follow(self) -> None:
-        while True:
-            await trio.lowlevel.checkpoint()
-            self.check()
-            self._outdated.clear()
-            stamps = {path: s for each in self._watched.values() for path, s in each.items()}
-            await trio.to_thread.run_sync(self._wait_for_change, stamps)
+        try:
+            while True:
+                self.check()
+                self._outdated.clear()
+                stamps = {path: s for each in self._watched.values() for path, s in each.items()}
+                await trio.to_thread.run_sync(self._wait_for_change, stamps, abandon_on_cancel=True)
+        finally:
+            self._outdated.set()  # ends the thread
 
     def _wait_for_change(self, stamps: _Stamps) -> None:
-        for _ in self._moments_to_look({path.parent for path in stamps}):
+        """It runs in a thread, which wakes at less cost than the loop and may hang on a mount."""
+        while not self._outdated.wait(_STEP):
             if any(_stamp(path) != stamp for path, stamp in stamps.items()):
                 return
-
-    def _moments_to_look(self, folders: set[Path]) -> Iterator[object]:
-        import watchfiles
-
-        # It fails when inotify's watches run out, a folder has just gone, or a name is not UTF-8.
-        with contextlib.suppress(OSError, RuntimeError, ValueError):
-            yield from watchfiles.watch(
-                *filter(os.path.isdir, folders),
-                watch_filter=None,
-                debounce=1,
-                step=_STEP_MS,
-                stop_event=self._outdated,
-                rust_timeout=2 * _STEP_MS - 1,
-                yield_on_timeout=True,
-                recursive=False,
-            )
-        while not self._outdated.wait(_STEP_MS / 1000):
-            yield None
