@@ -1,5 +1,4 @@
 import asyncio
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -109,17 +108,17 @@ async def test_the_async_sdk_follows_a_replaced_key_and_survives_a_401(home, sta
 
 def test_headers_and_token_load_only_the_standard_library_and_msgpack(home, standin):
     home.add_key(standin)
-    probe = (
-        "import sys; before = set(sys.modules); from authctl.cli import main; main();"
-        "print(*{name.split('.')[0] for name in set(sys.modules) - before}, file=sys.stderr)"
-    )
-    for words in (["token"], ["headers", "-p", "work"], ["headers", "--json"]):
+
+    def loaded(*words):
         done = subprocess.run(
-            [sys.executable, "-c", probe, *words], capture_output=True, env=os.environ
+            [sys.executable, "-X", "importtime", *words], capture_output=True, check=True, text=True
         )
-        loaded = set(done.stderr.decode().split()) - sys.stdlib_module_names
-        assert {name for name in loaded if "cython" not in name} == {"authctl", "msgpack"}
-        assert "--json" in words or "typing" not in done.stderr.decode().split()
+        return {line.split()[-1].split(".")[0] for line in done.stderr.splitlines()}
+
+    for words in (["token"], ["headers", "-p", "work"], ["headers", "--json"]):
+        added = loaded("-c", "from authctl.cli import main; main()", *words) - loaded("-c", "")
+        assert added - sys.stdlib_module_names == {"authctl", "msgpack"}
+        assert "--json" in words or "typing" not in added
 
 
 def test_the_sdk_keeps_the_betas_of_its_client(home, standin):
