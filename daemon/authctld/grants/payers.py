@@ -50,10 +50,6 @@ class Payers:
         self._credentials.profile(choice.profile)  # raises if there is none of that name
         return choice
 
-    def is_plain(self, peer: Peer) -> bool:
-        """Say whether an answer that another caller got a moment ago also holds for this one."""
-        return not (self._config.problem or self._grants.leases.run_around(peer))
-
     def _inside(self, peer: Peer, token: str | None) -> Grant | AuthctlError | None:
         """Return the grant that the caller shows, or else that of the run above its process."""
         shown = self._working(digest(token.encode(errors="replace"))) if token else None

@@ -13,7 +13,7 @@ from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
-from authctld.credentials import Credentials, LookUp
+from authctld.credentials import Credentials, Shown
 from authctld.grants import loosening
 from authctld.grants.payer import Choice
 from authctld.proxy.service import Proxy
@@ -51,8 +51,8 @@ class Request:
     peer: Peer
     # What the log's rows are about. With None, it is the profile in the field `name`.
     subjects: list[Subject] | None = None
-    # Set by a look-up whose profile only the config decides: that profile, and the generation.
-    repeatable: tuple[str, str, LookUp] | None = None
+    # Set by a look-up whose profile only the config decides: what it has shown.
+    repeatable: Shown | None = None
 
     @property
     def credentials(self) -> Credentials:

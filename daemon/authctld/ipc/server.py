@@ -8,8 +8,8 @@ import os
 import resource
 import socket
 from collections.abc import Callable
-from time import monotonic
-from typing import Any
+from time import time
+from typing import Any, NamedTuple
 
 import trio
 from trio.lowlevel import checkpoint, wait_readable, wait_writable
@@ -21,7 +21,6 @@ from authctld.base.handover import handover
 from authctld.base.listener import accept
 from authctld.base.log import log, log_crash, report_bug
 from authctld.base.peer import Peer, peer_uid
-from authctld.credentials import LookUp
 from authctld.ipc import operations
 from authctld.ipc.encodings import JSON, Encoding, encoding_of
 from authctld.ipc.ops import daemon, lookup, public_grant  # noqa: F401 (these outlast an upgrade)
@@ -31,17 +30,23 @@ from authctld.ipc.request import Parts, Request
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
-# Clients send the very same look-up again and again, and a kept reply halves its time. By request
-# and whether it is JSON: the reply, which token is in it, and until when its `expires_at` holds.
-_Kept = dict[tuple[bytes, bool], tuple[bytes, tuple[str, str, LookUp], float]]
 _KEPT_FOR, _MAX_KEPT = 1.0, 64
+
+
+class _Kept(NamedTuple):
+    """The reply to a look-up. Clients repeat the very same bytes, and this halves their wait."""
+
+    reply: bytes
+    encoding: Encoding
+    profile: str
+    passes_gate: Callable[[Peer], bool]
+    since: float  # by the wall clock, which its `expires_at` follows and which counts a suspend
 
 
 async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], None]) -> None:
     """`catch_up` runs for each new client, so that a file it has just changed is seen."""
-    kept: _Kept = {}
+    kept: dict[bytes, _Kept] = {}  # by request
     parts.config.events.subscribe(lambda _: kept.clear())
-    listener.setblocking(False)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_show_that_we_serve)
         for sock in handover.sockets("client"):
@@ -87,7 +92,7 @@ def _turn_away(sock: socket.socket, error: AuthctlError) -> bytes:
 
 
 async def _serve_client(
-    sock: socket.socket, parts: Parts, kept: _Kept, catch_up: Callable[[], None]
+    sock: socket.socket, parts: Parts, kept: dict[bytes, _Kept], catch_up: Callable[[], None]
 ) -> None:
     with sock:
         try:
@@ -112,53 +117,56 @@ async def _serve_client(
             handover.busy.discard(sock)
 
 
-async def _converse(sock: socket.socket, parts: Parts, kept: _Kept) -> None:
-    buffer, peer, encoding = bytearray(), Peer.of(sock), None
+async def _converse(sock: socket.socket, parts: Parts, kept: dict[bytes, _Kept]) -> None:
+    """Answer one client until it hangs up. Each call before a kept reply's `send` shows in time."""
+    peer, descriptor, encoding = Peer.of(sock), sock.fileno(), None
+    config, run_around = parts.config, parts.proxy.grants.leases.run_around
     while True:
-        data = b""
-        if buffer:
-            await checkpoint()  # a client that pipelines must still take turns
-        else:
-            handover.busy.discard(sock)
-            await wait_readable(sock)
-            if handover.leaving:
-                await trio.sleep_forever()  # the next daemon answers
-            handover.busy.add(sock)
-            try:
-                if not (data := sock.recv(_CHUNK)):
-                    return
-            except BlockingIOError:
-                continue
-            encoding = encoding or encoding_of(data)
-            last = kept.get((data, encoding is JSON))
-            if (
-                last
-                and monotonic() < last[2]
-                and parts.proxy.grants.payers.is_plain(peer)
-                and parts.credentials.show_again(*last[1], peer)
-            ):
-                try:
-                    await _send(sock, last[0])
-                finally:  # second, so that the client does not wait for it
-                    parts.admission.looked_up(last[1][0], peer.process.program or "")
-                continue
-            buffer += data
-        assert encoding
+        await wait_readable(descriptor)
+        if handover.leaving:
+            await trio.sleep_forever()  # the next daemon answers
         try:
-            if (message := encoding.take(buffer)) is None:
-                if not buffer:  # it was a blank line
-                    continue
-                data, message = b"", await _rest_of_frame(sock, buffer, encoding)
-        except AuthctlError as error:  # the stream cannot be trusted any further
-            await _send(sock, encoding.encode(_failure(None, error)))
-            return
-        request = Request(parts, peer)
-        reply = await _answer(message, request, encoding)
-        if request.repeatable and data and not buffer:  # so `data` is this frame and no more
-            if len(kept) >= _MAX_KEPT:
-                kept.clear()
-            kept[data, encoding is JSON] = reply, request.repeatable, monotonic() + _KEPT_FOR
-        await _send(sock, reply)
+            if not (data := sock.recv(_CHUNK)):
+                return
+        except BlockingIOError:
+            continue
+        encoding = encoding or encoding_of(data)
+        if last := kept.get(data):
+            reply, spoken, profile, passes_gate, since = last
+            is_fresh = spoken is encoding and 0 <= time() - since < _KEPT_FOR
+            # The payer rule gives another answer inside a run, and none if the config is in doubt.
+            if is_fresh and not (config.problem or run_around(peer)) and passes_gate(peer):
+                try:
+                    unsent = reply[sock.send(reply) :]
+                except BlockingIOError:
+                    unsent = reply
+                parts.admission.looked_up(profile, peer.process.program or "")
+                if unsent:
+                    handover.busy.add(sock)
+                    await _send(sock, unsent)
+                    handover.busy.discard(sock)
+                continue
+        handover.busy.add(sock)
+        buffer = bytearray(data)
+        while buffer:
+            try:
+                if (message := encoding.take(buffer)) is None:
+                    if not buffer:  # it was a blank line
+                        break
+                    data, message = b"", await _rest_of_frame(sock, buffer, encoding)
+            except AuthctlError as error:  # the stream cannot be trusted any further
+                await _send(sock, encoding.encode(_failure(None, error)))
+                return
+            reply = await _answer(message, request := Request(parts, peer), encoding)
+            if (shown := request.repeatable) and data and not buffer:  # `data` is just this frame
+                if len(kept) >= _MAX_KEPT:
+                    kept.clear()
+                kept[data] = _Kept(reply, encoding, shown.profile, shown.again, time())
+            await _send(sock, reply)
+            if buffer:
+                data = b""
+                await checkpoint()  # a client that pipelines must still take turns
+        handover.busy.discard(sock)
 
 
 async def _rest_of_frame(

@@ -29,7 +29,7 @@ async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
     named = profile or (None if config.folders else config.default_profile)
     is_plain = named == shown.profile and not (rejected or grant or choice.outer)
     if is_plain and config is request.parts.config.current:
-        request.repeatable = shown.profile, shown.generation, way
+        request.repeatable = shown
     return shown.reply
 
 
