@@ -15,7 +15,7 @@ import time
 
 from authctl._version import __version__
 from authctl.common import places, wire
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def send(
     start: bool = True,
     timeout: float = TIMEOUT,
 ) -> R:
-    """For wrappers of `call`, since mypy cannot check these fields. None values are left out."""
+    """Do as `call`, with fields that mypy cannot check. None values are left out."""
     global _met_own_release
     request = {key: value for key, value in fields.items() if value is not None}
     # Private operations change with each release, so they carry its version in place of the
@@ -96,7 +96,7 @@ def connect(path: str) -> _socket.socket | None:
                 return None
             if not isinstance(error, BlockingIOError | TimeoutError):  # these: its queue is full
                 message = f"cannot connect to {path} ({error.strerror or error})"
-                raise AuthctlError("unreachable", message, "authctl doctor") from None
+                raise AuthctlError("unreachable", message, DOCTOR) from None
         _wait_for_room(began)
 
 
@@ -149,7 +149,7 @@ def _exchange(sock: _socket.socket, frame: bytes, timeout: float) -> dict[str, A
             except TimeoutError:
                 if time.monotonic() - began > timeout:
                     message = f"the daemon did not answer in {timeout:.0f} s"
-                    raise AuthctlError("timeout", message, "authctl doctor") from None
+                    raise AuthctlError("timeout", message, DOCTOR) from None
                 silent = not (_is_starting_or_stopping() or _answers_probe(sock))
                 if silent and not _is_starting_or_stopping():  # it may have just begun to stop
                     raise _frozen() from None
@@ -159,7 +159,7 @@ def _exchange(sock: _socket.socket, frame: bytes, timeout: float) -> dict[str, A
 
 
 def _answers_probe(waiting: _socket.socket) -> bool:
-    """Any reply will do, even an error. So will the reply that `waiting` waits for."""
+    """Say whether the daemon answers a second connection, or `waiting`. An error counts."""
     import select
 
     if (probe := connect(places.socket_path())) is None:
@@ -177,7 +177,7 @@ def _answers_probe(waiting: _socket.socket) -> bool:
 
 
 def _is_starting_or_stopping() -> bool:
-    """Then it answers no probe, and may take long over a keyring or a last renewal."""
+    """Say whether the daemon is starting or stopping, which may take long and answers no probe."""
     from authctl import spawn
 
     is_away = not (places.socket_is_elsewhere() or _is_serving())
@@ -192,4 +192,4 @@ def _is_serving() -> bool:
 
 def _frozen() -> AuthctlError:
     message = "the daemon is not responding; it may be suspended or stuck"
-    return AuthctlError("timeout", message, "authctl doctor")
+    return AuthctlError("timeout", message, DOCTOR)

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from authctl.common import files, locks, places
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
 T = TypeVar("T")
 
@@ -96,9 +96,9 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
                 time.sleep(0.05)
     except OSError as error:
         message = f"cannot start the daemon: {error}"
-        raise AuthctlError("not_running", message, "authctl doctor") from None
+        raise AuthctlError("not_running", message, DOCTOR) from None
     message = f"the daemon did not listen within {_PATIENCE:.0f} s"
-    raise AuthctlError("not_running", message, "authctl doctor")
+    raise AuthctlError("not_running", message, DOCTOR)
 
 
 def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) -> T | None:

@@ -35,12 +35,10 @@ def read_config() -> ConfigFile:
 
 
 async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]) -> None:
-    heartbeat = Heartbeat()
-    stopping = trio.Event()
-    watcher = Watcher()
-    config = read_config()
+    heartbeat, stopping, watcher = Heartbeat(), trio.Event(), Watcher()
+    config, folder = read_config(), Path(places.state_dir())
     watcher.watch([config.path], config.reload)
-    activity = ActivityLog(config, Path(places.state_dir()))
+    activity = ActivityLog(config, folder)
 
     async def stay_reachable(proxy: Proxy) -> None:
         await presence.keep(control, locks, proxy.socket_path, watcher)
@@ -66,40 +64,27 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
             await anext(signals)
             await proxy.server.drain(0, stopping=True)
 
-        store = await Credentials.open_store(config, Path(places.state_dir()), handover.key)
+        store = await Credentials.open_store(config, folder, handover.key)
         handover.key = None
         try:
             async with trio.open_nursery() as nursery:
                 news = Bell()
                 credentials = Credentials(config, store, activity, watcher, nursery, news.ring)
-                admission = Admission(config, credentials.clock, Path(places.state_dir()))
+                admission = Admission(config, credentials.clock, folder)
                 proxy = Proxy(credentials, admission, activity, nursery, inherited=ports)
+                alerts = Alerts(credentials, news, folder, nursery)
                 parts = Parts(
-                    config,
-                    credentials,
-                    admission,
-                    activity,
-                    proxy,
-                    nursery,
-                    control.path,
-                    stopping.set,
+                    config, credentials, admission, activity, proxy, nursery, control.path, stopping
                 )
                 admission.on_finished.append(activity.request_ended)
-                nursery.start_soon(activity.run)
+                admission.on_budget.append(alerts.budget_crossed)
                 config.events.subscribe(lambda _: _share_if_needed(parts))
                 _share_if_needed(parts)
-                nursery.start_soon(admission.run)
-                nursery.start_soon(proxy.run)
+                for part in (activity, admission, proxy, store, config, watcher, alerts, heartbeat):
+                    nursery.start_soon(part.run)
                 nursery.start_soon(stop_on_signal, proxy)
                 nursery.start_soon(stay_reachable, proxy)
-                nursery.start_soon(store.run)
-                nursery.start_soon(config.run)
-                nursery.start_soon(watcher.run)
                 nursery.start_soon(server.serve, control.sock, parts, watcher.check)
-                alerts = Alerts(credentials, news, Path(places.state_dir()))
-                alerts.follow_budgets(admission, nursery)
-                nursery.start_soon(alerts.run)
-                nursery.start_soon(heartbeat.run)
                 log.info("authctld %s started, pid %d", __version__, os.getpid())
                 await stopping.wait()
                 heartbeat.stopping()

@@ -45,14 +45,19 @@ def retry_after(headers: Mapping[str, str], now: float | None = None) -> float |
             continue
         if math.isfinite(seconds):
             return max(seconds, 0.0)
-    if "retry-after" not in headers:
+    if (date := http_date(headers.get("retry-after", ""))) is None:
+        return None
+    return max(date - (time.time() if now is None else now), 0.0)
+
+
+def http_date(text: str) -> float | None:
+    """Return a header's date in Unix seconds, or None if it is not a date."""
+    if not text:
         return None
     import email.utils  # seldom needed, and it takes memory
 
     try:
-        date = email.utils.parsedate_tz(headers["retry-after"])
-        if date is None:
-            return None
-        return max(email.utils.mktime_tz(date) - (time.time() if now is None else now), 0.0)
+        date = email.utils.parsedate_tz(text)
+        return email.utils.mktime_tz(date) if date else None
     except (ValueError, OverflowError):
         return None

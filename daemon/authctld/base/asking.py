@@ -20,7 +20,7 @@ TIME_TO_ANSWER = 60.0
 
 
 class Answers:
-    """By profile, process and command. A yes to a look-up is no yes to a copy of the login."""
+    """The user's answers, by profile, process and command. One for a look-up allows no export."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from authctl.common.claude_code import USUAL_DIR, claude_login_dir
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base import programs
 from authctld.base.network import Network
 
@@ -106,7 +106,7 @@ async def delegate(
 ) -> None:
     """Have Claude Code renew its login, and return once it has saved the result or given up."""
     if (claude := find_claude()) is None:
-        raise AuthctlError("retrying", "`claude` is not on the daemon's PATH", "authctl doctor")
+        raise AuthctlError("retrying", "`claude` is not on the daemon's PATH", DOCTOR)
     # With a key or a base URL in its environment, it would not look at its login.
     env = {name: os.environ[name] for name in _INHERITED if name in os.environ}
     env |= await trio.to_thread.run_sync(network.variables)

@@ -27,9 +27,8 @@ def too_new(what: str) -> AuthctlError:
     It names no package to install, because `authctl` on PyPI is somebody else's.
     """
     advice = "Upgrade it from where you installed it, then restart the daemon"
-    return AuthctlError(
-        "newer_format", f"{what} needs a newer authctl. {advice}", "authctl restart"
-    )
+    message = f"{what} needs a newer authctl. {advice}"
+    return AuthctlError("newer_format", message, "authctl restart")
 
 
 def read_bytes(path: Path, limit: int = MAX_TEXT_FILE) -> bytes | None:

@@ -28,7 +28,7 @@ class Handover:
         self._kept: dict[str, list[int]] = {}
 
     def receive(self) -> None:
-        """Call it first, so that no child inherits any of it."""
+        """Take what the last daemon left. Call it first, so that no child inherits any of it."""
         self._received = json.loads(os.environ.pop(_VARIABLE, "{}"))
         for descriptors in self._received.values():
             for descriptor in descriptors:
@@ -44,11 +44,11 @@ class Handover:
         return [socket.socket(fileno=descriptor) for descriptor in self.take(role)]
 
     def keep(self, role: str, descriptor: int) -> None:
-        """If there is a restart, the next daemon gets it."""
+        """Pass a descriptor on to the next daemon, if there is a restart."""
         self._kept.setdefault(role, []).append(descriptor)
 
     def close(self, role: str, sock: socket.socket) -> None:
-        """Unless the daemon is leaving; then the next one gets it."""
+        """Close a socket, or during a restart, pass it on to the next daemon."""
         if self.leaving and sock.fileno() >= 0:
             self.keep(role, sock.detach())
         sock.close()
@@ -69,13 +69,12 @@ class Handover:
         for descriptors in self._kept.values():
             for descriptor in descriptors:
                 os.set_inheritable(descriptor, True)
-        os.execve(
-            own_command()[0], own_command(), environment | {_VARIABLE: json.dumps(self._kept)}
-        )
+        command = own_command()
+        os.execve(command[0], command, environment | {_VARIABLE: json.dumps(self._kept)})
 
 
 async def until(condition: Callable[[], object], seconds: float) -> None:
-    """Or until the time is up. It polls, so that requests need not announce their end."""
+    """Wait until `condition` holds or the time is up. It polls, so nobody need announce it."""
     with trio.move_on_after(seconds):
         while not condition():  # noqa: ASYNC110
             await trio.sleep(0.005)

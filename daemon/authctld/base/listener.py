@@ -11,7 +11,7 @@ import trio
 
 from authctl.common import places
 from authctl.connection import connect
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.handover import handover
 from authctld.base.log import log
 
@@ -106,5 +106,5 @@ def _clear(path: str) -> None:
         raise AuthctlError("no_socket", f"{path} is not a socket; move it away")
     if live := connect(path):
         live.close()
-        raise AuthctlError("no_socket", f"another program listens on {path}", "authctl doctor")
+        raise AuthctlError("no_socket", f"another program listens on {path}", DOCTOR)
     os.unlink(path)

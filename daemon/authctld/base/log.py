@@ -7,7 +7,7 @@ from logging.handlers import RotatingFileHandler
 
 from authctl.common.codes import Code
 from authctl.common.text import printable
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
 MAX_BYTES = 1024 * 1024
 
@@ -49,4 +49,4 @@ def report_bug(doing: str, error: BaseException, code: Code = "internal") -> Aut
     """Log an unexpected error, and return what the caller is told of it."""
     log_crash(doing, error)
     message = f"the daemon hit a bug ({type(error).__name__}); its log has the place"
-    return AuthctlError(code, message, "authctl doctor")
+    return AuthctlError(code, message, DOCTOR)

@@ -18,12 +18,11 @@ from authctld.base.dial import Reply as Reply
 from authctld.base.dial import Unreachable as Unreachable
 from authctld.base.dial import address, ask, dial
 from authctld.base.tasks import after_running_for, alongside
-from authctld.base.urls import is_loopback
+from authctld.base.urls import LOOPBACK, is_loopback
 
 USER_AGENT = f"authctl/{__version__}"
 TIMEOUT = 30.0
 PROBE_TIMEOUT = 8.0  # for a check that a user waits for
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 STORED = b"<stored>"  # stands in a proxy's URL for a password that the store holds
 # The whole URL of each such proxy, while the store is open.
@@ -40,7 +39,7 @@ class Network:
     client_files: tuple[str, ...] = ()  # a certificate and its key, for mutual TLS
 
     def proxy_for(self, url: str) -> str | None:
-        """The setting as it was written. Plain HTTP stays on this machine or its link."""
+        """Return the proxy for `url`, as it was written. Plain HTTP is local, and has none."""
         if not url.startswith("https:") or is_loopback(url):
             return None
         host, port = address(url)
@@ -121,7 +120,7 @@ class Network:
             proxy = _with_password(self._setting("proxy")[1] or "")
         except ValueError:
             return found
-        skipped = dict.fromkeys([*_LOOPBACK, *map(_for_programs, self._bypassed())])
+        skipped = dict.fromkeys([*LOOPBACK, *map(_for_programs, self._bypassed())])
         no_proxy = "*" if "*" in skipped else ",".join(skipped)
         # Not HTTP_PROXY: a cloud's metadata server speaks plain HTTP, and no proxy can reach it.
         found |= dict.fromkeys(("https_proxy", "HTTPS_PROXY"), proxy.url)

@@ -10,7 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 T = TypeVar("T")
 _SOL_LOCAL, _LOCAL_PEERCRED, _LOCAL_PEERPID = 0, 1, 2  # macOS <sys/un.h>
@@ -35,8 +35,6 @@ class _Facts(NamedTuple):
     name: str
     parent: int
     started: float
-    exe: str | None
-    cwd: str | None
     terminal: int = 0  # the device's number, if the process is in its foreground
 
 
@@ -48,7 +46,11 @@ def peer_uid(sock: socket.socket, platform: str = sys.platform) -> int:
     if platform == "darwin":
         user = sock.getsockopt(_SOL_LOCAL, _LOCAL_PEERCRED, _XUCRED_SIZE)
         return int(struct.unpack_from("II", user)[1])
-    return int(struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1])
+    return _pid_and_uid(sock)[1]
+
+
+def _pid_and_uid(sock: socket.socket) -> tuple[int, ...]:
+    return struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
 
 
 class Peer:
@@ -61,9 +63,7 @@ class Peer:
     def of(cls, sock: socket.socket, platform: str = sys.platform) -> "Peer":
         if platform == "darwin":
             return cls(sock.getsockopt(_SOL_LOCAL, _LOCAL_PEERPID))
-        return cls(
-            struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
-        )
+        return cls(_pid_and_uid(sock)[0])
 
     @cached_property
     def process(self) -> Process:
@@ -102,10 +102,12 @@ def describe(pid: int) -> Process:
     if (facts := _read(pid)) is None:
         return Process(pid or None)
     parents: list[str] = []
-    above: _Facts | None = facts
-    while above and len(parents) < _ANCESTORS and (above := _read(above.parent)):
-        parents.append(_program(above))
-    return Process(pid, facts.started, _program(facts), facts.exe, facts.cwd, tuple(parents))
+    parent = facts.parent
+    while len(parents) < _ANCESTORS and (above := _read(parent)):
+        parents.append(_program(parent, above.name))
+        parent = above.parent
+    exe, cwd = _path(pid, "exe"), _path(pid, "cwd")
+    return Process(pid, facts.started, _program(pid, facts.name), exe, cwd, tuple(parents))
 
 
 def is_running(process: Process) -> bool:
@@ -128,21 +130,23 @@ def terminal_of(process: Process) -> str | None:
     return None
 
 
-def _program(facts: _Facts) -> str:
-    """The kernel's name for it, which for a script is the script's and not the interpreter's."""
-    file = os.path.basename(facts.exe or "")
-    if len(facts.name) >= 15 and file.startswith(facts.name):  # the kernel cut it short
-        return file
+def _program(pid: int, name: str) -> str:
+    """Return the kernel's name for it, which is a script's own and not its interpreter's."""
+    if len(name) >= 15 or " " in name or ":" in name:
+        file = os.path.basename(_path(pid, "exe") or "")
+        if name == file or (len(name) >= 15 and file.startswith(name)):  # the kernel cut it short
+            return file
     # Some programs put their arguments into their name, as in "tmux: server".
-    return facts.name if facts.name == file else facts.name.partition(" ")[0].removesuffix(":")
+    return name.partition(" ")[0].removesuffix(":")
 
 
 def _read(pid: int, platform: str = sys.platform) -> _Facts | None:
-    """None if it has ended, or is hidden from us."""
+    """Return what the kernel says of a process, or None if it has ended or is hidden from us."""
     if pid <= 0:
         return None
     if platform != "linux":
-        return _ask_psutil(pid)
+        told = _ask_psutil(pid, "name", "ppid", "create_time")
+        return _Facts(told["name"] or "", told["ppid"] or 0, told["create_time"]) if told else None
     try:
         with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
             name, _, rest = file.read(4096).partition(b"(")[2].rpartition(b")")
@@ -151,23 +155,22 @@ def _read(pid: int, platform: str = sys.platform) -> _Facts | None:
     if len(stat := rest.split()) < 20 or stat[0] == b"Z":  # see proc_pid_stat(5)
         return None
     terminal = int(stat[4]) if stat[2] == stat[5] else 0
-    exe, cwd = _link(f"/proc/{pid}/exe"), _link(f"/proc/{pid}/cwd")
-    return _Facts(os.fsdecode(name), int(stat[1]), int(stat[19]), exe, cwd, terminal)
+    return _Facts(os.fsdecode(name), int(stat[1]), int(stat[19]), terminal)
 
 
-def _link(path: str) -> str | None:
+def _path(pid: int, what: Literal["exe", "cwd"], platform: str = sys.platform) -> str | None:
+    if platform != "linux":
+        return _ask_psutil(pid, what).get(what)
     try:
-        return os.readlink(path)
+        return os.readlink(f"/proc/{pid}/{what}")
     except OSError:
         return None
 
 
-def _ask_psutil(pid: int) -> _Facts | None:
+def _ask_psutil(pid: int, *facts: str) -> dict[str, Any]:
     import psutil  # Linux does without it, and saves its memory
 
     try:
-        facts = psutil.Process(pid).as_dict(["name", "ppid", "create_time", "exe", "cwd"])
+        return psutil.Process(pid).as_dict(facts)
     except psutil.Error:
-        return None
-    name, parent = facts["name"] or "", facts["ppid"] or 0
-    return _Facts(name, parent, facts["create_time"], facts["exe"], facts["cwd"])
+        return {}

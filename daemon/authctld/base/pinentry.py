@@ -72,7 +72,7 @@ async def confirm(
 
 @contextlib.contextmanager
 def _restoring(terminal: str | None) -> Iterator[None]:
-    """Keys typed before the question must not answer it, and a pinentry may be cut short."""
+    """Drop keys that were typed before the question, and restore the terminal afterwards."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, termios.error):
             if terminal:
@@ -87,7 +87,7 @@ def _restoring(terminal: str | None) -> Iterator[None]:
 
 
 def _environment(caller: Process) -> dict[str, str]:
-    """A service knows of no screen, or of an old one, so the caller's comes first."""
+    """Return pinentry's variables. The caller's screen wins, since a service's may be stale."""
     import psutil
 
     variables = {name: os.environ[name] for name in _KEPT if name in os.environ}

@@ -59,7 +59,6 @@ async def run(
     cwd: Path | str = "/",
     stdin: bytes = b"",
     stderr: int = DEVNULL,
-    limit: int = MAX_OUTPUT,
 ) -> subprocess.CompletedProcess[bytes]:
     """Run a program to its end, and return its exit code and output.
 
@@ -67,7 +66,7 @@ async def run(
     """
     feeding = PIPE if stdin else DEVNULL
     process = await start(command, env=env, cwd=cwd, stdin=feeding, stdout=PIPE, stderr=stderr)
-    output, errors = (_Output(pipe, command, limit) for pipe in (process.stdout, process.stderr))
+    output, errors = (_Output(pipe, command) for pipe in (process.stdout, process.stderr))
     try:
         with trio.fail_after(timeout):
             feed = partial(_feed, process, stdin)
@@ -104,12 +103,9 @@ def failure(command: Sequence[str], what: str) -> AuthctlError:
 class _Output:
     """Collects what a program writes to one pipe."""
 
-    def __init__(
-        self, pipe: trio.abc.ReceiveStream | None, command: Sequence[str], limit: int
-    ) -> None:
+    def __init__(self, pipe: trio.abc.ReceiveStream | None, command: Sequence[str]) -> None:
         self._pipe = pipe if isinstance(pipe, trio.lowlevel.FdStream) else None
-        self._command, self._limit = command, limit
-        self.data = b""
+        self._command, self.data = command, b""
 
     async def follow(self) -> None:
         while self._pipe and self.drain():
@@ -120,8 +116,8 @@ class _Output:
         with contextlib.suppress(BlockingIOError):
             while self._pipe and (more := os.read(self._pipe.fileno(), MAX_OUTPUT)):
                 self.data += more
-                if len(self.data) > self._limit:
-                    raise failure(self._command, f"printed more than {self._limit // 1024} KiB")
+                if len(self.data) > MAX_OUTPUT:
+                    raise failure(self._command, f"printed more than {MAX_OUTPUT // 1024} KiB")
             return False
         return True
 

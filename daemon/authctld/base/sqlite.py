@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import trio
 
 from authctl.common.codes import Code
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.files import too_new
 from authctld.base.log import log_crash
 
@@ -56,7 +56,7 @@ class Format(NamedTuple):
             message = f"cannot {doing} {path} ({getattr(error, 'strerror', error)})"
             if getattr(error, "sqlite_errorname", "") in ("SQLITE_CORRUPT", "SQLITE_NOTADB"):
                 raise self.damaged(path, message) from None
-            raise AuthctlError(self.code, message, "authctl doctor") from None
+            raise AuthctlError(self.code, message, DOCTOR) from None
 
     def select(self, path: Path, query: str, values: Sequence[object] = ()) -> list[Any]:
         """Return the query's rows, or none if there is no file."""
@@ -99,7 +99,7 @@ async def in_thread(job: Callable[..., T], path: Path, *arguments: object) -> T:
         raise
     except Exception as error:
         log_crash(f"using {path.name}", error)
-        raise AuthctlError("internal", f"cannot use {path}", "authctl doctor") from None
+        raise AuthctlError("internal", f"cannot use {path}", DOCTOR) from None
 
 
 def _version(db: "Connection") -> int:

@@ -1,16 +1,16 @@
 """Which URLs a secret may be sent to."""
 
-import ipaddress
 import re
 from urllib.parse import urlsplit
 
+from authctl.common import hosts
+
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
 
 def is_loopback(url: str) -> bool:
-    host = urlsplit(url).hostname or ""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+    address = hosts.as_address(host := urlsplit(url).hostname or "")
+    return address.is_loopback if address else host == "localhost"
 
 
 def secure_url(value: object) -> str:
@@ -42,10 +42,6 @@ def base_url(value: object) -> str:
 def redirect_uri(value: object) -> str:
     """A loopback address at which a browser's login ends (RFC 8252, section 7.3)."""
     parts = urlsplit(text := secure_url(value))
-    if (
-        parts.scheme != "http"
-        or parts.query
-        or parts.hostname not in ("localhost", "127.0.0.1", "::1")
-    ):
+    if parts.scheme != "http" or parts.query or parts.hostname not in LOOPBACK:
         raise ValueError("must be an address such as http://127.0.0.1:8400/callback")
     return text

@@ -26,7 +26,7 @@ def new_id() -> str:
 
 @contextlib.contextmanager
 def checking(data: Mapping[str, Any], what: str, newest: int = 1) -> Iterator[None]:
-    """Around code that reads `data` from the vault. No error quotes it."""
+    """Check the version of `data`, and report any error in the block as damage, with no quote."""
     if isinstance(version := data.get("version"), int) and version > newest:
         raise too_new(f"{what} in the vault")
     try:

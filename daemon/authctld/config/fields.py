@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 from authctl.common.network import Proxy
@@ -22,6 +22,13 @@ class Table:
     fields: Fields
     build: Callable[..., Any] = dict
     required: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, section: type) -> "Table":
+        """Return the table of a dataclass. Its keys are the `Annotated[type, check]` fields."""
+        keys: list[Any] = [each for each in fields(section) if hasattr(each.type, "__metadata__")]
+        required = (key.name for key in keys if key.default is key.default_factory is MISSING)
+        return cls({key.name: key.type.__metadata__[0] for key in keys}, section, tuple(required))
 
 
 @dataclass(frozen=True)

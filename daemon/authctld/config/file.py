@@ -13,12 +13,12 @@ import trio
 
 from authctl.common.places import edit_command
 from authctl.common.text import decode
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.events import Change, Events
 from authctld.base.files import read_bytes, write_users_file
 from authctld.base.log import log
 from authctld.base.tasks import Bell
-from authctld.config.parse import BadSetting, Kinds, parse, tidy, value_at
+from authctld.config.parse import Kinds, parse, tidy, value_at
 from authctld.config.schema import Config
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _RESTRICTS = re.compile(rb"(?im)^[^#\n]*(?:\breveal\b|=\W*(?:never|ask)\b)")
 class ConfigFile:
     def __init__(self, path: Path, kinds: Kinds) -> None:
         self.path = path
-        self.current = parse("", kinds)
+        self.current = self._empty = parse("", kinds)
         self.problem: AuthctlError | None = None
         self.ever_good = False
         self.may_restrict = False  # it is broken, and may hold a `reveal` that is not in force
@@ -42,13 +42,12 @@ class ConfigFile:
         self.events = Events()
         # An edit parses the same texts several times, and with 500 profiles each time takes 40 ms.
         self._parse = functools.lru_cache(2)(functools.partial(parse, kinds=kinds))
-        self._kinds = kinds
         self._emptied_at: float | None = None
         self._look_again = Bell()
         self._adopt()
 
     async def run(self) -> None:
-        """Look again after what no change to the file would announce."""
+        """Read the file again shortly after it was empty or unreadable, which may pass unseen."""
         while True:
             await self._look_again.wait()
             await trio.sleep(_LOOK_AGAIN)
@@ -69,7 +68,7 @@ class ConfigFile:
 
     def _was_just_emptied(self) -> bool:
         with contextlib.suppress(OSError):
-            if os.stat(self.path).st_size == 0 and self.current != parse("", self._kinds):
+            if os.stat(self.path).st_size == 0 and self.current != self._empty:
                 self._emptied_at = self._emptied_at or time.monotonic()
                 return time.monotonic() - self._emptied_at < _EMPTY_FOR
         return False
@@ -90,8 +89,7 @@ class ConfigFile:
             return
         self.problem, self.may_restrict = None, False
         self.texts = (decode(data),) * 2
-        changed = config != self.current or not self.ever_good
-        if changed:
+        if config != self.current or not self.ever_good:
             self.current, self.ever_good = config, True
             self.events.announce(Change("config"))
 
@@ -113,7 +111,7 @@ class ConfigFile:
             raise self._not_saved("it is read-only", changes)
 
     async def edit(self, changes: "Changes") -> None:
-        """Callers take turns, through `Profiles.editing`."""
+        """Save `changes` and put them in force. Callers take turns, by `Profiles.editing`."""
         self.check_writable(changes)
         data, _ = await trio.to_thread.run_sync(self._render, changes)  # tomlkit is slow
         try:
@@ -128,10 +126,8 @@ class ConfigFile:
     def _not_saved(self, reason: str, changes: "Changes") -> AuthctlError:
         tables = self.spelled()
         keys = ", ".join(".".join(k) for k, new in changes.items() if new != value_at(tables, k))
-        message = (
-            f"cannot write {self.path} ({reason}). Make it writable, or change these keys where "
-        )
-        return AuthctlError("not_saved", f"{message}it is generated: {keys}")
+        advice = f"Make it writable, or change these keys where it is generated: {keys}"
+        return AuthctlError("not_saved", f"cannot write {self.path} ({reason}). {advice}")
 
     def _render(self, changes: "Changes") -> tuple[bytes | None, Config]:
         """The new content, or None if it is the same, and what it means."""
@@ -145,8 +141,7 @@ class ConfigFile:
         try:
             config = self._parse(after)
         except AuthctlError as error:
-            message = error.without_line if isinstance(error, BadSetting) else error.message
-            raise AuthctlError("bad_input", message) from None
+            raise AuthctlError("bad_input", error.cause) from None
         if after == before:
             return None, config
         return (after.replace("\n", "\r\n") if b"\r\n" in old else after).encode(), config
@@ -164,7 +159,5 @@ class ConfigFile:
     def _located(self, error: AuthctlError) -> AuthctlError:
         message = f"{self.path}: {error.message}"
         if error.code == "unreadable" and self.ever_good:
-            return AuthctlError(
-                "unreadable", f"{message}. The daemon keeps trying", "authctl doctor"
-            )
+            return AuthctlError("unreadable", f"{message}. The daemon keeps trying", DOCTOR)
         return AuthctlError("bad_config", message, edit_command(self.path))

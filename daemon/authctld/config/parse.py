@@ -45,12 +45,6 @@ def tidy(text: str) -> str:
     return _ODD_SPACE.sub(lambda run: run[0].replace("\xa0", " "), text) if "\xa0" in text else text
 
 
-class BadSetting(AuthctlError):
-    """`without_line` is the message for a config that was never written."""
-
-    without_line: str
-
-
 def parse(text: str, kinds: Kinds, environment: Mapping[str, str] = os.environ) -> Config:
     try:
         return _parse(tidy(text), kinds, environment)
@@ -77,8 +71,8 @@ def _parse(text: str, kinds: Kinds, environment: Mapping[str, str]) -> Config:
     except _Wrong as wrong:
         key = ".".join("<secret>" if "sk-ant-" in part else part for part in wrong.path)
         message, where = f"{key} {wrong.problem}", _line_of(text, wrong.path)
-        bad = BadSetting("bad_config", f"line {where}, {message}" if where else message)
-        bad.without_line = message
+        bad = AuthctlError("bad_config", f"line {where}, {message}" if where else message)
+        bad.cause = message  # for an edit that is refused, whose lines were never written
         raise bad from None
 
 
@@ -88,11 +82,9 @@ class _Reader:
         self._environment = environment
 
     def config(self, data: dict[str, Any]) -> Config:
-        version = data.get("version", schema.VERSION)
-        if version != schema.VERSION:
-            raise _Wrong(
-                ("version",), f"must be {schema.VERSION}; for a newer one, upgrade authctl"
-            )
+        if data.get("version", schema.VERSION) != schema.VERSION:
+            problem = f"must be {schema.VERSION}; for a newer one, upgrade authctl"
+            raise _Wrong(("version",), problem)
         tables = _table(data.pop("profiles", {}), ("profiles",))
         top = self._read(data, Table(schema.TOP), ())
         tables |= {name: {} for name in schema.BUILT_IN if name not in tables}
@@ -114,10 +106,9 @@ class _Reader:
         for key in sorted(table.keys() - schema.PROFILE.keys() - own.fields.keys()):
             if owners := ", ".join(each for each in choices if key in self._kinds[each].fields):
                 raise _Wrong((*path, key), f"is not a known key of kind {kind}, but of: {owners}")
+        shape = Table({**schema.PROFILE, **own.fields}, required=own.required)
         try:
-            values = self._read(
-                table, Table({**schema.PROFILE, **own.fields}, dict, own.required), path
-            )
+            values = self._read(table, shape, path)
         except _Unset as unset:
             # Only this profile suffers: a daemon that a client started has few variables.
             return Profile(name, kind, unset=unset.variable)
@@ -194,13 +185,11 @@ def _check_links(profiles: Mapping[str, Profile]) -> None:
         for chain in chains:
             for other in profiles[chain[-1]].depends_on:
                 key = next(k for k, v in profile.options.items() if v == [*chain, other][1])
+                path = ("profiles", name, key)
                 if other not in profiles:
-                    raise _Wrong(
-                        ("profiles", name, key), f"leads to {other}, which is not a profile"
-                    )
+                    raise _Wrong(path, f"leads to {other}, which is not a profile")
                 if other in chain:
-                    loop = " -> ".join([*chain, other])
-                    raise _Wrong(("profiles", name, key), f"makes a loop: {loop}")
+                    raise _Wrong(path, f"makes a loop: {' -> '.join([*chain, other])}")
                 chains.append([*chain, other])
 
 

@@ -1,8 +1,11 @@
-"""What the config holds. Each kind of credential adds keys of its own to a profile."""
+"""What the config holds. Each kind of credential adds keys of its own to a profile.
+
+A field that is `Annotated` with a check is a key of the file. Any other is derived.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 from authctl.common.messages.grants import ToolDefaults
 from authctld.base import urls
@@ -14,109 +17,6 @@ VERSION = 1
 AUTO = "auto"
 CEILINGS = ("budget", "stop_at", "requests_per_second")  # the keys that limit a profile's calls
 BUILT_IN = {"claude-code": "claude_code", "env": "env"}
-
-
-@dataclass(frozen=True)
-class Profile:
-    name: str
-    kind: str
-    base_url: str | None = None
-    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    params: Mapping[str, str] = field(default_factory=dict, repr=False)
-    fallback: tuple[str, ...] = ()
-    requests_per_second: float | None = None
-    default_model: str | None = None
-    cache_retention: str | None = None
-    context_1m: bool = False
-    reveal: str = "always"  # or "ask", or "never": whether headers, token and export may show it
-    reveal_is_set: bool = field(default=False, repr=False)
-    budget: float | None = None  # dollars, over all tools behind the proxy
-    budget_per: str = "total"
-    stop_at: float | None = None  # percent of a subscription's 5-hour or weekly limit
-    shared: bool = False  # so that a machine that lacks its secret is told to join
-    options: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the kind's own keys
-    depends_on: tuple[str, ...] = ()  # the profiles that its credential is obtained with
-    unset: str | None = None  # a variable that the profile names and the daemon lacks
-
-
-@dataclass(frozen=True)
-class Model:
-    requests_per_minute: float | None = None
-    tokens_per_minute: float | None = None
-    cache_retention: str | None = None
-    context_1m: bool | None = None  # None leaves it to the profile
-    price: Mapping[str, float] | None = None  # dollars for a million tokens
-    spellings: tuple[str, ...] = ()
-    bedrock: Mapping[str, Any] | None = None
-    vertex: Mapping[str, Any] | None = None
-    foundry: Mapping[str, Any] | None = None
-
-
-@dataclass(frozen=True)
-class Notify:
-    desktop: bool = True
-    command: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True)
-class LogSettings:
-    enabled: bool = True
-    max_mb: float = 100.0
-    max_days: float = 90.0
-
-
-@dataclass(frozen=True)
-class Vault:
-    url: str
-    path: str
-    mount: str = "secret"
-    namespace: str | None = None
-    token_file: str | None = None  # ~/.vault-token, unless there is a command
-    token_command: tuple[str, ...] | None = field(default=None, repr=False)
-    machine: str | None = None  # what `usage --by machine` calls this one
-
-    def __post_init__(self) -> None:
-        if self.token_file and self.token_command:
-            raise ValueError("takes token_file or token_command, not both")
-
-
-@dataclass(frozen=True)
-class Config:
-    version: int = VERSION
-    default_profile: str | None = None
-    allow_subscription: bool = False
-    require_binding: bool = False
-    default_model: str | None = None
-    proxy_port: int | None = None
-    network: Network = field(default_factory=Network)
-    notify: Notify = field(default_factory=Notify)
-    log: LogSettings = field(default_factory=LogSettings)
-    pinentry: tuple[str, ...] | None = None
-    vault: Vault | None = None
-    folders: Mapping[str, str] = field(default_factory=dict)
-    aliases: Mapping[str, str] = field(default_factory=dict)
-    models: Mapping[str, Model] = field(default_factory=dict)
-    tools: Mapping[str, ToolDefaults] = field(default_factory=dict)
-    projects: Mapping[str, Mapping[str, ToolDefaults]] = field(default_factory=dict)
-    profiles: Mapping[str, Profile] = field(default_factory=dict)
-
-
-PROFILE: Fields = {
-    "kind": fields.text,
-    "base_url": urls.base_url,
-    "headers": Each(fields.header_value, key=fields.header_name),
-    "params": Each(fields.header_value, key=fields.text),
-    "fallback": fields.names,
-    "requests_per_second": fields.positive,
-    "default_model": fields.text,
-    "cache_retention": fields.retention,
-    "context_1m": fields.flag,
-    "reveal": fields.one_of("always", "ask", "never"),
-    "budget": fields.amount,
-    "budget_per": fields.period,
-    "stop_at": fields.percent,
-    "shared": fields.flag,
-}
 
 # The flags of `authctl run`.
 _TOOL: Fields = {
@@ -143,8 +43,6 @@ _TOOL: Fields = {
     "publish": fields.one_or_more(fields.port),
 }
 
-_PRICE = ("input", "output", "cache_read", "cache_write_5m", "cache_write_1h")
-
 _ON_CLOUD: Fields = {
     "id": fields.text,
     "api_version": fields.one_of("first", "any"),
@@ -156,49 +54,107 @@ _ON_BEDROCK: Fields = {
     "prefixes": fields.one_or_more(fields.text),
 }
 
-_MODEL: Fields = {
-    "requests_per_minute": fields.positive,
-    "tokens_per_minute": fields.positive,
-    "cache_retention": fields.retention,
-    "context_1m": fields.flag,
-    "price": Table(dict.fromkeys(_PRICE, fields.amount), required=("input", "output")),
-    "spellings": fields.one_or_more(fields.text),
-    "bedrock": Table(_ON_BEDROCK),
-    "vertex": Table(_ON_CLOUD),
-    "foundry": Table(_ON_CLOUD),
-}
+_RATES = ("input", "output", "cache_read", "cache_write_5m", "cache_write_1h")
+_PRICE = Table(dict.fromkeys(_RATES, fields.amount), required=("input", "output"))
+_NETWORK: Fields = {"proxy": fields.proxy_url, "no_proxy": fields.text, "ca_file": fields.path}
 
-_VAULT: Fields = {
-    "url": urls.base_url,
-    "path": fields.vault_path,
-    "mount": fields.vault_path,
-    "namespace": fields.vault_path,
-    "token_file": fields.secret_file,
-    "token_command": fields.command,
-    "machine": fields.name,
-}
+_Command = Annotated[tuple[str, ...] | None, fields.command]
+_Headers = Annotated[Mapping[str, str], Each(fields.header_value, key=fields.header_name)]
+_Params = Annotated[Mapping[str, str], Each(fields.header_value, key=fields.text)]
+_Folders = Annotated[Mapping[str, str], Each(fields.name, key=fields.folder)]
+_TOOLS = Each(Table(_TOOL), key=fields.name)
+_Projects = Annotated[Mapping[str, Mapping[str, ToolDefaults]], Each(_TOOLS, key=fields.folder)]
 
-TOP: Fields = {
-    "version": int,
-    "default_profile": fields.name,
-    "allow_subscription": fields.flag,
-    "require_binding": fields.flag,
-    "default_model": fields.text,
-    "proxy_port": fields.port,
-    "network": Table(
-        {"proxy": fields.proxy_url, "no_proxy": fields.text, "ca_file": fields.path}, Network
-    ),
-    "notify": Table({"desktop": fields.flag, "command": fields.command}, Notify),
-    "log": Table(
-        {"enabled": fields.flag, "max_mb": fields.positive, "max_days": fields.positive},
-        LogSettings,
-    ),
-    "pinentry": fields.command,
-    "vault": Table(_VAULT, Vault, required=("url", "path")),
-    "folders": Each(fields.name, key=fields.folder),
-    "aliases": Each(fields.text, key=fields.text),
-    "models": Each(Table(_MODEL, Model), key=fields.text),
-    "tools": Each(Table(_TOOL), key=fields.name),
-    "projects": Each(Each(Table(_TOOL), key=fields.name), key=fields.folder),
-    "profiles": lambda tables: tables,  # each is read with its kind's keys
-}
+
+@dataclass(frozen=True)
+class Profile:
+    name: str
+    kind: Annotated[str, fields.text]
+    base_url: Annotated[str | None, urls.base_url] = None
+    headers: _Headers = field(default_factory=dict, repr=False)
+    params: _Params = field(default_factory=dict, repr=False)
+    fallback: Annotated[tuple[str, ...], fields.names] = ()
+    requests_per_second: Annotated[float | None, fields.positive] = None
+    default_model: Annotated[str | None, fields.text] = None
+    cache_retention: Annotated[str | None, fields.retention] = None
+    context_1m: Annotated[bool, fields.flag] = False
+    # Whether headers, token and export may show its secret.
+    reveal: Annotated[str, fields.one_of("always", "ask", "never")] = "always"
+    reveal_is_set: bool = field(default=False, repr=False)
+    budget: Annotated[float | None, fields.amount] = None  # dollars, over all proxied tools
+    budget_per: Annotated[str, fields.period] = "total"
+    stop_at: Annotated[float | None, fields.percent] = None  # of a 5-hour or weekly limit
+    shared: Annotated[bool, fields.flag] = False  # a machine that lacks its secret is told to join
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the kind's own keys
+    depends_on: tuple[str, ...] = ()  # the profiles that its credential is obtained with
+    unset: str | None = None  # a variable that the profile names and the daemon lacks
+
+
+@dataclass(frozen=True)
+class Model:
+    requests_per_minute: Annotated[float | None, fields.positive] = None
+    tokens_per_minute: Annotated[float | None, fields.positive] = None
+    cache_retention: Annotated[str | None, fields.retention] = None
+    context_1m: Annotated[bool | None, fields.flag] = None  # None leaves it to the profile
+    price: Annotated[Mapping[str, float] | None, _PRICE] = None  # dollars for a million tokens
+    spellings: Annotated[tuple[str, ...], fields.one_or_more(fields.text)] = ()
+    bedrock: Annotated[Mapping[str, Any] | None, Table(_ON_BEDROCK)] = None
+    vertex: Annotated[Mapping[str, Any] | None, Table(_ON_CLOUD)] = None
+    foundry: Annotated[Mapping[str, Any] | None, Table(_ON_CLOUD)] = None
+
+
+@dataclass(frozen=True)
+class Notify:
+    desktop: Annotated[bool, fields.flag] = True
+    command: _Command = None
+
+
+@dataclass(frozen=True)
+class LogSettings:
+    enabled: Annotated[bool, fields.flag] = True
+    max_mb: Annotated[float, fields.positive] = 100.0
+    max_days: Annotated[float, fields.positive] = 90.0
+
+
+@dataclass(frozen=True)
+class Vault:
+    url: Annotated[str, urls.base_url]
+    path: Annotated[str, fields.vault_path]
+    mount: Annotated[str, fields.vault_path] = "secret"
+    namespace: Annotated[str | None, fields.vault_path] = None
+    token_file: Annotated[str | None, fields.secret_file] = None  # with neither, ~/.vault-token
+    token_command: _Command = field(default=None, repr=False)
+    machine: Annotated[str | None, fields.name] = None  # what `usage --by machine` calls this one
+
+    def __post_init__(self) -> None:
+        if self.token_file and self.token_command:
+            raise ValueError("takes token_file or token_command, not both")
+
+
+_Aliases = Annotated[Mapping[str, str], Each(fields.text, key=fields.text)]
+_Models = Annotated[Mapping[str, Model], Each(Table.of(Model), key=fields.text)]
+
+
+@dataclass(frozen=True)
+class Config:
+    version: Annotated[int, int] = VERSION
+    default_profile: Annotated[str | None, fields.name] = None
+    allow_subscription: Annotated[bool, fields.flag] = False
+    require_binding: Annotated[bool, fields.flag] = False
+    default_model: Annotated[str | None, fields.text] = None
+    proxy_port: Annotated[int | None, fields.port] = None
+    network: Annotated[Network, Table(_NETWORK, Network)] = field(default_factory=Network)
+    notify: Annotated[Notify, Table.of(Notify)] = field(default_factory=Notify)
+    log: Annotated[LogSettings, Table.of(LogSettings)] = field(default_factory=LogSettings)
+    pinentry: _Command = None
+    vault: Annotated[Vault | None, Table.of(Vault)] = None
+    folders: _Folders = field(default_factory=dict)
+    aliases: _Aliases = field(default_factory=dict)
+    models: _Models = field(default_factory=dict)
+    tools: Annotated[Mapping[str, ToolDefaults], _TOOLS] = field(default_factory=dict)
+    projects: _Projects = field(default_factory=dict)
+    # The parser reads each of these with its kind's keys.
+    profiles: Annotated[Mapping[str, Profile], dict] = field(default_factory=dict)
+
+
+PROFILE, TOP = Table.of(Profile).fields, Table.of(Config).fields

@@ -22,10 +22,7 @@ class Bindings:
 
     def __init__(self, config: ConfigFile, state: Path) -> None:
         self._config, self._note = config, Note(state / "bound-folders.json")
-        self._known: dict[str, str] = {}  # the bound path, by the folder's identity
-        with contextlib.suppress(AuthctlError, AttributeError):
-            saved = (self._note.read() or {}).get("folders", {})
-            self._known = {key: path for key, path in saved.items() if isinstance(path, str)}
+        self._known = self._note.get("folders", dict[str, str])  # bound paths, by their identity
         config.events.on("config", self._follow)
         self._follow()
 

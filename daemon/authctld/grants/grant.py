@@ -60,6 +60,13 @@ class Grant:
         """The short id that users see and type."""
         return self.terms.short_id
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether it has a limit that a program could go round with the secret itself."""
+        terms = self.terms
+        others = terms.stop_at, terms.models, terms.requests_per_minute, self.expires_at
+        return terms.budget is not None or any(others)
+
     def has_expired(self, now: float) -> bool:
         """Say whether its time is up. It is, if the clock has gone far back since it was made."""
         if self.expires_at is None:
@@ -78,11 +85,7 @@ class Grant:
         )
         payer = outer if self.inherits else self
         return replace(
-            self,
-            terms=terms,
-            profile=payer.profile,
-            account=payer.account,
-            billing=payer.billing,
+            self, terms=terms, profile=payer.profile, account=payer.account, billing=payer.billing
         )
 
     def paid_by(self, signer: Signer) -> None:

@@ -18,6 +18,7 @@ from authctld.grants.orphans import Orphans
 from authctld.grants.payers import Payers
 from authctld.grants.revocations import Revocations
 
+_Test = Callable[[Grant], Awaitable[bool]]
 _SHORTEST_ID = 4
 _MOST_TOKENS = 100  # of one grant, beside its first
 _WHY_EXPOSED = "ended, because another program listened on the proxy's port and may have the token"
@@ -77,26 +78,18 @@ class Grants:
             return None
         return AuthctlError("bad_grant", f"the grant of {grant.terms.tool} {why}", grant.command())
 
-    def limited(self, grant: Grant | None) -> Grant | None:
-        """Return this grant if it has a limit, or else the nearest one around it that has."""
-        if grant is None:
-            return None
-        terms = grant.terms
-        limits = terms.stop_at, terms.models, terms.requests_per_minute, grant.expires_at
-        if terms.budget is not None or any(limits):
-            return grant
-        return self.limited(self.find(grant.outer)) if grant.outer else None
+    def around(self, key: str | None) -> Iterator[Grant]:
+        """Yield the grant with this key, and then each run or grant around it."""
+        while key and (grant := self.find(key)):
+            yield grant
+            key = grant.outer
 
     def runs_around(self, peer: Peer) -> list[Grant]:
         """Return the run that a process is in, and each run or grant around that."""
-        found, key = [], self.leases.run_around(peer)
-        while key and (grant := self.find(key)):
-            found.append(grant)
-            key = grant.outer
-        return found
+        return list(self.around(self.leases.run_around(peer)))
 
     def exposure(self) -> AuthctlError | None:
-        """For `status`: which standing grants must be made again."""
+        """Return the problem that names the standing grants that must be made again, if any."""
         if not (ended := list(filter(self._is_exposed, self._standing.values()))):
             return None
         names = ", ".join(sorted(grant.terms.tool for grant in ended)[:20])
@@ -123,7 +116,7 @@ class Grants:
             None if self._stored.locked else bool(self._stored.all())
         )
 
-    async def create(self, grant: Grant, is_spent: Callable[[Grant], Awaitable[bool]]) -> str:
+    async def create(self, grant: Grant, is_spent: _Test | None = None) -> str:
         """Return a token. A grant of the same name is replaced only if it no longer works.
 
         If it works and has the same limits, it gets one more token: a repeated
@@ -134,10 +127,9 @@ class Grants:
         async with self._writing:
             await self._mark_exposed()
             old = next((each for each in self._standing.values() if each.terms.tool == tool), None)
-            if old is None or self.problem(old) or await is_spent(old):
-                await self._commit(
-                    ({old.key: None} if old else {}) | {key: replace(grant, key=key)}
-                )
+            if old is None or self.problem(old) or (is_spent and await is_spent(old)):
+                ended = {old.key: None} if old else {}
+                await self._commit(ended | {key: replace(grant, key=key)})
             elif old.command() == grant.command():
                 later = (*old.later_keys, key)[-_MOST_TOKENS:]
                 await self._commit({old.key: replace(old, later_keys=later)})

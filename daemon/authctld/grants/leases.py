@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 from authctl.common import places
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.peer import Peer, Process, describe, is_running
 from authctld.grants.grant import Grant
 
@@ -137,7 +137,7 @@ class Leases:
                 file.write(("\n" if flags & os.O_APPEND else "") + json.dumps(grant.to_record()))
         except OSError as error:
             message = f"cannot write in {self._folder} ({error.strerror})"
-            raise AuthctlError("not_saved", message, "authctl doctor") from None
+            raise AuthctlError("not_saved", message, DOCTOR) from None
         self._remember(grant)
 
     def _remember(self, grant: Grant) -> None:

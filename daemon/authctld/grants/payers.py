@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from authctl.common.messages import Selection
 from authctl.errors import AuthctlError
 from authctld.base.peer import Peer
 from authctld.config.schema import AUTO
@@ -21,16 +22,9 @@ class Payers:
         self._credentials, self._config, self._grants = credentials, credentials.config, grants
         self._bindings = Bindings(credentials.config, folder)
 
-    async def choose(
-        self,
-        peer: Peer,
-        name: str | None,
-        cwd: str | None,
-        token: str | None = None,
-        *,
-        remember: bool = True,
-    ) -> Choice:
+    async def choose(self, peer: Peer, fields: Selection, *, remember: bool = True) -> Choice:
         """Return the profile that pays. Without `remember`, `auto` is free to choose anew."""
+        name, cwd, token = fields.get("profile"), fields.get("cwd"), fields.get("grant")
         config, doubt = self._config, None
         if config.problem and not config.ever_good:
             raise config.problem.with_traceback(None)  # any guess could bill another account

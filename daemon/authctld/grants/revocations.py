@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Set
 from pathlib import Path
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
 _PREFIX = "revoked-"
 
@@ -28,7 +28,7 @@ class Revocations:
                 f"the grant is cut off, but nothing can be written in {self._folder} "
                 f"({error.strerror}). If the daemon ends before that is fixed, revoke it again"
             )
-            return AuthctlError("not_saved", message, "authctl doctor")
+            return AuthctlError("not_saved", message, DOCTOR)
         return None
 
     def forget(self, keys: Set[str]) -> None:

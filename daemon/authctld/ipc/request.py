@@ -1,13 +1,13 @@
 """What an operation is given: the daemon's parts, and who is calling."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import trio
 
-from authctl.common.messages import Problem
+from authctl.common.messages import Problem, Selection
 from authctl.common.messages.lookup import ProfileStatus
 from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
@@ -15,6 +15,7 @@ from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
 from authctld.credentials import Credentials, Shown
 from authctld.grants import loosening
+from authctld.grants.grant import Grant
 from authctld.grants.payer import Choice
 from authctld.proxy.service import Proxy
 from authctld.usage.admission import Admission
@@ -34,7 +35,7 @@ class Parts:
     proxy: Proxy
     nursery: trio.Nursery
     socket_path: str
-    stop: Callable[[], None]
+    stopping: trio.Event  # setting it ends the daemon
 
     @cached_property
     def bill(self) -> "Bill":
@@ -58,20 +59,15 @@ class Request:
     def credentials(self) -> Credentials:
         return self.parts.credentials
 
-    async def choice(
-        self,
-        profile: str | None,
-        cwd: str | None,
-        grant: str | None = None,
-        *,
-        remember: bool = True,
-    ) -> Choice:
-        """Return the profile that the fields `profile`, `cwd` and `grant` select."""
+    async def choice(self, fields: Selection, *, remember: bool = True) -> Choice:
+        """Return the profile that a request's fields select, and log the request under it."""
         self.subjects = []
-        payers = self.parts.proxy.grants.payers
-        choice = await payers.choose(self.peer, profile, cwd, grant, remember=remember)
+        choice = await self.parts.proxy.grants.payers.choose(self.peer, fields, remember=remember)
         self.subjects = [(choice.profile, None, None)]
         return choice
+
+    def log_as(self, *grants: Grant) -> None:
+        self.subjects = [(grant.profile, grant.id, grant.terms.tool) for grant in grants]
 
     def check_settings(self, name: str, settings: Mapping[str, object]) -> None:
         """Raise if these keys of a profile would loosen a limit on the caller's run."""

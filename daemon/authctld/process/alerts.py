@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import trio
@@ -18,15 +18,13 @@ from authctld.base.network import Network
 from authctld.base.notes import Note
 from authctld.base.tasks import Bell
 from authctld.credentials import Credentials
-from authctld.usage.admission import Admission, BudgetEvent
+from authctld.usage.admission import BudgetEvent
 
 HOOK_TIMEOUT = 30.0
 _DESKTOP_WAIT = 2.0
 _SETTLE = 0.5  # a command may change a profile in several steps
 _VAULT_OUTAGE, _VAULT_LOOK = 300.0, 60.0
 _LONGEST_SLEEP = 300.0  # trio's clock stands still in a suspend
-
-
 _NEEDS_OWNER: tuple[State, ...] = ("needs_login", "needs_approval")
 _WORKS: tuple[State, ...] = ("ready", "cooling_down")
 
@@ -34,7 +32,7 @@ _WORKS: tuple[State, ...] = ("ready", "cooling_down")
 def review(
     profiles: Sequence[ProfileStatus], told: Collection[str], served: Collection[str]
 ) -> tuple[list[ProfileStatus], set[str]]:
-    """The profiles to tell of now, and all whose incident is open.
+    """Return the profiles to tell of now, and all whose incident is open.
 
     An incident lasts until its profile works again. `served` are those that have worked.
     """
@@ -48,7 +46,7 @@ def working(profiles: Sequence[ProfileStatus]) -> set[str]:
 
 
 def next_expiry(profiles: Sequence[ProfileStatus]) -> float | None:
-    """When a token that cannot be renewed ends. Nothing else announces that."""
+    """Return when the next token that cannot be renewed ends. Nothing else announces that."""
     ends = (p["expires_at"] for p in profiles if p["state"] in _WORKS and not p["renews"])
     return min(filter(None, ends), default=None)
 
@@ -60,30 +58,30 @@ def _needs_owner(profile: ProfileStatus, served: Collection[str]) -> bool:
 
 
 class Alerts:
-    def __init__(self, credentials: Credentials, news: Bell, folder: Path) -> None:
+    def __init__(
+        self, credentials: Credentials, news: Bell, folder: Path, nursery: trio.Nursery
+    ) -> None:
         self._config, self._clock = credentials.config, credentials.clock
-        self._credentials = credentials
+        self._credentials, self._nursery = credentials, nursery
         self._note = Note(folder / "alerts.json")  # so that a restart does not tell of it again
-        self._told: set[str] = set()
+        self._told = self._note.get("told", set[str])
         self._served: set[str] = set()
         self._bell = news
         self._vault_told: set[str] = set()
         self._vault_failing: float | None = None  # since when
 
     async def run(self) -> None:
-        self._read()
-        async with trio.open_nursery() as nursery:
-            while True:
-                await trio.sleep(_SETTLE)
-                try:
-                    wait = await self._review(nursery)
-                except Exception as error:  # no alert is worth the daemon
-                    log_crash("looking for logins that need their owner", error)
-                    wait = math.inf
-                await self._bell.wait(wait)
+        while True:
+            await trio.sleep(_SETTLE)
+            try:
+                wait = await self._review()
+            except Exception as error:  # no alert is worth the daemon
+                log_crash("looking for logins that need their owner", error)
+                wait = math.inf
+            await self._bell.wait(wait)
 
-    async def _review(self, nursery: trio.Nursery) -> float:
-        """Returns the seconds until the next look."""
+    async def _review(self) -> float:
+        """Tell of each new incident, and return the seconds until the next look."""
         if not self._config.ever_good:
             return math.inf
         profiles = [each.row for each in (await self._credentials.status()).values()]
@@ -91,21 +89,17 @@ class Alerts:
         self._served |= working(profiles)
         if told != self._told:
             self._told = told
-            await trio.to_thread.run_sync(self._write)
-        for profile in new:
-            facts = {
-                "PROFILE": profile["name"],
-                "STATE": profile["state"],
-                "REASON": profile["reason"],
-                "FIX": profile["fix"],
-            }
-            self._notify(f"{profile['name']} needs you", facts, nursery)
-        wait = self._review_vault(nursery) if self._credentials.needs_sharing() else math.inf
+            with contextlib.suppress(AuthctlError):
+                await trio.to_thread.run_sync(self._note.write, {"told": sorted(told)})
+        for row in new:
+            name, state = row["name"], row["state"]
+            self._notify(f"{name} needs you", name, state, row["reason"], row["fix"])
+        wait = self._review_vault() if self._credentials.needs_sharing() else math.inf
         if (end := next_expiry(profiles)) is None:
             return wait
         return min(max(end + 1 - self._clock().wall, 0), _LONGEST_SLEEP, wait)
 
-    def _review_vault(self, nursery: trio.Nursery) -> float:
+    def _review_vault(self) -> float:
         """Tell once of a vault that fails for minutes, and of a token that is near its end."""
         sharing, now = self._credentials.sharing, trio.current_time()
         problem = sharing.vault.problem if sharing.names() else None
@@ -114,49 +108,39 @@ class Alerts:
         found = {"vault": is_lasting and problem, "vault_token": sharing.vault.ending}
         for state, error in found.items():
             if error and state not in self._vault_told:
-                facts = {"PROFILE": "", "STATE": state, "REASON": error.message, "FIX": error.fix}
-                self._notify("the vault needs you", facts, nursery)
+                self._notify("the vault needs you", "", state, error.message, error.fix)
         self._vault_told = {state for state, error in found.items() if error}
         return _VAULT_LOOK
 
-    def follow_budgets(self, admission: Admission, nursery: trio.Nursery) -> None:
-        """The ledger reports each threshold once, as it is crossed, so nothing is remembered."""
+    def budget_crossed(self, event: BudgetEvent) -> None:
+        """Tell of a threshold. The ledger reports each only once, so nothing is remembered."""
+        grant = event.limits
+        self._notify(
+            f"{grant.tool if grant else event.profile} has spent {event.percent}% of its budget",
+            event.profile,
+            "budget_spent" if event.percent == 100 else "budget_warning",
+            event.message,
+            event.fix,
+            percent=str(event.percent),
+            spent=f"{event.spent:.6f}",
+            budget=f"{event.budget:.10g}",
+            tool=grant.tool if grant else "",
+            grant_id=grant.short_id if grant else "",
+        )
 
-        def tell(event: BudgetEvent) -> None:
-            owner = event.limits.tool if event.limits else event.profile
-            facts = {
-                "PROFILE": event.profile,
-                "STATE": "budget_spent" if event.percent == 100 else "budget_warning",
-                "REASON": event.message,
-                "FIX": event.fix,
-                "PERCENT": str(event.percent),
-                "SPENT": f"{event.spent:.6f}",
-                "BUDGET": f"{event.budget:.10g}",
-                "TOOL": event.limits.tool if event.limits else None,
-                "GRANT_ID": event.limits.short_id if event.limits else None,
-            }
-            self._notify(f"{owner} has spent {event.percent}% of its budget", facts, nursery)
-
-        admission.on_budget.append(tell)
-
-    def _notify(self, title: str, facts: Mapping[str, str | None], nursery: trio.Nursery) -> None:
-        settings = self._config.current.notify
-        texts = {key: printable(value or "") for key, value in facts.items()}
-        log.warning("%s (%s)", title, texts["STATE"])
-        if settings.desktop:
-            body = texts["REASON"] + (f". Run: {texts['FIX']}" if texts["FIX"] else "")
-            nursery.start_soon(_show, f"authctl: {title}", body)
-        if settings.command:
-            nursery.start_soon(_run_hook, settings.command, texts, self._config.current.network)
-
-    def _read(self) -> None:
-        with contextlib.suppress(AuthctlError):
-            if isinstance(told := (self._note.read() or {}).get("told"), list):
-                self._told = set(map(str, told))
-
-    def _write(self) -> None:
-        with contextlib.suppress(AuthctlError):
-            self._note.write({"told": sorted(self._told)})
+    def _notify(
+        self, title: str, profile: str, state: str, reason: str | None, fix: str | None, **more: str
+    ) -> None:
+        """Show a notification, and run the user's hook with each fact in a variable."""
+        config = self._config.current
+        facts = {"profile": profile, "state": state, "reason": reason, "fix": fix, **more}
+        texts = {key.upper(): printable(value or "") for key, value in facts.items()}
+        log.warning("%s (%s)", title, state)
+        if config.notify.desktop:
+            body = texts["REASON"] + (f". Run: {texts['FIX']}" if fix else "")
+            self._nursery.start_soon(_show, f"authctl: {title}", body)
+        if config.notify.command:
+            self._nursery.start_soon(_run_hook, config.notify.command, texts, config.network)
 
 
 # Both are started even while the daemon stops, or the last call before a restart could spend a

@@ -1,6 +1,5 @@
 """What systemd or launchd gives the daemon (sockets), and what systemd hears from it."""
 
-import ipaddress
 import os
 import socket
 import sys
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 
 import trio
 
+from authctl.common import hosts
 from authctl.errors import AuthctlError
 from authctld.base.handover import handover
 from authctld.base.log import log
@@ -22,7 +22,7 @@ class Inherited(NamedTuple):
 
 
 def inherit() -> Inherited:
-    """Neither the descriptors nor the variables that announce them reach a child."""
+    """Take the service manager's sockets. Neither they nor their variables reach a child."""
     if descriptors := handover.take("manager"):
         pass
     elif sys.platform == "darwin":
@@ -76,23 +76,18 @@ def _listener(descriptor: int) -> socket.socket:
     if sock.family == socket.AF_UNIX:
         if not isinstance(address, str):
             raise _unusable("an abstract socket, which has no permissions")
-    elif sock.family not in (socket.AF_INET, socket.AF_INET6) or not _is_loopback(address[0]):
+    elif not ((host := hosts.as_address(str(address[0]))) and host.is_loopback):
         raise _unusable("a port that is open beyond loopback")
     return sock
 
 
-def _is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host).is_loopback
-
-
 def _unusable(what: str) -> AuthctlError:
-    return AuthctlError(
-        "no_socket", f"the service manager passed {what}", "authctl service install"
-    )
+    message = f"the service manager passed {what}"
+    return AuthctlError("no_socket", message, "authctl service install")
 
 
 class Heartbeat:
-    """It takes its variables out of the environment, so that no child speaks for the daemon."""
+    """Tells systemd how the daemon is. It removes its variables, so that no child can do so."""
 
     def __init__(self) -> None:
         address = os.environ.pop("NOTIFY_SOCKET", "")
@@ -102,14 +97,14 @@ class Heartbeat:
         self._interval = int(limit) / 2e6 if is_ours and limit.isdecimal() else 0.0
 
     async def run(self) -> None:
-        """On the event loop, so that the beats stop if that hangs."""
+        """Report ready, and then beat. It runs on the event loop, so it stops if that hangs."""
         self._send(b"READY=1")
         while self._address and self._interval:
             await trio.sleep(self._interval)
             self._send(b"WATCHDOG=1")
 
     def stopping(self) -> None:
-        """From here on the stop timeout counts, and the watchdog does not."""
+        """Report a stop. From then on the stop timeout counts, and the watchdog does not."""
         self._send(b"WATCHDOG=1" if handover.leaving else b"STOPPING=1")  # a restart keeps the pid
 
     def _send(self, message: bytes) -> None:

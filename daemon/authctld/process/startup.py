@@ -65,7 +65,7 @@ def claim(*, supervised: bool) -> Iterator[list[Lock]]:
 
 
 def _spare_lock() -> Lock | None:
-    """None if /tmp cannot be used, which is no reason to stay down."""
+    """Return the lock under /tmp, or None if that is unusable, which must not stop the daemon."""
     with contextlib.suppress(AuthctlError, OSError):
         lock = Lock("spare lock", places.short_path("store.lock"))
         lock.take()

@@ -1,9 +1,7 @@
 # mypy: disable-error-code="empty-body"
 """Operations behind `share`, `join` and `leave`."""
 
-from __future__ import annotations
-
-from authctl.common.messages import Empty, Problem, TypedDict, operation
+from authctl.common.messages import Problem, TypedDict, operation
 
 
 class SharePlan(TypedDict):
@@ -57,7 +55,7 @@ def fleet_offer(*, name: str, replace: bool = False) -> Offer: ...
 @operation("fleet.join")
 def fleet_join(
     *, name: str, digest: str, replace: bool = False, yes: bool = False, guest: bool = False
-) -> Empty: ...
+) -> None: ...
 
 
 @operation("fleet.publish")

@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Empty, Selection, TypedDict, operation
+from authctl.common.messages import Selection, TypedDict, operation
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def grant_screen(*, texts: dict[str, str]) -> Screened:
 
 
 @operation("grant.started")
-def grant_started(*, grant: str, pid: int) -> Empty: ...
+def grant_started(*, grant: str, pid: int) -> None: ...
 
 
 @operation("grant.cost")

@@ -1,17 +1,12 @@
 # mypy: disable-error-code="empty-body"
 """Operations on profiles: adding, choosing, logging in, gateway secrets and checks."""
 
-from __future__ import annotations
+from typing import Any, Literal, NotRequired, Unpack
 
-from authctl.common.messages import Empty, TypedDict, operation
+from authctl.common.messages import Selection, TypedDict, operation
 from authctl.common.messages.lookup import ProfileStatus, Verdict
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any, Literal, NotRequired
-
-    Part = Literal["headers", "params"]
-
+Part = Literal["headers", "params"]
 MAX_LOGIN_WAIT = 3600.0  # seconds, for a device code that lasts so long
 
 
@@ -67,9 +62,7 @@ def profile_use(*, name: str, folder: str | None = None, yes: bool = False) -> b
 
 
 @operation("profile.refresh")
-def profile_refresh(
-    *, profile: str | None = None, cwd: str | None = None, grant: str | None = None
-) -> Refreshed: ...
+def profile_refresh(**fields: Unpack[Selection]) -> Refreshed: ...
 
 
 @operation("profile.probe")
@@ -81,7 +74,7 @@ def profile_trust(*, name: str) -> Trusted: ...
 
 
 @operation("profile.warm")
-def profile_warm(*, name: str) -> Empty: ...
+def profile_warm(*, name: str) -> None: ...
 
 
 @operation("profile.logout")
@@ -98,11 +91,11 @@ def profile_set(*, name: str, settings: dict[str, Any]) -> list[str]:
 
 
 @operation("profile.rename")
-def profile_rename(*, name: str, to: str) -> Empty: ...
+def profile_rename(*, name: str, to: str) -> None: ...
 
 
 @operation("profile.configure")
-def profile_configure(*, changes: list[list[Any]]) -> Empty: ...
+def profile_configure(*, changes: list[list[Any]]) -> None: ...
 
 
 class LoginStarted(TypedDict):
@@ -126,7 +119,7 @@ def login_start(
 
 
 @operation("login.paste")
-def login_paste(*, name: str, url: str, text: str) -> Empty: ...
+def login_paste(*, name: str, url: str, text: str) -> None: ...
 
 
 @operation("login.wait")
@@ -134,7 +127,7 @@ def login_wait(*, name: str, url: str) -> LoggedIn: ...
 
 
 @operation("login.cancel")
-def login_cancel(*, name: str, url: str) -> Empty: ...
+def login_cancel(*, name: str, url: str) -> None: ...
 
 
 @operation("gateway.plan")
@@ -148,7 +141,7 @@ def gateway_set(*, name: str, part: Part, key: str, secret: str) -> str:
 
 
 @operation("gateway.unset")
-def gateway_unset(*, name: str, part: Part, key: str, yes: bool = False) -> Empty: ...
+def gateway_unset(*, name: str, part: Part, key: str, yes: bool = False) -> None: ...
 
 
 class Settings(TypedDict):
@@ -164,7 +157,6 @@ class Visit(TypedDict):
 
 
 class RestartCost(TypedDict):
-    unsaved: str | None
     harmless: bool
 
 

@@ -1,14 +1,10 @@
 # mypy: disable-error-code="empty-body"
 """Operations on the store's key, and on exports."""
 
-from __future__ import annotations
+from collections.abc import Sequence
 
-from authctl.common.messages import Empty, Problem, TypedDict, operation
+from authctl.common.messages import Problem, TypedDict, operation
 from authctl.common.messages.lookup import StoreStatus
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Sequence
 
 
 class StoreState(StoreStatus):
@@ -57,11 +53,11 @@ def store_move(*, holder: str, passphrase: str | None = None) -> StoreState: ...
 
 
 @operation("store.lock")
-def store_lock() -> Empty: ...
+def store_lock() -> None: ...
 
 
 @operation("store.unlock")
-def store_unlock(*, passphrase: str | None = None) -> Empty: ...
+def store_unlock(*, passphrase: str | None = None) -> None: ...
 
 
 @operation("store.reset")
@@ -79,7 +75,7 @@ def store_export(
 
 
 @operation("store.plan_import")
-def store_plan_import(*, path: str) -> Empty: ...
+def store_plan_import(*, path: str) -> None: ...
 
 
 @operation("store.import")

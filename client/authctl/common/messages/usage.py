@@ -1,15 +1,11 @@
 # mypy: disable-error-code="empty-body"
 """Operations behind `usage`, `models` and `ask`."""
 
-from __future__ import annotations
+from collections.abc import Sequence
+from typing import Any, NotRequired, Unpack
 
 from authctl.common.messages import TypedDict, operation
 from authctl.common.messages.fleet import MachineSeen
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-    from typing import Any, NotRequired, Unpack
 
 
 class UsageQuery(TypedDict):

@@ -37,7 +37,7 @@ async def stop(
                 stopping["unpublished"].append(problem.message)
         stopping["lost"] = await _unsaved(parts, force)
     handover.leaving = False
-    parts.stop()
+    parts.stopping.set()
     return stopping
 
 
@@ -58,7 +58,7 @@ async def restart(
     if others := len(handover.busy) - 1:
         stopping["cut"].append(f"{others} on the daemon's own socket, such as a login")
     handover.leaving, handover.key = True, parts.credentials.key_for_restart()
-    parts.stop()
+    parts.stopping.set()
     return stopping
 
 
@@ -92,14 +92,13 @@ async def _unsaved(parts: Parts, force: bool) -> list[str]:
         lost.append(f"the renewal of {', '.join(sorted(handover.spending))} has no reply yet")
     if lost and not force:
         message = f"the daemon keeps running, because it holds what is not saved: {'; '.join(lost)}"
-        raise AuthctlError(
-            "not_saved", f"{message}. Fix that, or lose it with `authctl stop --force`"
-        )
+        advice = "Fix that, or lose it with `authctl stop --force`"
+        raise AuthctlError("not_saved", f"{message}. {advice}")
     return lost
 
 
 async def _check_next_daemon(parts: Parts) -> None:
-    """A half-finished upgrade or a typo in the config must not take down a daemon that works."""
+    """Raise unless a new daemon would load, since an upgrade or the config may be broken."""
     try:
         done = await programs.run([*own_command(), "--check"], _CHECK_TIMEOUT, cwd=".")
     except AuthctlError as error:

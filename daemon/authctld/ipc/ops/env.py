@@ -33,7 +33,8 @@ _one_at_a_time = trio.Lock()  # a terminal restores all its tabs at once
 async def env(request: Request, **selection: Unpack[Selection]) -> messages.ShellGrant:
     async with _one_at_a_time:
         note = Note(Path(places.state_dir(), "env-grants.json"))
-        proxy, known = request.parts.proxy, _read(note)
+        note.check_format()
+        proxy, known = request.parts.proxy, note.get("tokens", dict[str, str])  # and their purposes
         if (shown := selection.get("grant")) in known:
             selection["grant"] = shown = None  # an earlier `env` must not decide for this one
         grant, choice = await draft(request, cast(NewGrant, {**selection, **_TERMS}))
@@ -55,17 +56,6 @@ async def env(request: Request, **selection: Unpack[Selection]) -> messages.Shel
                 kept = {k: v for k, v in known.items() if k not in ended[:-_MAX_ENDED]}
                 note.write({"tokens": kept | {token: _purpose(grant)}})
         return {"token": token, "port": proxy.port.number, "warning": warning}
-
-
-def _read(note: Note) -> dict[str, str]:
-    """Return each token's purpose. If the note is damaged, shells get new grants."""
-    try:
-        tokens = (note.read() or {}).get("tokens")
-    except AuthctlError as error:
-        if error.code == "newer_format":
-            raise error.about(str(note.path)) from None
-        return {}
-    return tokens if isinstance(tokens, dict) else {}
 
 
 def _purpose(grant: Grant) -> str:
@@ -97,11 +87,7 @@ async def _make(request: Request, grant: Grant) -> str:
     name = next(each for each in names if each not in others or grants.problem(others[each]))
     # One that has stopped working leaves the limits that the user gave it.
     terms = replace(others.get(name, grant).terms, id=grant.terms.id, tool=name)
-
-    async def is_spent(_: Grant) -> bool:
-        return False
-
-    token = await grants.create(replace(grant, terms=terms), is_spent)
+    token = await grants.create(replace(grant, terms=terms))
     entry = Entry("change", grant.profile, request.peer.process, "env", grant.id, name)
     request.parts.log.add(entry)
     return token

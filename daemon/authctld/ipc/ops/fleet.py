@@ -1,6 +1,5 @@
 """Operations that share a profile among machines."""
 
-from authctl.common.messages import Empty
 from authctl.common.messages import fleet as messages
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request, as_problem
@@ -34,13 +33,12 @@ async def join(
     replace: bool = False,
     yes: bool = False,
     guest: bool = False,
-) -> Empty:
+) -> None:
     await request.parts.bill.withhold(name)
     await request.credentials.sharing.join(name, digest, replace=replace, agreed=yes, guest=guest)
     failure = (await request.parts.bill.exchange()).get(name)
     if failure and guest:  # a member has `status` to tell it, and a job would start from zero
         raise failure.about(f"what {name} has spent on other machines is unknown")
-    return {}
 
 
 @handles(messages.fleet_publish)

@@ -11,7 +11,6 @@ from typing import Any, TypeVar, Unpack, cast
 import trio
 
 from authctl.common import api, wire
-from authctl.common.messages import Empty
 from authctl.common.messages import grants as messages
 from authctl.common.messages.tools import CONFINE
 from authctl.errors import AuthctlError
@@ -63,7 +62,7 @@ _TERMS: dict[str, tuple[str, fields.Check]] = {
 
 
 def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
-    """`grant` with each limit that `asked` names. One that is None gets its default."""
+    """Return `grant` with each limit that `asked` names. One that is None gets its default."""
     terms: dict[str, Any] = {
         field: _checked(asked, key, check) for key, (field, check) in _TERMS.items() if key in asked
     }
@@ -84,7 +83,7 @@ def _now(request: Request) -> float:
 
 async def draft(request: Request, asked: messages.NewGrant) -> tuple[Grant, Choice]:
     """Return a standing grant that is not saved yet, for the profile that the payer rule picks."""
-    choice = await request.choice(asked.get("profile"), asked.get("cwd"), asked.get("grant"))
+    choice = await request.choice(asked)
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
     now = _now(request)
     return _limited(Grant(terms, choice.profile, now), asked, now), choice
@@ -117,15 +116,11 @@ def _describe(grant: Grant) -> messages.GrantInfo:
     }
 
 
-def _log_as(request: Request, *grants: Grant) -> None:
-    request.subjects = [(grant.profile, grant.id, grant.terms.tool) for grant in grants]
-
-
 def _log_named(request: Request, name: str) -> None:
     """Log the request under the grants that `name` stands for, while they still exist."""
-    request.subjects = []
+    request.log_as()
     with contextlib.suppress(AuthctlError):
-        _log_as(request, *request.parts.proxy.grants.matching(name))
+        request.log_as(*request.parts.proxy.grants.matching(name))
 
 
 async def over_limit(
@@ -180,20 +175,21 @@ async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messag
     (grant, _), path = await draft(request, asked), proxy.socket_path()
 
     async def is_spent(old: Grant) -> bool:
-        """For good: a day's or a month's budget comes back."""
+        """Say whether its budget is gone for good. A day's or a month's comes back."""
         left = (await request.parts.admission.activity(old.terms)).left
         return left == 0 and old.terms.period == "total"
 
     with proxy.holding_port():
         token = await proxy.grants.create(grant, is_spent)
-    _log_as(request, grant := proxy.grants.find(digest(token.encode())) or grant)
+    request.log_as(grant := proxy.grants.find(digest(token.encode())) or grant)
     return {"grant": _describe(grant), "token": token, "port": proxy.port.number, "socket": path}
 
 
 async def _as_run(grant: Grant, choice: Choice, asked: messages.NewRun) -> Grant:
+    """Return a drafted grant as a run's: inside the caller's grant, and labelled for `ps`."""
     terms = grant.terms
     if outer := choice.outer:
-        if _depth(outer.terms) >= _MAX_DEPTH:
+        if len(outer.terms.chain) >= _MAX_DEPTH:
             raise AuthctlError("bad_input", f"runs can be nested at most {_MAX_DEPTH} deep")
         grant = replace(grant, outer=outer.key, inherits=choice.why == "grant")
     if terms.period != "total":
@@ -232,8 +228,9 @@ async def _signer(request: Request, profile: str) -> Signer | None:
     return signer
 
 
-def _account_to_keep(status: Status) -> str | None:
+async def _account_to_keep(request: Request, profile: str) -> str | None:
     """Return a run's `account`. Only Claude Code's login can change hands without authctl."""
+    status = (await request.credentials.status(profile))[profile]
     if status.row["kind"] != "claude_code":
         return None
     return status.account.id if status.account else ""
@@ -245,31 +242,22 @@ def _confined(config: Config) -> list[str]:
     return sorted({tool for tool, table in tables if any(map(table.get, keys))})
 
 
-def _depth(terms: GrantLimits) -> int:
-    return 1 + _depth(terms.outer) if terms.outer else 1
+async def draft_run(
+    request: Request, asked: messages.NewRun
+) -> tuple[Grant, Choice, Signer | None]:
+    """Return a run's grant, not leased yet, and who would pay for it. Raise if nobody could."""
+    grant, choice = await draft(request, asked)
+    grant, signer = await _as_run(grant, choice, asked), await _signer(request, grant.profile)
+    account = await _account_to_keep(request, grant.profile)
+    return replace(grant, account=account), choice, signer
 
 
 @handles(messages.grant_lease, "run", action="run")
 async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.Leased:
-    return await new_lease(request, asked)
-
-
-async def new_lease(
-    request: Request, asked: messages.NewRun, *, owned: bool = False
-) -> messages.Leased:
-    """Make a grant that lasts while its file is locked, or if `owned`, while the caller runs."""
-    proxy, credentials, caller = request.parts.proxy, request.credentials, request.peer.process
-    grant, choice = await draft(request, asked)
-    grant, path = await _as_run(grant, choice, asked), proxy.socket_path()
-    if owned:
-        if caller.pid is None or caller.started is None:
-            message = "the daemon cannot see this process, as in a container; use a standing grant"
-            raise AuthctlError("unreachable", message, f"authctl grant create {grant.terms.tool}")
-        grant = replace(grant, owner=(caller.pid, caller.started))
-    signer = await _signer(request, grant.profile)
+    proxy, credentials = request.parts.proxy, request.credentials
+    (grant, choice, signer), path = await draft_run(request, asked), proxy.socket_path()
     status = (await credentials.status(grant.profile))[grant.profile]
     payers = await credentials.status(grant.profile, *status.fallbacks)
-    grant = replace(grant, account=_account_to_keep(status))
     variables, broken = credentials.tool_variables(grant.profile), request.parts.config.problem
     limits = (
         await over_limit(request, grant.within(choice.outer) if choice.outer else grant, status),
@@ -277,8 +265,8 @@ async def new_lease(
         and not status.about.subscription
         and f"--stop-at has no effect, since {grant.profile} is not a subscription",
     )
-    token, lock = proxy.grants.lease(grant, caller)
-    _log_as(request, grant)
+    token, lock = proxy.grants.lease(grant, request.peer.process)
+    request.log_as(grant)
     return {
         "id": grant.terms.id,
         "token": token,
@@ -304,14 +292,13 @@ async def screen(request: Request, *, texts: dict[str, str]) -> messages.Screene
 
 
 @handles(messages.grant_started)
-async def started(request: Request, *, grant: str, pid: int) -> Empty:
+async def started(request: Request, *, grant: str, pid: int) -> None:
     await request.parts.proxy.grants.change(grant, lambda old: replace(old, pid=pid))
-    return {}
 
 
 @handles(messages.grant_cost)
 async def cost(request: Request, *, grant: str) -> messages.Cost:
-    """Also of a run that has been revoked. Calls in flight count, since they are billed too."""
+    """Return what a run has cost, with its calls in flight, even after it has been revoked."""
     books, limits = request.parts.admission, GrantLimits(grant, "")
     await books.estimate_now(limits)
     done = await books.activity(limits)
@@ -338,7 +325,7 @@ def _ports(request: Request) -> messages.Ports:
 async def list_grants(
     request: Request, *, name: str | None = None, after: str = ""
 ) -> messages.GrantPage:
-    """A frame cannot hold a thousand grants. `next` is the `after` of the following page."""
+    """Return as many grants as fit in a frame. `next` is the `after` of the following page."""
     parts = request.parts
     page: list[Grant] = []
     room, following = wire.MAX_FRAME, None
@@ -379,10 +366,9 @@ async def set_limits(
     grants, now = request.parts.proxy.grants, _now(request)
     moved: dict[str, Any] = {}
     if profile:
-        profile = (await grants.payers.choose(request.peer, profile, None)).profile
+        profile = (await grants.payers.choose(request.peer, {"profile": profile})).profile
         await _signer(request, profile)
-        status = (await request.credentials.status(profile))[profile]
-        account = None if grants.named(name).standing else _account_to_keep(status)
+        account = None if grants.named(name).standing else await _account_to_keep(request, profile)
         moved = {"profile": profile, "account": account, "inherits": False, "billing": Billing()}
 
     def edit(old: Grant) -> Grant:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from authctl.common.messages import Empty
 from authctl.common.messages import profiles as messages
 from authctld.base.secret import Secret
 from authctld.ipc.operations import handles
@@ -26,9 +25,8 @@ async def start(
 
 
 @handles(messages.login_paste)
-async def paste(request: Request, *, name: str, url: str, text: str) -> Empty:
+async def paste(request: Request, *, name: str, url: str, text: str) -> None:
     await request.credentials.logins.get(name, url).paste(text)
-    return {}
 
 
 @handles(messages.login_wait, "change", action="login")
@@ -38,6 +36,5 @@ async def wait(request: Request, *, name: str, url: str) -> messages.LoggedIn:
 
 
 @handles(messages.login_cancel)
-async def cancel(request: Request, *, name: str, url: str) -> Empty:
+async def cancel(request: Request, *, name: str, url: str) -> None:
     await request.credentials.logins.get(name, url).cancel()
-    return {}

@@ -21,9 +21,9 @@ from authctld.usage.rate_limits import check_stop_at
 async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
     profile, grant, rejected = fields.get("profile"), fields.get("grant"), fields.get("rejected")
     config = request.parts.config.current
-    choice = await request.choice(profile, fields.get("cwd"), grant)
-    limited = request.parts.proxy.grants.limited(choice.outer)
-    tool = limited.terms.tool if limited else None
+    choice = await request.choice(fields)
+    around = request.parts.proxy.grants.around(choice.outer.key if choice.outer else None)
+    tool = next((each.terms.tool for each in around if each.is_limited), None)
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected, tool)
     request.parts.admission.looked_up(shown.profile, request.peer.process.program or "")
     named = profile or (None if config.folders else config.default_profile)
@@ -58,9 +58,8 @@ async def status(request: Request, **fields: Unpack[Selection]) -> messages.Stat
     parts, credentials = request.parts, request.credentials
     config, store, selected = parts.config, credentials.store, None
     problems = [*filter(None, [config.problem]), *store.problems()]
-    profile, cwd, grant = fields.get("profile"), fields.get("cwd"), fields.get("grant")
     try:
-        choice = await request.choice(profile, cwd, grant, remember=False)
+        choice = await request.choice(fields, remember=False)
         selected = messages.Selected(profile=choice.profile, why=choice.why, folder=choice.folder)
     except AuthctlError as error:
         problems.append(error)

@@ -1,8 +1,8 @@
 """Operations that add, choose, check and remove profiles."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from authctl.common.messages import Empty
+from authctl.common.messages import Selection
 from authctl.common.messages import profiles as messages
 from authctl.common.messages.lookup import Verdict
 from authctl.errors import AuthctlError
@@ -24,7 +24,7 @@ async def add(
     check: bool = False,
     yes: bool = False,
 ) -> messages.Added:
-    """`settings` are config keys. `secret` is as pasted, and absent for a kind that stores none."""
+    """Add a profile with these config keys. `secret` is as pasted, if its kind stores one."""
     request.check_settings(name, settings or {})
     pasted = None if secret is None else Secret(secret)
     return await request.credentials.add(
@@ -48,14 +48,8 @@ async def use(request: Request, *, name: str, folder: str | None = None, yes: bo
 
 
 @handles(messages.profile_refresh, "change")
-async def refresh(
-    request: Request,
-    *,
-    profile: str | None = None,
-    cwd: str | None = None,
-    grant: str | None = None,
-) -> messages.Refreshed:
-    return await request.credentials.refresh((await request.choice(profile, cwd, grant)).profile)
+async def refresh(request: Request, **fields: Unpack[Selection]) -> messages.Refreshed:
+    return await request.credentials.refresh((await request.choice(fields)).profile)
 
 
 @handles(messages.profile_probe)
@@ -69,12 +63,11 @@ async def trust(request: Request, *, name: str) -> messages.Trusted:
 
 
 @handles(messages.profile_warm)
-async def warm(request: Request, *, name: str) -> Empty:
+async def warm(request: Request, *, name: str) -> None:
     """Raise unless a tool could use the profile now. No secret is shown."""
     await request.credentials.signer(name, Caller("proxy"))
     if (await request.credentials.status(name))[name].is_rejected:
         raise AuthctlError("rejected", f"{name}: the API refused its credential (401)")
-    return {}
 
 
 @handles(messages.profile_logout, "change")
@@ -93,7 +86,7 @@ async def remove(request: Request, *, name: str, yes: bool = False) -> messages.
 
 @handles(messages.profile_set, "change")
 async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> list[str]:
-    """`settings` are as for `add`, and nil removes a key."""
+    """Set a profile's config keys. Nil removes one."""
     credentials = request.credentials
     credentials.profile(name)
     request.check_settings(name, settings)
@@ -104,7 +97,7 @@ async def set_keys(request: Request, *, name: str, settings: dict[str, Any]) -> 
 
 
 @handles(messages.profile_rename, "change")
-async def rename(request: Request, *, name: str, to: str) -> Empty:
+async def rename(request: Request, *, name: str, to: str) -> None:
     async def move_users() -> None:
         await request.parts.proxy.grants.move_all(name, to)
         await request.parts.admission.rename_profile(name, to)
@@ -112,11 +105,9 @@ async def rename(request: Request, *, name: str, to: str) -> Empty:
             await request.parts.bill.carry_over(name, to)
 
     await request.credentials.rename(name, to, move_users)
-    return {}
 
 
 @handles(messages.profile_configure, "change")
-async def configure(request: Request, *, changes: list[list[Any]]) -> Empty:
+async def configure(request: Request, *, changes: list[list[Any]]) -> None:
     """`changes` is a list of [path, value], where a path is a list of keys and nil deletes."""
     await request.credentials.configure({tuple(path): value for path, value in changes})
-    return {}

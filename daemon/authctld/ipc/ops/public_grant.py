@@ -2,42 +2,42 @@
 
 import contextlib
 import re
-from typing import Unpack
+from dataclasses import replace
+from typing import Unpack, cast
 
 from authctl.common import api
 from authctl.common.messages import public_grant as messages
 from authctl.common.messages.grants import NewRun
 from authctl.errors import AuthctlError
+from authctld.grants.grant import Grant
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
-from authctld.ipc.ops.grant import new_lease
+from authctld.ipc.ops.grant import draft_run
 from authctld.ipc.request import Request
+
+_UNSEEN = "the daemon cannot see this process, as in a container; use a standing grant"
 
 
 @handles(messages.get_grant, "run", action="grant")
 async def grant(request: Request, **wanted: Unpack[messages.Wanted]) -> messages.Granted:
-    proxy, by_lock = request.parts.proxy, wanted.get("by_lock", False)
-    selection = wanted.get("profile"), wanted.get("cwd"), wanted.get("grant")
-    choice = await proxy.grants.payers.choose(request.peer, *selection)
+    proxy, caller, by_lock = request.parts.proxy, request.peer.process, wanted.get("by_lock")
+    choice = await proxy.grants.payers.choose(request.peer, wanted)
     for token in wanted.get("held", ()):
         with contextlib.suppress(AuthctlError):
             held = proxy.grants.check(token.encode(errors="replace"))
             if held.profile == choice.profile and held.encloses:
-                request.subjects = [(held.profile, held.id, held.terms.tool)]
-                return await _granted(request, token, held.profile, held.any_path, None)
-    asked: NewRun = {
-        "profile": wanted.get("profile"),
-        "cwd": wanted.get("cwd"),
-        "grant": wanted.get("grant"),
-        "name": wanted.get("name") or _name(request, choice, wanted.get("script")),
-        "budget": wanted.get("budget"),
-        "stop_at": wanted.get("stop_at"),
-        "any_path": True,
-    }
+                return await _granted(request, held, token, None)
+    script = wanted.pop("script", None)
+    name = wanted.get("name") or _name(request, choice, script)
+    asked = cast(NewRun, {**wanted, "name": name, "any_path": True})
     with contextlib.nullcontext() if by_lock else proxy.holding_port():
-        made = await new_lease(request, asked, owned=not by_lock)
-    lock = made["lock"] if by_lock else None
-    return await _granted(request, made["token"], made["profile"], True, lock)
+        made, _, _ = await draft_run(request, asked)
+        if not by_lock:
+            if caller.pid is None or caller.started is None:
+                raise AuthctlError("unreachable", _UNSEEN, f"authctl grant create {name}")
+            made = replace(made, owner=(caller.pid, caller.started))
+        token, lock = proxy.grants.lease(made, caller)
+    return await _granted(request, made, token, lock if by_lock else None)
 
 
 def _name(request: Request, choice: Choice, script: str | None) -> str:
@@ -48,16 +48,14 @@ def _name(request: Request, choice: Choice, script: str | None) -> str:
     return "tool" if "sk-ant-" in name else name.strip("._-")[:64] or "tool"
 
 
-async def _granted(
-    request: Request, token: str, profile: str, any_path: bool, lock: str | None
-) -> messages.Granted:
-    proxy = request.parts.proxy
+async def _granted(request: Request, made: Grant, token: str, lock: str | None) -> messages.Granted:
+    request.log_as(made)
     return {
         "token": token,
-        "base_url": f"http://127.0.0.1:{proxy.port.number}",
-        "profile": profile,
-        "socket": proxy.socket_path(),
-        "api_url": (await request.row(profile))["base_url"] or api.BASE_URL,
-        "any_path": any_path,
+        "base_url": f"http://127.0.0.1:{request.parts.proxy.port.number}",
+        "profile": made.profile,
+        "socket": request.parts.proxy.socket_path(),
+        "api_url": (await request.row(made.profile))["base_url"] or api.BASE_URL,
+        "any_path": made.any_path,
         "lock": lock,
     }

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from authctl.common.messages import Empty
 from authctl.common.messages import store as messages
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
@@ -50,16 +49,14 @@ async def move(
 
 
 @handles(messages.store_lock, "change")
-async def lock(request: Request) -> Empty:
+async def lock(request: Request) -> None:
     await request.credentials.lock()
     await request.credentials.status()  # it waits until each has dropped what it had cached
-    return {}
 
 
 @handles(messages.store_unlock, "change")
-async def unlock(request: Request, *, passphrase: str | None = None) -> Empty:
+async def unlock(request: Request, *, passphrase: str | None = None) -> None:
     await request.credentials.store.unlock(_passphrase(passphrase))
-    return {}
 
 
 @handles(messages.store_reset, "change")
@@ -83,7 +80,7 @@ async def export(
     only: Sequence[str] = (),
     moved: Sequence[str] = (),
 ) -> messages.Exported:
-    """`moved` names the logins that the user has agreed to take from this machine."""
+    """Write an archive. `moved` names the logins that the user has agreed to take away."""
     done = await request.credentials.export(
         _path(path), Secret(passphrase), only, moved, request.peer
     )
@@ -91,10 +88,9 @@ async def export(
 
 
 @handles(messages.store_plan_import)
-async def plan_import(request: Request, *, path: str) -> Empty:
-    """The checks that need no passphrase, so that nobody types one in vain."""
+async def plan_import(request: Request, *, path: str) -> None:
+    """Make the checks that need no passphrase, so that nobody types one in vain."""
     await request.credentials.plan_import(_path(path))
-    return {}
 
 
 @handles(messages.store_import, "change")

@@ -53,10 +53,8 @@ async def report(
         page = pages.fill(iter(sums.report(by, only, after, pages.MAX_ROWS)))
         days, machines = sums.report(["day"], {}, [until], pages.MAX_ROWS), sums.machines
     else:
-        page, machines = (
-            await request.parts.admission.pages.page(by, span, only, after, cursor),
-            None,
-        )
+        page = await request.parts.admission.pages.page(by, span, only, after, cursor)
+        machines = None
         days = [] if after else await ledger.report(["day"], (until, span[1]), {}, None, -1)
     return {
         "since": since,
