@@ -43,10 +43,12 @@ def long_pause(world):
 
 
 def slow_reply(world):
+    """The daemon has to see each second pass. It takes one long skip for a suspension."""
     with _refresh_in_flight(world, is_lost=False):
         yield
-        world.clock.skip(LONG)
-        world.daemons.status()
+        for _ in range(LONG):
+            world.clock.skip(1)
+            world.daemons.status()
     yield
 
 

@@ -6,8 +6,10 @@ import re
 import pytest
 
 from authctl.errors import AuthctlError
+from authctld.base.peer import NOBODY
 from authctld.credentials.release import WAYS
 from harness.isolation import ROOT
+from harness.rig import running
 
 INSIDE = "daemon/authctld/credentials/"
 
@@ -88,3 +90,16 @@ def test_nothing_is_shown_while_a_stricter_setting_may_be_held_back(home, standi
         assert refusal.value.code == "not_revealed"
     home.write_config(good)
     assert home.call("token")["token"] == key
+
+
+async def test_the_gate_itself_refuses_a_look_up_from_a_grant_with_a_limit(tmp_path):
+    async with running(tmp_path) as rig:
+        await rig.add("work", {"kind": "api_key"}, {"secret": "fake-key"})
+        gate, key = rig.profiles.gate, (await rig.obtain("work")).secret
+        assert gate.release("work", "token", key) == "fake-key"
+        with pytest.raises(AuthctlError, match="in the grant of aider"):
+            gate.release("work", "token", key, NOBODY, "aider")
+        with pytest.raises(AuthctlError, match="in the grant of aider"):
+            await gate.ask("work", "headers", NOBODY, "aider")
+        with pytest.raises(AuthctlError, match="in the grant of aider"):
+            await rig.credentials.show("work", "headers", NOBODY, None, "aider")

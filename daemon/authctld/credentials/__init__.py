@@ -111,10 +111,9 @@ class Credentials:
         """Answer a look-up. `rejected` drew a 401, and `grant` names one that limits the caller."""
         if rejected:
             self.report(rejected, Outcome(401))
-        caller = Caller("socket", {rejected: 401} if rejected else {}, peer=peer, command=way)
+        refused, grant = {rejected: 401} if rejected else {}, grant or ""
+        caller = Caller("socket", refused, peer=peer, command=way, grant=grant)
         found = await self._broker.obtain(profile, caller)
-        if grant:
-            self._gate.levels.check_limits(found.profile, grant)
         reply: dict[str, Any] = {
             "profile": found.profile,
             "expires_at": found.expiry and found.expiry.unix(self.clock()),
@@ -125,13 +124,13 @@ class Credentials:
         else:
             reply |= {"headers": found.headers, "base_url": found.base_url, "params": found.params}
             reply |= {"needs_proxy": True} if found.dialect else {}
-        reply = self._gate.release(found.profile, way, reply, peer)
+        reply = self._gate.release(found.profile, way, reply, peer, grant)
         name, gate, is_current = found.profile, self._gate, self._broker.watch(found)
 
         def again(peer: Peer) -> bool:
             if not (is_current and is_current() and gate.levels.is_free(name)):
                 return False
-            gate.admit(name, way, peer)
+            gate.admit(name, way, peer, grant)
             return True
 
         return Shown(name, found.generation, reply, again)

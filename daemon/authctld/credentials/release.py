@@ -51,40 +51,51 @@ class Gate:
         self._answers = Answers(clock)
         config.events.subscribe(self._answers.forget)
 
-    def release(self, profile: str | None, way: Way, value: Any, peer: Peer = NOBODY) -> Any:
-        """Return `value` with its secrets as text, or raise if they may not go that way."""
-        self.admit(profile, way, peer)
+    def release(
+        self, profile: str | None, way: Way, value: Any, peer: Peer = NOBODY, grant: str = ""
+    ) -> Any:
+        """Return `value` with its secrets as text, or raise if they may not go that way.
+
+        `grant` names the grant that `peer` is in, if that has a limit.
+        """
+        self.admit(profile, way, peer, grant)
         return plain(value)
 
-    def admit(self, profile: str | None, way: Way, peer: Peer = NOBODY) -> None:
+    def admit(self, profile: str | None, way: Way, peer: Peer = NOBODY, grant: str = "") -> None:
         """Check and log as `release` does, for a secret that is text already or leaves later."""
         needs, event, action = WAYS[way]
-        if profile and needs != "nothing" and not self.levels.is_free(profile):
-            self._check(profile, way)
-            if needs == "the user's leave" and self.levels.level(profile) == "ask":
-                with self._asking(profile):
-                    if not self._answers.get(profile, peer, way):
-                        raise NoAnswer("the answer was no")
+        if profile and needs != "nothing" and (grant or not self.levels.is_free(profile)):
+            self._check(profile, way, grant)
+            must_ask = needs == "the user's leave" and self.levels.level(profile) == "ask"
+            with self._asking(profile):
+                if must_ask and not self._answers.get(profile, peer, way):
+                    raise NoAnswer("the answer was no")
         if self._log.enabled:
             self._log.repeated(event, profile, None if peer is NOBODY else peer.process, action)
 
-    async def ask(self, profile: str, way: Way, peer: Peer) -> bool:
+    async def ask(self, profile: str, way: Way, peer: Peer, grant: str = "") -> bool:
         """Get the user's leave ahead of `release`, or raise. Returns whether that took a wait."""
-        self._check(profile, way)
+        self._check(profile, way, grant)
         if self.levels.level(profile) == "always":
             return False
         with self._asking(profile):
             if must_wait := self._answers.get(profile, peer, way) is None:
                 await self._answers.ask(profile, peer, way, self._config.current.pinentry)
-                self.levels.check(profile)
+                self._check(profile, way, grant)
             if not self._answers.get(profile, peer, way):
                 raise NoAnswer("the answer was no")
         return must_wait
 
-    def _check(self, profile: str, way: Way) -> None:
+    def _check(self, profile: str, way: Way, grant: str) -> None:
+        """Raise if `reveal` forbids it, or if a look-up would go round a limit."""
         self.levels.check(profile)
-        if way in ("headers", "token"):  # an archive or a vault takes the limits along
-            self.levels.check_limits(profile)
+        # An archive or a vault takes the limits along.
+        if way in ("headers", "token") and (limit := self.levels.limit(profile, grant)):
+            message = (
+                f"{limit}, which cannot bind a program that holds the secret. Use "
+                f'`authctl run` or sdk_options(), or set reveal = "always" in [profiles.{profile}]'
+            )
+            raise AuthctlError("not_revealed", message, edit_command(self._config.path))
 
     @contextlib.contextmanager
     def _asking(self, profile: str) -> Iterator[None]:

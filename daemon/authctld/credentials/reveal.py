@@ -9,7 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.base.notes import Note
 from authctld.config.file import ConfigFile
@@ -67,14 +66,14 @@ class RevealLevels:
                 message += f" until `authctl trust {holder}` approves the config's looser setting"
             raise AuthctlError("not_revealed", message, f"authctl run -p {name} -- TOOL")
 
-    def check_limits(self, name: str, grant: str | None = None) -> None:
-        """Raise if a look-up would go round a limit of the profile, or of the caller's `grant`."""
-        if limit := self._guarded_limit(name, grant):
-            message = (
-                f"{limit}, which cannot bind a program that holds the secret. Use "
-                f'`authctl run` or sdk_options(), or set reveal = "always" in [profiles.{name}]'
-            )
-            raise AuthctlError("not_revealed", message, edit_command(self._config.path))
+    def limit(self, name: str, grant: str = "") -> str:
+        """Name the limit that holds a look-up back, unless the user has set `reveal` anyway."""
+        if (profile := self._config.current.profiles.get(name)) is None or profile.reveal_is_set:
+            return ""
+        for key in CEILINGS:
+            if getattr(profile, key) is not None:
+                return f"{name} has a {key}"
+        return grant and f"this program is in the grant of {grant}, and that has a limit"
 
     def loosened(self, name: str) -> str | None:
         """The config's setting, if it is waiting for `approve`."""
@@ -101,14 +100,6 @@ class RevealLevels:
             )
             found.append(AuthctlError("needs_approval", message, f"authctl trust {name}"))
         return found
-
-    def _guarded_limit(self, name: str, grant: str | None = None) -> str | None:
-        if (profile := self._config.current.profiles.get(name)) is None or profile.reveal_is_set:
-            return None
-        for key in CEILINGS:
-            if getattr(profile, key) is not None:
-                return f"{name} has a {key}"
-        return grant and f"this program is in the grant of {grant}, and that has a limit"
 
     def _own_level(self, name: str) -> str:
         return self._pins[name].level if name in self._pins else "always"
@@ -142,7 +133,7 @@ class RevealLevels:
         self._free = set()
         if self._saved is not None:
             self._free = {name for name in profiles if self.level(name) == "always"}
-            self._free -= {name for name in profiles if self._guarded_limit(name)}
+            self._free -= {name for name in profiles if self.limit(name)}
             if pins != self._saved:
                 self._save()
 

@@ -161,6 +161,14 @@ def test_a_refused_credential_is_renewed_once_and_the_call_replayed(home, sky):
         assert (len(sky.calls), len(sky.logins)) == (2, 1), profile
 
 
+def test_a_stored_identity_passes_the_gate_on_its_way_to_the_issuer(home, sky):
+    home.configure("network", "ca_file", str(home.write("ca.pem", sky.ca_pem)))
+    add(home, sky, "principal", "foundry", PRINCIPAL, token_url=sky.tls_url)
+    ask(home, "principal")
+    lines = home.call("log.read", event="release", profile="principal")["lines"].splitlines()
+    assert [json.loads(line)["action"] for line in lines] == ["issuer"]
+
+
 def test_tokens_are_renewed_ahead_of_time_with_nobody_asking(home, sky):
     sky.lifetime = 12
     profiles = add_short_lived(home, sky)

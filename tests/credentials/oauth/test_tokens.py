@@ -62,6 +62,17 @@ def test_only_a_definite_refusal_is_one(status, body, outcome):
         read_reply(reply(body, status), NOW)
 
 
+@pytest.mark.parametrize(("number", "outcome"), [(53003, Failed), (70008, Refused)])
+def test_entras_number_decides_however_we_word_the_refusal(monkeypatch, number, outcome):
+    monkeypatch.setattr(Refused, "__str__", lambda _: "reworded")
+    body = {"error": "invalid_grant", "error_description": f"AADSTS{number}: fake-quoted"}
+    with pytest.raises(outcome):
+        read_reply(reply(body, 400), NOW, OLD)
+    with pytest.raises(Refused) as at_a_login:
+        read_reply(reply(body, 400), NOW)
+    assert at_a_login.value.entra == number
+
+
 @given(st.integers(10**9, 4 * 10**9), st.integers(-12, 12))
 def test_every_spelling_is_the_same_instant(seconds, hours):
     utc = datetime.fromtimestamp(seconds, UTC)

@@ -43,6 +43,7 @@ class Caller(NamedTuple):
     can_repeat: bool = True  # or a 401 would end the request
     peer: Peer = NOBODY  # on the socket
     command: Way = "headers"  # or token; the user is told which
+    grant: str = ""  # the grant that `peer` is in, if that has a limit
     fallback: bool = True  # False for a request that only this profile's account can answer
 
 
@@ -141,17 +142,17 @@ class Broker:
         self, renewer: Renewer, caller: Caller, *, even_if_cooling: bool = False
     ) -> Credential:
         """Return a usable credential, once the user has agreed if it is to be shown."""
-        name, is_shown = renewer.state.name, caller.role == "socket"
+        name, is_shown, gate = renewer.state.name, caller.role == "socket", self._gate
         own = {g: status for g, status in caller.refused.items() if g.startswith(renewer.state.tag)}
         if is_shown:
-            self._gate.levels.check(name)  # nothing is renewed in vain
+            gate.levels.check(name)  # nothing is renewed in vain
         while True:  # while the user is thinking, it may expire or be locked away
             with _naming(name):
                 await renewer.loaded()
                 if not even_if_cooling:
                     await self._check_not_cooling(renewer, caller, 429 in own.values())
                 credential = await _usable(renewer, caller, [g for g in own if own[g] == 401])
-            if not (is_shown and await self._gate.ask(name, caller.command, caller.peer)):
+            if not (is_shown and await gate.ask(name, caller.command, caller.peer, caller.grant)):
                 return credential
 
     async def _check_not_cooling(self, renewer: Renewer, caller: Caller, limited: bool) -> None:

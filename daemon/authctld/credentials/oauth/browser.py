@@ -20,7 +20,7 @@ from authctld.api.issuers import AuthServer
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
-from authctld.credentials.oauth.tokens import Failed, Refused, entra_code
+from authctld.credentials.oauth.tokens import Failed, Refused
 
 # Entra needs no `prompt=consent`, and with it stops each user who may not consent for the company.
 _ENTRA = re.compile(r"/([0-9a-f-]{36}|\{tenantid\})/v2\.0$")
@@ -77,9 +77,8 @@ class Attempt:
         if "iss" not in fields and self.server.names_itself:
             raise AuthctlError("login_failed", "the answer lacks the `iss` that this issuer sends")
         if "error" in fields:
-            reason = fields["error"] if _ERROR_CODE.fullmatch(fields["error"]) else "an error"
-            reason += entra_code(fields.get("error_description"))
-            raise AuthctlError("login_failed", f"the issuer refused the login ({reason})")
+            code = fields["error"] if _ERROR_CODE.fullmatch(fields["error"]) else "an error"
+            raise explain(Refused(code, fields.get("error_description")), "the login")
         if not fields.get("code"):
             raise AuthctlError("bad_input", "that address holds no code")
         return Secret(fields["code"])

@@ -82,7 +82,7 @@ def explain(error: Refused | Failed, what: str) -> AuthctlError:
     if isinstance(error, Failed):
         return AuthctlError("login_failed", str(error), DOCTOR)
     message = f"the issuer refused {what} ({error})"
-    if "AADSTS7000218" in message:
+    if error.entra == 7000218:
         message += '; turn on "Allow public client flows", or pass --client-secret'
     elif error.code in ("invalid_client", "unauthorized_client"):
         message += "; check --client-id, and pass --client-secret if that client has one"

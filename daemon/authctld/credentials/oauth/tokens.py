@@ -23,7 +23,7 @@ ASSUMED_LIFETIME = 3600.0
 _PASSING = re.compile("temporar|server_error|api_error|overloaded|rate_limit|slow_down|timeout")
 _FORBIDDEN = ("invalid_grant", "invalid_client", "unauthorized_client", "access_denied")
 # Entra's refusals that depend on where, when or on which device one asks.
-_CONDITIONAL = ("50005", "50053", "50076", "50131", "50158", "53000", "53001", "53003")
+_CONDITIONAL = (50005, 50053, 50076, 50131, 50158, 53000, 53001, 53003)
 _CONDITIONAL_PAUSE = 30.0
 
 
@@ -56,11 +56,12 @@ class Tokens:
 
 
 class Refused(Exception):
-    """The server said no. `code` is its OAuth error."""
+    """The server said no. `code` is its OAuth error, and `entra` Entra's own number for it."""
 
-    def __init__(self, code: str, detail: str = "") -> None:
-        super().__init__(code + detail)
-        self.code, self.detail = code, detail
+    def __init__(self, code: str, description: object = None) -> None:
+        found = re.match(r"AADSTS(\d{4,8})\b", str(description))
+        super().__init__(f"{code}, {found[0]}" if found else code)
+        self.code, self.entra = code, int(found[1]) if found else None
 
 
 class Failed(Exception):
@@ -93,7 +94,7 @@ def read_reply(reply: Reply, asked: Moment, old: Tokens | None = None) -> Tokens
             asked.wall + lasts if lasts else old.login_ends if old else None,
         )
     error = failure(reply)
-    if old and isinstance(error, Refused) and error.detail.removeprefix(", AADSTS") in _CONDITIONAL:
+    if old and isinstance(error, Refused) and error.entra in _CONDITIONAL:
         reason = f"the issuer refuses it here or now ({error}). If that lasts, log in again"
         raise Failed(reason, unsure=False, answered=True, retry_after=_CONDITIONAL_PAUSE)
     raise error
@@ -116,7 +117,7 @@ def failure(reply: Reply) -> Refused | Failed:
     # A 403 with another code is as likely a firewall's.
     is_verdict = reply.status in (200, 400, 401) or (reply.status == 403 and code in _FORBIDDEN)
     if code and is_verdict and not _PASSING.search(code):
-        return Refused(code, entra_code(reply_fields(reply).get("error_description")))
+        return Refused(code, reply_fields(reply).get("error_description"))
     detail = f" ({code})" if code else " without a token" if reply.status < 300 else ""
     return Failed(
         f"the token endpoint answered {reply.status}{detail}",
@@ -125,12 +126,6 @@ def failure(reply: Reply) -> Refused | Failed:
         answered=True,
         retry_after=api.retry_after(reply.headers),
     )
-
-
-def entra_code(description: object) -> str:
-    """Entra's own error number, after a comma. It is what its documentation explains."""
-    found = re.match(r"AADSTS\d{4,8}\b", str(description))
-    return f", {found[0]}" if found else ""
 
 
 def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:

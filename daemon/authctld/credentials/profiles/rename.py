@@ -4,7 +4,9 @@ from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 from authctl.errors import AuthctlError
+from authctld.config import fields
 from authctld.config.schema import BUILT_IN
+from authctld.credentials.kinds.table import CONFIG_KEYS
 from authctld.credentials.profiles import Profiles, edits
 
 
@@ -28,7 +30,7 @@ async def rename(
         edit.settings |= {("profiles", new): Renamed(table, old), ("profiles", old): table}
         if profiles.levels.loosened(old):  # a new name must not stand in for `trust`
             edit.settings["profiles", new, "reveal"] = profiles.levels.level(old)
-        edit.settings |= _references(tables, (), old, new)
+        edit.settings |= _references(profiles, tables, (), old, new)
         for section in own:
             edit.put(section, {old: None, new: section.get(old)})
         edit.put(profiles.choices, {k: new for k, v in profiles.choices.all().items() if v == old})
@@ -38,19 +40,18 @@ async def rename(
 
 
 def _references(
-    value: Any, path: tuple[str, ...], old: str, new: str
+    profiles: Profiles, value: Any, path: tuple[str, ...], old: str, new: str
 ) -> Iterator[tuple[tuple[str, ...], Any]]:
     """Yield the change to each key of the config that names the profile `old`."""
     match path:
         case _ if isinstance(value, dict):
             for key, item in value.items():
-                yield from _references(item, (*path, key), old, new)
+                yield from _references(profiles, item, (*path, key), old, new)
         case ("profiles", _, "fallback") if old in value:
             yield path, [new if each == old else each for each in value]
-        case (
-            ("default_profile",)
-            | ("folders", _)
-            | ("profiles", _, "identity_profile")
-            | ("tools" | "projects", *_, "profile")
-        ) if value == old:
-            yield path, new
+        case ("profiles", name, key) if value == old:
+            if CONFIG_KEYS[profiles.get(name).kind].fields.get(key) is fields.other_profile:
+                yield path, new
+        case ("default_profile",) | ("folders", _) | ("tools" | "projects", *_, "profile"):
+            if value == old:
+                yield path, new

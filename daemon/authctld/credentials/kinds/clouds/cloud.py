@@ -158,8 +158,9 @@ class CloudKind(Kind):
         for key, path in options.items():  # a chain would pass over a missing file
             if isinstance(path, fields.SecretFile) and not os.path.isfile(path):
                 raise AuthctlError("missing", f"{key} {path} is not a file")
-        stored = self._given().get("identity")
-        identity = files.parse_object(stored.reveal()) if stored else {}
+        identity: dict[str, Any] = {}
+        if stored := self._given().get("identity"):  # the library takes it to a token endpoint
+            identity = json.loads(self.context.gate().release(self.profile.name, "issuer", stored))
         # Beside a stored secret, the config's `env` could send that secret to another address.
         variables = {} if identity else options.get("env", {})
         if self._are_variables(identity):
