@@ -136,13 +136,15 @@ class Renewer:
     def _follow_login(self, before: State, new: Credential, *, is_renewal: bool) -> None:
         """Keep what the API has told of a login only if `new` is by all signs the same login."""
         old, is_edit = before.credential, before.loaded.edits != self.state.loaded.edits
-        if old is None or (old.about.account, old.base_url) != (new.about.account, new.base_url):
+        is_other = not old or (old.about.account, old.base_url) != (new.about.account, new.base_url)
+        if is_other or not old:
             self.standing = Standing(new.about.account)
         elif old.secret != new.secret:
             was_due = old.expiry and old.expiry.remaining(self._clock()) <= _OTHERS_RENEW_AT
             if is_edit or not (is_renewal or was_due):
                 self.standing = Standing(new.about.account)
             self.standing.is_confirmed = False
+        self.standing.follow(self._profiles.figures, new.secret.fingerprint(), trust_claim=is_other)
         self.state = self.state._replace(credential=replace(new, standing=self.standing))
         self._follow_account()
 

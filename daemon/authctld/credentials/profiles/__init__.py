@@ -12,6 +12,7 @@ import trio
 
 from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
+from authctld.accounts.figures import Figures
 from authctld.activity.log import ActivityLog
 from authctld.base.clock import Clock
 from authctld.base.events import Change
@@ -81,6 +82,7 @@ class Profiles:
         self.imports: Section[list[str]] = Section(store, "imports")  # logins, by archive id
         self.links: Section[dict[str, Any]] = Section(store, "shared")  # by profile
         self.proxies: Section[dict[str, Secret]] = Section(store, "proxies")  # by URL
+        self.figures = Figures(store.path.parent, nursery)
         self._sharing = sharing
         # Never dropped: a profile may leave the config and return while its renewal runs.
         self.renewal_locks: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
