@@ -4,6 +4,7 @@ Otherwise any user of the machine could listen there, and be sent the grants and
 """
 
 import contextlib
+import json
 import os
 import socket
 import subprocess
@@ -13,11 +14,25 @@ from authctl.common import places
 from authctl.errors import AuthctlError
 
 _SOCKET = "port.sock"
-# It holds no secret, and closes each connection unread. It gives the port to the first process
-# that connects to its Unix socket, and ends if that socket or the port's note is deleted.
-_PROGRAM = """# authctl's port keeper
-import contextlib, os, select, socket, sys
+_FIX = "authctl status"
+_ERROR = {"type": "api_error", "code": "not_running", "fix": _FIX}
+_ERROR["message"] = f"authctl: the daemon has been stopped. Run: {_FIX}"
+# It holds no secret, and answers 503 to any request, which it drops. It gives the port to the
+# first process that connects to its Unix socket, and ends if that or the port's note is deleted.
+_PROGRAM = r"""# authctl's port keeper
+import contextlib, os, select, socket, sys, threading
 port, successors = socket.socket(fileno=0), socket.socket(fileno=1)
+head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nconnection: close\r\n"
+reply = f"{head}content-length: {len(sys.argv[2])}\r\n\r\n{sys.argv[2]}".encode()
+
+def refuse(tool):
+    with tool, contextlib.suppress(OSError):
+        tool.settimeout(5)
+        tool.recv(65536)
+        tool.sendall(reply)
+        while tool.recv(65536):  # closing on unread bytes would reset the connection
+            pass
+
 while os.path.exists(path := successors.getsockname()) and os.path.exists(sys.argv[1]):
     if successors in select.select([port, successors], [], [], 2)[0]:
         successor = successors.accept()[0]
@@ -25,8 +40,12 @@ while os.path.exists(path := successors.getsockname()) and os.path.exists(sys.ar
         socket.send_fds(successor, [b"1"], [0])
         port.close()
         break
-    with contextlib.suppress(OSError):
-        port.accept()[0].close()
+    with contextlib.suppress(OSError, RuntimeError):
+        tool = port.accept()[0]
+        if threading.active_count() < 64:
+            threading.Thread(target=refuse, args=[tool], daemon=True).start()
+        else:
+            tool.close()
 """
 
 
@@ -35,9 +54,10 @@ def start(port: socket.socket, note: str) -> None:
     with contextlib.suppress(FileNotFoundError):
         os.unlink(path := places.state_socket(_SOCKET))
     port.setblocking(False)
+    body = json.dumps({"type": "error", "error": _ERROR})
     with socket.create_server(path, family=socket.AF_UNIX) as successors:
         subprocess.Popen(
-            [sys.executable, "-I", "-S", "-c", _PROGRAM, note],
+            [sys.executable, "-I", "-S", "-c", _PROGRAM, note, body],
             stdin=port.fileno(),
             stdout=successors.fileno(),
             stderr=subprocess.DEVNULL,
