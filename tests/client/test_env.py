@@ -71,7 +71,7 @@ def test_who_pays(home, standin):
     shell = os.environ | variables(home)
     assert home.run("run", "--", "sh", "-c", CURL, env=shell, cwd=bound).stdout
     assert standin.bill.charges[-1].key == acme
-    assert names(home) == ["env-acme", "shell-work"]
+    assert names(home) == ["env-acme", "shell-acme", "shell-work"]
 
     home.run("grant", "set", "env-acme", "-p", "work")
     assert payer(home, standin, named) == acme

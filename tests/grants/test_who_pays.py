@@ -160,6 +160,32 @@ def test_status_says_when_a_shells_grant_bills_another_or_is_refused(home, payer
     assert health(home, shell) == (0, "default")
 
 
+def test_a_shell_that_began_in_a_bound_folder_does_not_outrank_another_binding(home, payer):
+    home.write("library.py", LIBRARY)
+    home.call("profile.use", name="name", folder=str(other := home.write("other/file", "").parent))
+    said = home.run("env", "--json", cwd=home.path / "bound").stdout
+    shell = {k: v for k, v in json.loads(said).items() if v}
+    ways = f"authctl run -- tool; authctl ask hi </dev/null; {sys.executable} ~/library.py"
+    assert payer(ways, other, shell) == "name name name"
+    assert payer("authctl run -- tool", home.path, shell) == "default"
+    assert health(home, shell, cwd=home.path / "bound") == (0, "folder")
+    warning = "name ! tools in this shell still bill folder, through its grant"
+    assert health(home, shell, cwd=other) == (1, warning)
+
+
+def test_a_grant_names_the_other_profiles_that_paid_for_its_spending(home, payer):
+    def others():
+        return grants(home, name="shell-default")[0]["other_payers"]
+
+    shell = 'eval "$(authctl env)"'
+    assert (payer(f"{shell}; authctl run -- tool"), others()) == ("default", [])
+    assert payer(f"{shell}; authctl run -- authctl run -p name -- tool") == "name"
+    home.stop_daemon()
+    assert others() == ["name"]
+    home.run("grant", "set", "shell-default", "-p", "run")
+    assert others() == ["name", "default"]
+
+
 def test_remove_names_the_folders_that_stay_bound(home, payer):
     fix = re.search(r"still bound.* run: (.*)", home.run("remove", "folder", "-y").stderr)[1]
     assert payer(f"{fix}; authctl run -- tool") == "default"

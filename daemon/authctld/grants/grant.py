@@ -17,6 +17,7 @@ from authctld.credentials import Signer
 from authctld.usage.policy import GrantLimits
 
 VERSION = 3  # each format has added fields that have a default
+_MOST_PAYERS = 8
 _CLOCK_SLACK = 86400  # covers a hardware clock that was set to local time
 
 
@@ -47,6 +48,7 @@ class Grant:
     owner: tuple[int, float] | None = None  # a pid and its start, for a lease that has no lock
     exposed: bool = False  # it no longer works, since another program may have seen its token
     later_keys: tuple[str, ...] = ()  # of the tokens that `grant create` gave when it was repeated
+    other_payers: tuple[str, ...] = ()  # profiles that have paid for a part of its spending
     # These only label a run in `ps`. Its client reports them, so they prove nothing.
     cwd: str | None = None
     script: str | None = None
@@ -87,6 +89,10 @@ class Grant:
         return replace(
             self, terms=terms, profile=payer.profile, account=payer.account, billing=payer.billing
         )
+
+    def also_paid_by(self, profile: str) -> "Grant":
+        names = tuple(dict.fromkeys((*self.other_payers, profile)))
+        return replace(self, other_payers=names[-_MOST_PAYERS:])
 
     def paid_by(self, signer: Signer) -> None:
         """Note who is about to pay for a request. Raise if that is not the run's own account."""

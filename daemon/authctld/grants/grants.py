@@ -57,8 +57,10 @@ class Grants:
         return grant
 
     def find(self, key: str) -> Grant | None:
-        grant = self._standing.get(self._first_keys.get(key, key)) or self.leases.find(key)
-        return grant and self._resolved(grant)
+        return (grant := self._as_stored(key)) and self._resolved(grant)
+
+    def _as_stored(self, key: str) -> Grant | None:
+        return self._standing.get(self._first_keys.get(key, key)) or self.leases.find(key)
 
     def _resolved(self, grant: Grant) -> Grant:
         outer = self.find(grant.outer) if grant.outer else None
@@ -142,8 +144,9 @@ class Grants:
         log.info("granted %s the use of %s", tool, grant.profile)
         return token
 
-    def lease(self, grant: Grant, holder: Process) -> tuple[str, str]:
+    async def lease(self, grant: Grant, holder: Process) -> tuple[str, str]:
         """Return the token, and the file whose lock keeps it alive if it has no `owner`."""
+        await self._note_payer(grant)
         token = new_token()
         return token, self.leases.add(replace(grant, key=digest(token.encode())), holder)
 
@@ -173,13 +176,24 @@ class Grants:
         """Change a grant but not its token, and return it. `moves` says it gets a profile anew."""
         async with self._writing:
             key = self.named(name).key
-            if (old := self._standing.get(key) or self.leases.find(key)) is None:
+            if (old := self._as_stored(key)) is None:
                 raise AuthctlError("unknown_grant", "that run has just ended", "authctl ps")
-            await self._replace(grant := edit(old))
+            grant, before = edit(old), self._resolved(old).profile
+            await self._replace(grant := grant.also_paid_by(before) if moves else grant)
             if moves:
                 self._orphans.adopt(grant)
                 self._changed()
+        await self._note_payer(grant)
         return self._resolved(grant)
+
+    async def _note_payer(self, inner: Grant) -> None:
+        """Note in each grant around `inner` that another profile pays for part of its spending."""
+        for outer in list(self.around(inner.outer)):
+            if (payer := self._resolved(inner).profile) not in (outer.profile, *outer.other_payers):
+                with contextlib.suppress(AuthctlError):  # a label for `ps` must not stop a run
+                    async with self._writing:
+                        if stored := self._as_stored(outer.key):
+                            await self._replace(stored.also_paid_by(payer))
 
     async def move_all(self, old: str, new: str) -> None:
         """Give every grant of one profile to another, because the profile is being renamed."""

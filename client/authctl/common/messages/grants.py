@@ -55,6 +55,7 @@ class GrantInfo(TypedDict):
     inside: str | None  # the id of the run or grant whose budget it also spends
     stand_in: str | None  # the fallback that paid for its last call
     stand_ins: list[str]  # all that have, since the daemon started
+    other_payers: list[str]  # it was moved from these, or a run inside it bills them
     pid: int | None
     cwd: str | None
     project: str | None

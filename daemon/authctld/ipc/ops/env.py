@@ -41,8 +41,8 @@ async def env(request: Request, **selection: Unpack[Selection]) -> messages.Shel
         outer = choice.outer
         if outer and shown and choice.why == "grant" and outer.key == digest(shown.encode()):
             return {"token": shown, "port": None, "warning": None}
-        # The default of a start-up file must not outrank a later `use`, or a folder's binding.
-        grant = replace(grant, encloses=choice.why not in ("default", "auto"))
+        # What a start-up file found must not outrank a later `use`, or another folder's binding.
+        grant = replace(grant, encloses=choice.why in ("requested", "grant"))
         if outer and not outer.standing:  # it spends that run's budget, and ends with the run
             run = describe(proxy.grants.leases.holder(outer.key) or 0)
             grant = replace(grant, standing=False, outer=outer.key, inherits=choice.why == "grant")
@@ -80,7 +80,7 @@ def _reusable(
 async def _make(request: Request, grant: Grant) -> str:
     grants = request.parts.proxy.grants
     if not grant.standing:
-        return grants.lease(grant, request.peer.process)[0]
+        return (await grants.lease(grant, request.peer.process))[0]
     stem = f"{'env' if grant.encloses else 'shell'}-{grant.profile}"[:56]
     others = {each.terms.tool: each for each in grants.all().values() if each.standing}
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))

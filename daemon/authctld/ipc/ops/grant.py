@@ -109,6 +109,7 @@ def _describe(grant: Grant) -> messages.GrantInfo:
         "inherits": grant.inherits,
         "stand_in": grant.billing.stand_in,
         "stand_ins": sorted(grant.billing.stand_ins),
+        "other_payers": [name for name in grant.other_payers if name != grant.profile],
         "pid": grant.pid,
         "cwd": grant.cwd,
         "project": terms.project or None,
@@ -265,7 +266,7 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
         and not status.about.subscription
         and f"--stop-at has no effect, since {grant.profile} is not a subscription",
     )
-    token, lock = proxy.grants.lease(grant, request.peer.process)
+    token, lock = await proxy.grants.lease(grant, request.peer.process)
     request.log_as(grant)
     return {
         "id": grant.terms.id,

@@ -36,7 +36,7 @@ async def grant(request: Request, **wanted: Unpack[messages.Wanted]) -> messages
             if caller.pid is None or caller.started is None:
                 raise AuthctlError("unreachable", _UNSEEN, f"authctl grant create {name}")
             made = replace(made, owner=(caller.pid, caller.started))
-        token, lock = proxy.grants.lease(made, caller)
+        token, lock = await proxy.grants.lease(made, caller)
     return await _granted(request, made, token, lock if by_lock else None)
 
 
