@@ -15,6 +15,7 @@ import time
 
 from authctl._version import __version__
 from authctl.common import places, wire
+from authctl.common.messages import name_of
 from authctl.errors import DOCTOR, AuthctlError
 
 TYPE_CHECKING = False
@@ -54,18 +55,19 @@ def send(
 ) -> R:
     """Do as `call`, with fields that mypy cannot check. None values are left out."""
     global _met_own_release
+    name = name_of(op)
     request = {key: value for key, value in fields.items() if value is not None}
     # Private operations change with each release, so they carry its version in place of the
     # protocol's, and any other daemon refuses them. `stop` and `restart` must work on them all.
-    is_checked = "." in op and not op.startswith("daemon.") and not _met_own_release
+    is_checked = "." in name and not name.startswith("daemon.") and not _met_own_release
     version = __version__ if is_checked else wire.VERSION
-    frame = wire.encode({**request, "v": version, "id": 1, "op": op})
+    frame = wire.encode({**request, "v": version, "id": 1, "op": name})
     pauses = list(_RETRY_PAUSES)
     while True:
         reply = _exchange(_open(start), frame, timeout)
         # With no id, the daemon turned the connection away before it read the request.
         unread = reply and reply.get("id") is None and reply["error"]["code"] == "overloaded"
-        if not (pauses and (unread or (reply is None and op in _REPEATABLE))):
+        if not (pauses and (unread or (reply is None and name in _REPEATABLE))):
             break
         time.sleep(pauses.pop(0))
     if reply is None:

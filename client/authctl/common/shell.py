@@ -17,12 +17,12 @@ CREDENTIAL_VARIABLES = (
     "ANTHROPIC_OAUTH_TOKEN",
     "API_KEY",
 )
+KEY_VARIABLES = (*CREDENTIAL_VARIABLES, "CLAUDE_CODE_OAUTH_TOKEN")
 
 
 def grant_in(environment: Mapping[str, str]) -> str | None:
     """Return the token of the run or grant that a program with these variables is in."""
-    names = (*CREDENTIAL_VARIABLES, "CLAUDE_CODE_OAUTH_TOKEN", GRANT)
-    values = (environment.get(name, "").strip() for name in names)
+    values = (environment.get(name, "").strip() for name in (*KEY_VARIABLES, GRANT))
     return next((each[:256] for each in values if each.startswith(GRANT_PREFIX)), None)
 
 
@@ -39,11 +39,10 @@ def credential_variables(environment: Mapping[str, str]) -> list[str]:
 
 
 def holds_grant(environment: Mapping[str, str]) -> bool:
-    names = (*CREDENTIAL_VARIABLES, "CLAUDE_CODE_OAUTH_TOKEN")
-    return any(GRANT_PREFIX in environment.get(name, "") for name in names)
+    return any(GRANT_PREFIX in environment.get(name, "") for name in KEY_VARIABLES)
 
 
 def base_url(environment: Mapping[str, str]) -> str | None:
-    """Beside a grant it is our own proxy's, and so is ignored."""
+    """Return ANTHROPIC_BASE_URL, unless it stands beside a grant and so is our own proxy's."""
     url = environment.get("ANTHROPIC_BASE_URL", "").strip()
     return url if url and not holds_grant(environment) else None

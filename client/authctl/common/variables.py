@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from authctl.common.cloud_variables import cloud_in
-from authctl.common.shell import CREDENTIAL_VARIABLES, GRANT_PREFIX, base_url, credential_variables
+from authctl.common.shell import GRANT_PREFIX, base_url, credential_variables
+from authctl.common.shell import KEY_VARIABLES as KEY_VARIABLES
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 
@@ -18,7 +19,6 @@ KEY_KINDS = ("api_key", "setup_token")
 SETUP_TOKEN_PREFIX = "sk-ant-oat01-"
 _REFRESH_TOKEN_PREFIX = "sk-ant-ort"
 _CLAUDE_CODE_TOKEN = "CLAUDE_CODE_OAUTH_TOKEN"  # where `claude setup-token` says to put it
-KEY_VARIABLES = (*CREDENTIAL_VARIABLES, _CLAUDE_CODE_TOKEN)
 IDENTITY_COMMAND = "AUTHCTL_IDENTITY_COMMAND"
 _IDENTITIES = ("identity_token_file", "identity_command", "identity_profile", "stored_secret")
 _FEDERATION_IDS = ("federation_rule_id", "organization_id", "service_account_id", "workspace_id")

@@ -7,15 +7,13 @@ import pkgutil
 import typing
 from collections.abc import Awaitable, Callable
 from types import UnionType
-from typing import TYPE_CHECKING, Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar
 
+from authctl.common.messages import name_of
 from authctl.errors import AuthctlError
 from authctld.activity.log import Entry
 from authctld.ipc import ops
 from authctld.ipc.request import Request, Subject
-
-if TYPE_CHECKING:
-    from authctl.common.messages import Operation
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -45,11 +43,12 @@ _OPERATIONS: dict[str, _Operation] = {}
 
 
 def handles(
-    name: "Operation[P, R]", logged: Logged | None = None, action: str | None = None
+    stub: Callable[P, R], logged: Logged | None = None, action: str | None = None
 ) -> Callable[[Handler[P, R]], Handler[P, R]]:
     """Register a handler. mypy checks its fields and its reply against the operation's stub."""
 
     def register(handler: Handler[P, R]) -> Handler[P, R]:
+        name = name_of(stub)
         entry = _OPERATIONS[name] = _Operation(handler, logged, action or name, {}, set())
         for field in list(inspect.signature(handler).parameters.values())[1:]:
             if field.kind is field.VAR_KEYWORD:  # Unpack[a TypedDict]

@@ -3,8 +3,8 @@
 Each is a stub whose keyword arguments are the request's fields and whose return type is the
 reply. A client passes it to `call`, and the daemon registers a handler with `@handles`.
 
-Importing `typing` would cost `authctl headers` a fifth of its start-up time. So at run time an
-operation is only its name, and a TypedDict is a plain dict (use NotRequired, not `total=False`).
+Importing `typing` would cost `authctl headers` a fifth of its start-up time. So at run time a
+TypedDict is a plain dict (use NotRequired, not `total=False`).
 """
 
 from __future__ import annotations
@@ -12,23 +12,21 @@ from __future__ import annotations
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Generic, NotRequired, ParamSpec, TypeVar
+    from typing import NotRequired, ParamSpec, TypeAlias, TypeVar
     from typing import TypedDict as TypedDict
 
     from authctl.common.codes import Code
 
     P = ParamSpec("P")
     R = TypeVar("R")
-
-    class Operation(str, Generic[P, R]):
-        """The name of an operation that takes the fields P and replies with R."""
-
-    def operation(name: str) -> Callable[[Callable[P, R]], Operation[P, R]]: ...
+    Operation: TypeAlias = Callable[P, R]  # it takes the fields P, and replies with R
 else:
     TypedDict = dict
 
-    def operation(name):
-        return lambda stub: name
+
+def name_of(op: Operation[..., object] | str) -> str:
+    """Return its name on the socket: `profile_add` is "profile.add", and `get_token` is "token"."""
+    return op if isinstance(op, str) else op.__name__.removeprefix("get_").replace("_", ".", 1)
 
 
 class Empty(TypedDict):

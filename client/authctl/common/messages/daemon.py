@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import TypedDict, operation
+from authctl.common.messages import TypedDict
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,13 +24,6 @@ class Stopping(TypedDict):
     unpublished: NotRequired[list[str]]  # sentences on what only this machine has
 
 
-@operation("daemon.calls")
 def daemon_calls() -> Calls: ...
-
-
-@operation("daemon.stop")
 def daemon_stop(*, force: bool = False, wait: float = STOP_WAIT) -> Stopping: ...
-
-
-@operation("daemon.restart")
 def daemon_restart(*, force: bool = False, wait: float = RESTART_WAIT) -> Stopping: ...

@@ -1,7 +1,7 @@
 # mypy: disable-error-code="empty-body"
 """Operations behind `share`, `join` and `leave`."""
 
-from authctl.common.messages import Problem, TypedDict, operation
+from authctl.common.messages import Problem, TypedDict
 
 
 class SharePlan(TypedDict):
@@ -40,27 +40,11 @@ class MachineSeen(TypedDict):
     problem: str | None  # why its sums are left out
 
 
-@operation("fleet.plan")
 def fleet_plan(*, name: str) -> SharePlan: ...
-
-
-@operation("fleet.share")
 def fleet_share(*, name: str, yes: bool = False) -> Shared: ...
-
-
-@operation("fleet.offer")
 def fleet_offer(*, name: str, replace: bool = False) -> Offer: ...
-
-
-@operation("fleet.join")
 def fleet_join(
     *, name: str, digest: str, replace: bool = False, yes: bool = False, guest: bool = False
 ) -> None: ...
-
-
-@operation("fleet.publish")
 def fleet_publish() -> Published: ...
-
-
-@operation("fleet.leave")
 def fleet_leave(*, name: str, force: bool = False, yes: bool = False) -> Left: ...

@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Selection, TypedDict, operation
+from authctl.common.messages import Selection, TypedDict
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -133,74 +133,23 @@ class Killed(TypedDict):
     forced: bool  # it took SIGKILL
 
 
-class ToolDefaults(TypedDict):
-    """A `[tools.NAME]` table. Each key is a flag of `run`, as argparse names and parses it."""
-
-    profile: NotRequired[str]
-    name: NotRequired[str]
-    budget: NotRequired[float]
-    per: NotRequired[str]
-    expires: NotRequired[float]
-    model: NotRequired[Sequence[str]]
-    rate: NotRequired[float]
-    cache_retention: NotRequired[str]
-    stop_at: NotRequired[float]
-    any_path: NotRequired[bool]
-    openai: NotRequired[bool]
-    sandbox: NotRequired[bool]
-    clone: NotRequired[bool]
-    fresh_home: NotRequired[bool]
-    no_network: NotRequired[bool]
-    allow: NotRequired[Sequence[str]]
-    allow_read: NotRequired[Sequence[str]]
-    env: NotRequired[Sequence[str]]
-    allow_host: NotRequired[Sequence[str]]
-    allow_port: NotRequired[Sequence[int]]
-    publish: NotRequired[Sequence[int]]
+# A `[tools.NAME]` table. Each key is a flag of `run`, as argparse names and parses it.
+ToolDefaults = dict[str, object]
 
 
-@operation("grant.create")
 def grant_create(**grant: Unpack[NewGrant]) -> Created: ...
-
-
-@operation("grant.lease")
 def grant_lease(**grant: Unpack[NewRun]) -> Leased: ...
-
-
-@operation("grant.screen")
 def grant_screen(*, texts: dict[str, str]) -> Screened:
     """Say which of the texts hold a secret of the daemon's."""
 
 
-@operation("grant.started")
 def grant_started(*, grant: str, pid: int) -> None: ...
-
-
-@operation("grant.cost")
 def grant_cost(*, grant: str) -> Cost: ...
-
-
-@operation("grant.socket")
 def grant_socket() -> ProxySocket: ...
-
-
-@operation("grant.list")
 def grant_list(*, name: str | None = None, after: str = "") -> GrantPage: ...
-
-
-@operation("grant.find")
 def grant_find(*, token: str) -> GrantInfo: ...
-
-
-@operation("grant.set")
 def grant_set(
     *, name: str, profile: str | None = None, unset: Sequence[str] = (), **limits: Unpack[Limits]
 ) -> GrantInfo: ...
-
-
-@operation("grant.kill")
 def grant_kill(*, name: str) -> Killed: ...
-
-
-@operation("grant.revoke")
 def grant_revoke(*, name: str) -> Revoked: ...

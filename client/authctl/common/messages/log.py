@@ -3,7 +3,7 @@
 
 from typing import Literal
 
-from authctl.common.messages import TypedDict, operation
+from authctl.common.messages import TypedDict
 
 Event = Literal["reveal", "release", "run", "request", "refusal", "change", "network"]
 
@@ -16,7 +16,6 @@ class LogPage(TypedDict):
     warning: str | None
 
 
-@operation("log.read")
 def log_read(
     *,
     since: float = 0.0,

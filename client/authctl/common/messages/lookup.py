@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Empty, Problem, Selection, TypedDict, operation
+from authctl.common.messages import Empty, Problem, Selection, TypedDict
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -131,17 +131,7 @@ class Status(TypedDict):
     problems: list[Problem]
 
 
-@operation("headers")
 def get_headers(**fields: Unpack[LookUp]) -> Headers: ...
-
-
-@operation("token")
 def get_token(**fields: Unpack[LookUp]) -> Token: ...
-
-
-@operation("report")
-def report_reply(*, generation: str, status: int, retry_after: float | None = None) -> Empty: ...
-
-
-@operation("status")
+def report(*, generation: str, status: int, retry_after: float | None = None) -> Empty: ...
 def get_status(**fields: Unpack[Selection]) -> Status: ...

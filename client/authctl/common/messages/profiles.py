@@ -3,7 +3,7 @@
 
 from typing import Any, Literal, NotRequired, Unpack
 
-from authctl.common.messages import Selection, TypedDict, operation
+from authctl.common.messages import Selection, TypedDict
 from authctl.common.messages.lookup import ProfileStatus, Verdict
 
 Part = Literal["headers", "params"]
@@ -39,7 +39,6 @@ class LoggedOut(TypedDict):
     folders: NotRequired[list[str]]  # still bound to a profile that was removed
 
 
-@operation("profile.add")
 def profile_add(
     *,
     name: str,
@@ -50,51 +49,22 @@ def profile_add(
     check: bool = False,
     yes: bool = False,
 ) -> Added: ...
-
-
-@operation("profile.plan")
 def profile_plan(*, name: str, kind: str | None = None, replace: bool = False) -> AddPlan: ...
-
-
-@operation("profile.use")
 def profile_use(*, name: str, folder: str | None = None, yes: bool = False) -> bool:
     """Say whether that changed the config."""
 
 
-@operation("profile.refresh")
 def profile_refresh(**fields: Unpack[Selection]) -> Refreshed: ...
-
-
-@operation("profile.probe")
 def profile_probe(*, name: str) -> Verdict: ...
-
-
-@operation("profile.trust")
 def profile_trust(*, name: str) -> Trusted: ...
-
-
-@operation("profile.warm")
 def profile_warm(*, name: str) -> None: ...
-
-
-@operation("profile.logout")
 def profile_logout(*, name: str, yes: bool = False) -> LoggedOut: ...
-
-
-@operation("profile.remove")
 def profile_remove(*, name: str, yes: bool = False) -> LoggedOut: ...
-
-
-@operation("profile.set")
 def profile_set(*, name: str, settings: dict[str, Any]) -> list[str]:
     """Return what is not in force until the user approves it."""
 
 
-@operation("profile.rename")
 def profile_rename(*, name: str, to: str) -> None: ...
-
-
-@operation("profile.configure")
 def profile_configure(*, changes: list[list[Any]]) -> None: ...
 
 
@@ -107,7 +77,6 @@ class LoggedIn(TypedDict):
     profile: ProfileStatus
 
 
-@operation("login.start")
 def login_start(
     *,
     name: str,
@@ -116,31 +85,17 @@ def login_start(
     device: bool = False,
     yes: bool = False,
 ) -> LoginStarted: ...
-
-
-@operation("login.paste")
 def login_paste(*, name: str, url: str, text: str) -> None: ...
-
-
-@operation("login.wait")
 def login_wait(*, name: str, url: str) -> LoggedIn: ...
-
-
-@operation("login.cancel")
 def login_cancel(*, name: str, url: str) -> None: ...
-
-
-@operation("gateway.plan")
 def gateway_plan(*, name: str, part: Part, key: str) -> str:
     """Return the key as it will be stored."""
 
 
-@operation("gateway.set")
 def gateway_set(*, name: str, part: Part, key: str, secret: str) -> str:
     """Return the origin that the value is bound to."""
 
 
-@operation("gateway.unset")
 def gateway_unset(*, name: str, part: Part, key: str, yes: bool = False) -> None: ...
 
 
@@ -160,13 +115,6 @@ class RestartCost(TypedDict):
     harmless: bool
 
 
-@operation("check.settings")
 def check_settings() -> Settings: ...
-
-
-@operation("check.network")
 def check_network(*, url: str | None = None) -> list[Visit]: ...
-
-
-@operation("check.restart")
 def check_restart() -> RestartCost: ...

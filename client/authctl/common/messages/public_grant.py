@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import Selection, TypedDict, operation
+from authctl.common.messages import Selection, TypedDict
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -37,9 +37,5 @@ class ShellGrant(TypedDict):
     warning: str | None
 
 
-@operation("env.grant")
 def env_grant(**selection: Unpack[Selection]) -> ShellGrant: ...
-
-
-@operation("grant")
 def get_grant(**wanted: Unpack[Wanted]) -> Granted: ...

@@ -3,7 +3,7 @@
 
 from collections.abc import Sequence
 
-from authctl.common.messages import Problem, TypedDict, operation
+from authctl.common.messages import Problem, TypedDict
 from authctl.common.messages.lookup import StoreStatus
 
 
@@ -40,45 +40,17 @@ class Imported(Transfer):
     spent: list[str]
 
 
-@operation("store.state")
 def store_state() -> StoreState: ...
-
-
-@operation("store.holders")
 def store_holders() -> list[KeyHolder]: ...
-
-
-@operation("store.move")
 def store_move(*, holder: str, passphrase: str | None = None) -> StoreState: ...
-
-
-@operation("store.lock")
 def store_lock() -> None: ...
-
-
-@operation("store.unlock")
 def store_unlock(*, passphrase: str | None = None) -> None: ...
-
-
-@operation("store.reset")
 def store_reset(*, passphrase: str | None = None) -> Reset: ...
-
-
-@operation("store.plan_export")
 def store_plan_export(*, path: str, only: Sequence[str] = ()) -> Transfer: ...
-
-
-@operation("store.export")
 def store_export(
     *, path: str, passphrase: str, only: Sequence[str] = (), moved: Sequence[str] = ()
 ) -> Exported: ...
-
-
-@operation("store.plan_import")
 def store_plan_import(*, path: str) -> None: ...
-
-
-@operation("store.import")
 def store_import(
     *, path: str, passphrase: str, replace: bool = False, yes: bool = False
 ) -> Imported: ...

@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from authctl.common.messages import TypedDict, operation
+from authctl.common.messages import TypedDict
 from authctl.common.messages.grants import ToolDefaults
 
 TYPE_CHECKING = False
@@ -31,11 +31,9 @@ class Remembered(TypedDict):
     project: str
 
 
-@operation("tool.settings")
 def tool_settings(*, names: list[str], folder: str | None = None) -> ToolSettings:
     """Merge the `[tools]` tables of `names`, then those of the project. A later one wins."""
 
 
-@operation("tool.remember")
 def tool_remember(*, tool: str, folder: str, flags: dict[str, Any]) -> Remembered:
     """Replace a tool's table for the project that `folder` is in."""

@@ -4,7 +4,7 @@
 from collections.abc import Sequence
 from typing import Any, NotRequired, Unpack
 
-from authctl.common.messages import TypedDict, operation
+from authctl.common.messages import TypedDict
 from authctl.common.messages.fleet import MachineSeen
 
 
@@ -46,15 +46,8 @@ class Models(TypedDict):
     models: list[ModelFacts]
 
 
-@operation("usage.report")
 def usage_report(
     *, after: Sequence[str] = (), cursor: int | None = None, **query: Unpack[UsageQuery]
 ) -> UsagePage: ...
-
-
-@operation("usage.model")
 def usage_model(*, name: str, asked: str) -> ResolvedModel: ...
-
-
-@operation("usage.models")
 def usage_models(*, name: str, ids: Sequence[str] = ()) -> Models: ...

@@ -43,7 +43,7 @@ async def token(request: Request, **fields: Unpack[messages.LookUp]) -> messages
     return cast(messages.Token, await _show(request, "token", fields))
 
 
-@handles(messages.report_reply)
+@handles(messages.report)
 async def report(
     request: Request, *, generation: str, status: int, retry_after: float | None = None
 ) -> Empty:
