@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentTypeError
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.cli import limits, times
-from authctl.cli.commands.grant import COMMANDS
+from authctl.cli.parser import load
 from authctl.errors import AuthctlError
 from authctl.run import container
 from authctl.standin import Reply
@@ -222,8 +222,7 @@ def test_on_a_mac_a_container_is_sent_to_the_hosts_name_and_needs_no_socket(
 ):
     home.add_key(standin)
     monkeypatch.setattr(container, "sys", SimpleNamespace(platform="darwin"))
-    command, parser = COMMANDS["grant"], ArgumentParser()
-    command.configure(parser)
+    command, parser = load("grant")
     command.run(parser.parse_args(["create", "box", "--container"]))
     printed, said = capfd.readouterr()
     made = dict(line.split("=") for line in printed.splitlines())

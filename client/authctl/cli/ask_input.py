@@ -9,10 +9,10 @@ import sys
 from collections.abc import Sequence
 
 from authctl.cli.command import UsageError
-from authctl.cli.proxied import Json
 from authctl.cli.terminal import say
 from authctl.common.text import decode
 from authctl.errors import AuthctlError
+from authctl.run.api import Json
 
 MAX_BYTES = 32 * 1024 * 1024  # of a whole request, at the API
 _QUIET = 3.0  # seconds of an empty pipe before we say what we wait for

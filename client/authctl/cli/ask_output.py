@@ -6,8 +6,8 @@ import re
 import sys
 from typing import TextIO
 
-from authctl.cli.proxied import Json
 from authctl.common.text import printable
+from authctl.run.api import Json
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -1,11 +1,13 @@
-"""What a command is made of."""
+"""Declare a command: its name, examples and options stand above the function that runs it."""
 
 import contextlib
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 N = TypeVar("N", int, float)
+Option = Callable[[Any], object]  # adds itself to a parser, or to a group in one
+Run = Callable[[Namespace], int | None]  # returns the exit code, or None for 0
 
 
 class UsageError(Exception):
@@ -13,10 +15,62 @@ class UsageError(Exception):
 
 
 class Command(NamedTuple):
-    run: Callable[[Namespace], int]
-    configure: Callable[[ArgumentParser], None]
+    run: Run
+    configure: Option
     examples: str  # lines for --help
     intermixed: bool = False  # options may stand among its words
+
+
+DECLARED: dict[str, Command] = {}  # by the modules that are loaded
+
+
+def command(
+    name: str, examples: str, *options: Option, intermixed: bool = False
+) -> Callable[[Run], Run]:
+    def declare(run: Run) -> Run:
+        DECLARED[name] = Command(run, several(*options), examples, intermixed)
+        return run
+
+    return declare
+
+
+def action(name: str, about: str, *options: Option) -> Callable[[Run], Option]:
+    """Declare a word such as `create` in `grant create`. Its function becomes `args.act`."""
+
+    def add(table: Any, run: Run) -> None:
+        parser = table.add_parser(name, help=about, description=about, allow_abbrev=False)
+        parser.set_defaults(act=run)
+        several(*options)(parser)
+
+    return lambda run: lambda table: add(table, run)
+
+
+def actions(*choices: Option, **how: Any) -> Option:
+    return lambda parser: several(*choices)(parser.add_subparsers(dest="action", **how))
+
+
+def option(spelling: str, about: str | None = None, **how: Any) -> Option:
+    """Take a value. `spelling` is such as "-n --last N", or "file FILE" for a plain word."""
+    names = spelling.split()
+    if names[1:] and not names[-1].startswith("-"):
+        how["metavar"] = names.pop()
+    return lambda parser: parser.add_argument(*names, help=about, **how)
+
+
+def flag(spelling: str, about: str) -> Option:
+    return option(spelling, about, action="store_true")
+
+
+def several(*options: Option) -> Option:
+    return lambda parser: [add(parser) for add in options]
+
+
+def one_of(*options: Option, required: bool = False) -> Option:
+    return lambda parser: several(*options)(parser.add_mutually_exclusive_group(required=required))
+
+
+def usage_line(text: str) -> Option:
+    return lambda parser: setattr(parser, "usage", text)
 
 
 def number(kind: Callable[[str], N], least: N, most: N, meaning: str) -> Callable[[str], N]:
@@ -31,26 +85,6 @@ def number(kind: Callable[[str], N], least: N, most: N, meaning: str) -> Callabl
     return parse
 
 
-def no_options(parser: ArgumentParser) -> None:
-    pass
-
-
-def profile_option(
-    parser: ArgumentParser, about: str = "the profile to use (or set AUTHCTL_PROFILE)"
-) -> None:
-    """Add `args.profile`. The parser also fills it from a word that the command has no use for."""
-    parser.add_argument("-p", "--profile", metavar="P", type=named, help=about)
-
-
-def profile_argument(
-    parser: ArgumentParser, about: str = "the profile", *, needed: bool = True
-) -> None:
-    """Add `args.name`, for a command that acts on one profile and has no default for it."""
-    parser.add_argument("name", metavar="P", nargs="?", type=named, help=about)
-    profile_option(parser, "the same as P")
-    parser.set_defaults(profile_is_needed=needed)
-
-
 def named(profile: str) -> str:
     """Refuse an empty name: a script's unset variable must not bill the default profile."""
     if not profile.strip():
@@ -58,9 +92,21 @@ def named(profile: str) -> str:
     return profile.strip()
 
 
-def json_option(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON, also for an error")
+def profile_option(about: str) -> Option:
+    """Add `args.profile`. The parser also fills it from a word that the command has no use for."""
+    return option("-p --profile P", about, type=named)
 
 
-def yes_option(parser: ArgumentParser) -> None:
-    parser.add_argument("-y", "--yes", action="store_true", help="agree without a prompt")
+def subject(about: str = "the profile", *, needed: bool = True) -> Option:
+    """Add `args.name`, for a command that acts on one profile and has no default for it."""
+    return several(
+        option("name P", about, nargs="?", type=named),
+        profile_option("the same as P"),
+        lambda parser: parser.set_defaults(profile_is_needed=needed),
+    )
+
+
+PROFILE = profile_option("the profile to use (or set AUTHCTL_PROFILE)")
+JSON = flag("--json", "print JSON, also for an error")
+YES = flag("-y --yes", "agree without a prompt")
+yes_option = YES

@@ -23,7 +23,7 @@ def ask_for_consent(agreed: bool) -> None:
     """Show Anthropic's terms, and raise unless the user agrees or has `agreed` with --yes."""
     say(f"{TERMS}\n")
     if not agreed:
-        require_yes("Use subscriptions anyway?", "not_enabled", "nothing was changed")
+        require_yes("Use subscriptions anyway?", code="not_enabled")
 
 
 def set_consent(is_given: bool, agreed: bool) -> None:
@@ -47,5 +47,5 @@ def call_with_consent(
             raise
         elif not agreed:
             say(f"{error.message[0].upper()}{error.message[1:]}.")
-            require_yes("Delete it?", "cancelled", "nothing was changed")
+            require_yes("Delete it?")
     return send(op, {**fields, "yes": True})

@@ -1,9 +1,9 @@
 """The flags that limit a grant, shared by `run` and `grant create`."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 from authctl.cli import times
-from authctl.cli.command import UsageError, number
+from authctl.cli.command import UsageError, flag, number, option, several
 from authctl.common.messages.grants import Limits
 
 dollars = number(
@@ -13,37 +13,18 @@ _percent = number(
     lambda text: float(text.strip().removesuffix("%")), 1.0, 100.0, "from 1 to 100 percent"
 )
 _rate = number(float, 1e-9, 1e12, "a number of requests a minute, above 0")
-
-
-def add_limits(parser: ArgumentParser) -> None:
-    parser.add_argument("--budget", metavar="USD", type=dollars, help="stop at this estimated cost")
-    parser.add_argument(
-        "--per", choices=("total", "day", "month"), help="what the budget covers (default: total)"
-    )
-    parser.add_argument(
-        "--stop-at",
-        metavar="PERCENT",
-        type=_percent,
-        help="stop when a subscription has used this much of its 5-hour or weekly limit",
-    )
-    parser.add_argument(
-        "--expires", metavar="WHEN", type=times.ahead, help="such as 8h, 7d or 18:00"
-    )
-    parser.add_argument(
-        "--model",
-        action="append",
-        metavar="M",
-        help="allow only this model, alias or pattern; can be repeated",
-    )
-    parser.add_argument("--rate", metavar="N", type=_rate, help="requests a minute")
-    parser.add_argument(
-        "--cache-retention",
-        choices=("none", "short", "long", "5m", "1h"),
-        help="how long to cache prompts",
-    )
-    parser.add_argument(
-        "--any-path", action="store_true", help="open more than messages, token counting and models"
-    )
+_STOP_AT = "stop when a subscription has used this much of its 5-hour or weekly limit"
+_RETENTIONS = ("none", "short", "long", "5m", "1h")
+LIMITS = several(
+    option("--budget USD", "stop at this estimated cost", type=dollars),
+    option("--per", "what the budget covers (default: total)", choices=("total", "day", "month")),
+    option("--stop-at PERCENT", _STOP_AT, type=_percent),
+    option("--expires WHEN", "such as 8h, 7d or 18:00", type=times.ahead),
+    option("--model M", "allow only this model, alias or pattern; repeatable", action="append"),
+    option("--rate N", "requests a minute", type=_rate),
+    option("--cache-retention", "how long to cache prompts", choices=_RETENTIONS),
+    flag("--any-path", "open more than messages, token counting and models"),
+)
 
 
 def limits(args: Namespace, *, is_new: bool = True) -> Limits:

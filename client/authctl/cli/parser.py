@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from authctl import __version__
-from authctl.cli.command import Command, UsageError, named
+from authctl.cli.command import DECLARED, Command, UsageError, named
 from authctl.errors import AuthctlError
 
 # task: {name: (module in authctl.cli.commands, summary)}
@@ -109,7 +109,7 @@ class _Parser(argparse.ArgumentParser):
 def _take_profile(args: argparse.Namespace, unknown: list[str]) -> None:
     if "profile" not in args:
         return
-    is_subject = "profile_is_needed" in args  # see `profile_argument`
+    is_subject = "profile_is_needed" in args  # see `subject`
     given = [each for each in (args.profile, is_subject and args.name) if each]
     if not given and unknown and not unknown[0].startswith("-"):
         given = [named(unknown.pop(0))]
@@ -122,8 +122,7 @@ def _take_profile(args: argparse.Namespace, unknown: list[str]) -> None:
 
 def find(name: str) -> Command:
     module = importlib.import_module(f"authctl.cli.commands.{COMMANDS[name][0]}")
-    command: Command = module.COMMANDS[name]
-    return command
+    return DECLARED.get(name) or module.COMMANDS[name]
 
 
 def load(name: str) -> tuple[Command, argparse.ArgumentParser]:
@@ -154,7 +153,7 @@ def run(words: list[str]) -> int:
     args = parser.parse_args([*words[1:at], *shared, *words[at:]])
     _Parser.wants_json = getattr(args, "json", False)
     try:
-        return command.run(args)
+        return command.run(args) or 0
     except (UsageError, argparse.ArgumentTypeError) as error:
         parser.error(str(error))
     except (AuthctlError, OSError) as error:

@@ -1,12 +1,26 @@
 """Say which profile is active, and why."""
 
 from authctl.cli.terminal import say
-from authctl.common.messages.lookup import get_status
+from authctl.common.codes import Code
+from authctl.common.messages.lookup import ProfileStatus, Status, get_status
 from authctl.common.reasons import why
 from authctl.connection import call
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-from authctl.run.bypasses import around_the_choice
+from authctl.run.overrides import around_the_choice
+
+
+def status_here() -> Status:
+    """Return the status, with the profile that this shell and this folder select."""
+    return call(get_status, **selection(None))
+
+
+def profiles() -> dict[str, ProfileStatus]:
+    return {each["name"]: each for each in call(get_status)["profiles"]}
+
+
+def problems(status: Status, *codes: Code) -> list[AuthctlError]:
+    return [AuthctlError(**each) for each in status["problems"] if each["code"] in codes]
 
 
 def announce(changed: str | None = None) -> None:
@@ -14,19 +28,15 @@ def announce(changed: str | None = None) -> None:
 
     It never suggests `use` in place of an active profile: pasted, that would move a bill.
     """
-    status = call(get_status, **selection(None))
-    problems = [AuthctlError(p["code"], p["message"], p["fix"]) for p in status["problems"]]
-    is_shared = any(each["name"] == changed and "shared" in each for each in status["profiles"])
-    for problem in problems:
-        if is_shared and problem.code == "vault":
+    status = status_here()
+    if any(each["name"] == changed and "shared" in each for each in status["profiles"]):
+        for problem in problems(status, "vault"):
             say(str(problem))  # such as that the other machines still have the old secret
     if (selected := status["selected"]) is None:
-        about_choice = (
-            each
-            for each in problems
-            if each.has_code("ambiguous", "missing", "not_enabled", "unbound", "unknown_profile")
+        found = problems(
+            status, "ambiguous", "missing", "not_enabled", "unbound", "unknown_profile"
         )
-        problem = next(about_choice, problems[0])
+        problem = found[0] if found else AuthctlError(**status["problems"][0])
         if changed and problem.has_code("ambiguous", "missing"):
             problem.fix = f"authctl use {changed}"
         say(f"No active profile: {problem}")

@@ -3,12 +3,13 @@
 import argparse
 import os
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from authctl.cli import limits
-from authctl.cli.command import UsageError, number, profile_option
+from authctl.cli.command import PROFILE, UsageError, flag, number, option, several, usage_line
+from authctl.cli.limits import LIMITS
 from authctl.cli.terminal import say, warn
 from authctl.common import places
 from authctl.common.messages.grants import ToolDefaults
@@ -26,44 +27,42 @@ _REMEMBERED = (
 _port = number(int, 1, 65535, "a port, from 1 to 65535")
 
 
-def configure(parser: ArgumentParser) -> None:
-    parser.usage = "authctl run [-p P] [--name TOOL] [--sandbox | --clone] [LIMITS] -- CMD..."
-    switch = argparse.BooleanOptionalAction
-    profile_option(parser)
-    parser.add_argument("--name", metavar="TOOL", help="the name in `usage` (default: CMD's)")
-    parser.add_argument("--openai", action=switch, help="also set OPENAI_BASE_URL and its key")
-    limits.add_limits(parser)
-    parser.add_argument(
-        "--no-any-path", dest="any_path", action="store_false", help="undo any_path in the config"
-    )
-    parser.set_defaults(any_path=None)
-    for flag, about in (
-        ("--remember", "save these limits and sandbox flags for this tool in this project"),
-        ("--ignore-dotenv", "run although a .env file sets another address for the API"),
-        ("--standalone", "use a daemon of its own, with the credential in the environment (CI)"),
-        ("--yes", "with --standalone: agree to use a Claude subscription"),
-    ):
-        parser.add_argument(flag, action="store_true", help=about)
-    group = parser.add_argument_group(
-        "sandbox (all but --env turn it on; a value's flag can be repeated)"
-    )
-    for flag, about in (
-        ("--sandbox", "confine the tool to this project, where it can reach no credential"),
-        ("--clone", "sandbox it in a private clone; its work comes back as a branch"),
-        ("--fresh-home", "sandbox it without your own settings for Claude Code, git, npm or pip"),
-        ("--network", "--no-network lets the tool reach only the API"),
-    ):
-        group.add_argument(flag, action=switch, help=about)
-    for flag, value, kind, about in (
-        ("--allow", "PATH", str, "also let it change this file or folder, or use this socket"),
-        ("--allow-read", "PATH", str, "also let it read this file or folder"),
-        ("--env", "NAME", _variable, "pass it this variable, which it would not get"),
-        ("--allow-host", "HOST[:PORT]", str, "let it reach only these hosts, such as @pypi"),
-        ("--allow-port", "N", _port, "let it reach this port of the host's loopback address"),
-        ("--publish", "N", _port, "show this port of the sandbox on the host's loopback address"),
-    ):
-        group.add_argument(flag, action="append", metavar=value, type=kind, help=about)
-    parser.add_argument("command", metavar="CMD", nargs=argparse.REMAINDER, help="what to run")
+def _variable(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise ArgumentTypeError("takes only a name. Export the value in your shell")
+    return name
+
+
+_switch = partial(option, action=argparse.BooleanOptionalAction)
+_repeated = partial(option, action="append")
+_SANDBOX_TITLE = "sandbox (all but --env turn it on; a value's flag can be repeated)"
+_SANDBOX = several(
+    _switch("--sandbox", "confine the tool to this project, where it can reach no credential"),
+    _switch("--clone", "sandbox it in a private clone; its work comes back as a branch"),
+    _switch("--fresh-home", "sandbox it without your settings for Claude Code, git, npm or pip"),
+    _switch("--network", "--no-network lets the tool reach only the API"),
+    _repeated("--allow PATH", "also let it change this file or folder, or use this socket"),
+    _repeated("--allow-read PATH", "also let it read this file or folder"),
+    _repeated("--env NAME", "pass it this variable, which it would not get", type=_variable),
+    _repeated("--allow-host HOST[:PORT]", "let it reach only these hosts, such as @pypi"),
+    _repeated("--allow-port N", "let it reach this port on the host's loopback", type=_port),
+    _repeated("--publish N", "show this port of the sandbox on the host's loopback", type=_port),
+)
+OPTIONS = several(
+    usage_line("authctl run [-p P] [--name TOOL] [--sandbox | --clone] [LIMITS] -- CMD..."),
+    PROFILE,
+    option("--name TOOL", "the name in `usage` (default: CMD's)"),
+    _switch("--openai", "also set OPENAI_BASE_URL and its key"),
+    LIMITS,
+    option("--no-any-path", "undo any_path in the config", dest="any_path", action="store_false"),
+    lambda parser: parser.set_defaults(any_path=None),
+    flag("--remember", "save these limits and sandbox flags for this tool in this project"),
+    flag("--ignore-dotenv", "run although a .env file sets another address for the API"),
+    flag("--standalone", "use a daemon of its own, with the credential in the environment (CI)"),
+    flag("--yes", "with --standalone: agree to use a Claude subscription"),
+    lambda parser: _SANDBOX(parser.add_argument_group(_SANDBOX_TITLE)),
+    option("command CMD", "what to run", nargs=argparse.REMAINDER),
+)
 
 
 def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
@@ -124,9 +123,3 @@ def _sandbox_flags(args: Namespace) -> list[str]:
     """Return the flags that were typed and mean nothing without a sandbox."""
     flags = vars(args) | {"no_network": args.network is False}
     return [key for key in (*CONFINE, *ADDED_TO) if flags[key] and key != "env"]
-
-
-def _variable(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-        raise ArgumentTypeError("takes only a name. Export the value in your shell")
-    return name

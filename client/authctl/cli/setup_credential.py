@@ -9,17 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from authctl.cli import payer
 from authctl.cli.commands.importing import shown, take
 from authctl.cli.terminal import ask, confirm, pick, read_secret, say
-from authctl.common.messages.lookup import Status, get_status
+from authctl.common import variables
+from authctl.common.messages.lookup import Status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import base_url
-from authctl.common.variables import (
-    DEFAULT_NAME,
-    SETUP_TOKEN_PREFIX,
-    Candidate,
-    check_is_credential,
-)
+from authctl.common.variables import Candidate
 from authctl.connection import call
 from authctl.discover import ant, sources
 from authctl.errors import AuthctlError
@@ -112,15 +109,15 @@ def _paste(kind: str, what: str) -> str:
     if url:
         meant = confirm(f"Is it for {shown(url)}, which ANTHROPIC_BASE_URL names?", default=True)
         settings["base_url"] = url if meant else None
-    check_is_credential(secret := read_secret(what), kind)
-    kind = "setup_token" if SETUP_TOKEN_PREFIX in secret else kind
+    variables.check_is_credential(secret := read_secret(what), kind)
+    kind = "setup_token" if variables.SETUP_TOKEN_PREFIX in secret else kind
     return _store(Candidate("the paste", kind, secret, settings))
 
 
 def _store(found: Candidate) -> str:
-    taken = {profile["name"] for profile in call(get_status)["profiles"]}
+    taken = payer.profiles()
     usual = "personal" if found.kind == "setup_token" else "work"
-    stem = usual if found.name == DEFAULT_NAME else found.name
+    stem = usual if found.name == variables.DEFAULT_NAME else found.name
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     free = next(name for name in names if name not in taken)
     while True:

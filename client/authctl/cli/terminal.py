@@ -1,6 +1,7 @@
 """Messages and prompts. Nothing prompts without a terminal."""
 
 import contextlib
+import json
 import os
 import select
 import sys
@@ -25,6 +26,10 @@ def warn(message: str) -> None:
         say(f"authctl: warning: {message}")
 
 
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2), flush=True)
+
+
 def interactive() -> bool:
     return os.isatty(0) and os.isatty(2)
 
@@ -44,12 +49,15 @@ def confirm(question: str, *, default: bool = False) -> bool:
     return meanings[answer]
 
 
-def require_yes(question: str, code: Code, undone: str, hint: str = "To agree, pass --yes") -> None:
+def require_yes(
+    question: str,
+    undone: str = "nothing was changed",
+    hint: str = "To agree, pass --yes",
+    code: Code = "cancelled",
+) -> None:
     """Raise unless the user agrees. `undone` says what did not happen."""
-    if not interactive():
-        raise AuthctlError(code, f"{undone}. {hint}")
-    if not confirm(question):
-        raise AuthctlError(code, undone)
+    if not (interactive() and confirm(question)):
+        raise AuthctlError(code, undone if interactive() else f"{undone}. {hint}")
 
 
 def pick(question: str, choices: Sequence[str], *, default: int = 0) -> int:

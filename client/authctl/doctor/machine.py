@@ -15,8 +15,7 @@ from authctl.common import files, places
 from authctl.common.claude_code import claude_login_dir
 from authctl.common.messages.lookup import Status
 from authctl.doctor.finding import Finding, edit_config, read_log
-from authctl.run.bypasses import bypasses
-from authctl.run.overrides import DOTENV, in_dotenv, in_shell
+from authctl.run.overrides import DOTENV, bypasses, in_dotenv, in_shell
 
 _LOW_SPACE = 16 * 1024 * 1024
 _PRIVATE = ("store.*", "authctld.*", "usage.*")

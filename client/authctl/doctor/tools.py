@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterator
 
 from authctl.common import shims
+from authctl.common.messages.tools import CONFINE
 from authctl.doctor.finding import Finding
 from authctl.errors import AuthctlError
 from authctl.run.settings import config_text
@@ -18,7 +19,8 @@ def sandbox() -> Iterator[Finding]:
     try:
         program = bubblewrap.try_out()
     except AuthctlError as error:
-        is_wanted = re.search(r"(?m)^[^#\n]*sandbox\W*=\s*true", config_text())
+        keys = "|".join(("sandbox", *CONFINE))
+        is_wanted = re.search(rf"(?m)^[^#\n]*\b({keys})\W*=\s*(true|\[)", config_text())
         yield Finding("warn" if is_wanted else "skip", error.message, error.fix)
     else:
         yield Finding("ok", f"bubblewrap works ({program})")

@@ -1,9 +1,10 @@
 """The variables of a tool behind the proxy. Pure functions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from authctl.common.shell import CREDENTIAL_VARIABLES, GRANT_PREFIX
+from authctl.common.vault_variables import TOKENS as VAULT_TOKENS
 
 HEADERS = "ANTHROPIC_CUSTOM_HEADERS"
 # What Claude Code is told about its grant. See claude_code.py.
@@ -12,7 +13,6 @@ MANAGED_BY_HOST = "CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"
 PLAN = "CLAUDE_CODE_SUBSCRIPTION_TYPE"
 # These describe another choice of profile: the user's in this shell, or an outer run's.
 _STALE = ("AUTHCTL_PROFILE", FIRST_PARTY, PLAN)
-VAULT_TOKENS = ("VAULT_TOKEN", "BAO_TOKEN")  # with one, a tool could read the shared secrets
 # Each holds a secret for the API, or sends a tool around the proxy.
 _REMOVED = frozenset(
     (
@@ -70,9 +70,6 @@ def is_credential(name: str, value: str) -> bool:
 
 def cleaned(environment: Mapping[str, str]) -> dict[str, str]:
     """Return it without real credentials, and with loopback kept away from a company's proxy."""
-    holders = [name for name in (*_REMOVED, *VAULT_TOKENS) if name.endswith(("_KEY", "_TOKEN"))]
-    secrets = {environment.get(name, "").strip() for name in holders}
-    secrets = {secret for secret in secrets if len(secret) >= _SHORTEST_SECRET}
     kept = dict(environment)
     if headers := kept.get(HEADERS):
         lines = headers.splitlines()
@@ -81,9 +78,16 @@ def cleaned(environment: Mapping[str, str]) -> dict[str, str]:
         name: value
         for name, value in kept.items()
         if not (is_replaced(name) or name in VAULT_TOKENS or is_credential(name, value))
-        and not any(secret in value for secret in secrets)
     }
+    holders = [name for name in (*_REMOVED, *VAULT_TOKENS) if name.endswith(("_KEY", "_TOKEN"))]
+    kept = without_copies(kept, (environment.get(name, "") for name in holders))
     return kept | without_proxy(kept)
+
+
+def without_copies(variables: Mapping[str, str], secrets: Iterable[str]) -> dict[str, str]:
+    """Return the variables that have none of `secrets` in their value."""
+    long = [each for each in map(str.strip, secrets) if len(each) >= _SHORTEST_SECRET]
+    return {name: v for name, v in variables.items() if not any(each in v for each in long)}
 
 
 def is_replaced(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Find the variables and `.env` files that a tool may use in place of its profile or its grant."""
+"""Find what would make a tool bill another account: a variable, a missing shim or a `.env`."""
 
 import io
 import itertools
@@ -6,8 +6,11 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from authctl.common import shims
 from authctl.common.files import read_text
+from authctl.common.health import other_payer
 from authctl.common.messages import Problem
+from authctl.common.messages.lookup import Selected
 from authctl.common.shell import credential_variables
 from authctl.errors import AuthctlError
 from authctl.run.environment import is_routing_switch
@@ -15,6 +18,22 @@ from authctl.run.environment import is_routing_switch
 DOTENV = (".env", ".env.local")
 _ADDRESSES = ("ANTHROPIC_BASE_URL", "ANTHROPIC_API_BASE", "ANTHROPIC_UNIX_SOCKET")
 _OPENAI_ADDRESSES = ("OPENAI_BASE_URL", "OPENAI_API_BASE")
+
+
+def bypasses(selected: Selected | None) -> list[Problem]:
+    """Return the ways in which a tool that is typed here would bill another account."""
+    return in_shell(selected["profile"]) + around_the_choice(selected) if selected else []
+
+
+def around_the_choice(selected: Selected) -> list[Problem]:
+    active, grant = selected["profile"], "grant_profile" in selected
+    found = other_payer(selected)
+    is_bound = selected["why"] == "folder" and active != "claude-code"
+    if is_bound and not grant and shims.real_program("claude") and not shims.is_active("claude"):
+        message = f"plain `claude` bills its own login here, not {active}, since no shim catches it"
+        fix = shims.path_command() if "claude" in shims.tools() else "authctl shim add claude"
+        found.append(Problem(code="shadowed", message=message, fix=fix))
+    return found
 
 
 def in_shell(active: str) -> list[Problem]:

@@ -26,6 +26,7 @@ from authctl.common.variables import IDENTITY_COMMAND, Candidate, in_variables
 from authctl.common.vault_variables import vault_table
 from authctl.connection import call, connect
 from authctl.errors import AuthctlError
+from authctl.run.environment import without_copies
 
 _PREFIX, _LOCK = "authctl-job-", "job.lock"
 # With these a program asks its CI service for an identity token, or logs in to a vault.
@@ -45,13 +46,8 @@ def without_job_tokens(variables: Mapping[str, str]) -> dict[str, str]:
     names = {name for name in os.environ if any(each.fullmatch(name) for each in patterns)}
     names -= set(METADATA_SWITCHES)
     names |= set(_SECRET_NAME.findall(os.environ.get(IDENTITY_COMMAND, "")))
-    secrets = [os.environ.get(name, "").strip() for name in filter(_SECRET_NAME.match, names)]
-    return {
-        name: value
-        for name, value in variables.items()
-        if not (name in names or _JWT.search(value))
-        and not any(each in value for each in secrets if len(each) >= 16)
-    }
+    kept = {n: value for n, value in variables.items() if not (n in names or _JWT.search(value))}
+    return without_copies(kept, (os.environ.get(n, "") for n in filter(_SECRET_NAME.match, names)))
 
 
 @contextlib.contextmanager

@@ -22,16 +22,13 @@ class Launchd(Supervisor):
     name = "launchd"
 
     def __init__(self) -> None:
-        super().__init__()
+        self.socket = places.own_socket()
         self._path = Path.home() / f"Library/LaunchAgents/{LABEL}.plist"
         self._domain = f"gui/{os.getuid()}"
         self._job = f"{self._domain}/{LABEL}"
         self._stderr = os.path.join(places.state_dir(), "authctld.stderr")
         self.logs = f"tail {shlex.quote(self._stderr)}; launchctl print {self._job}"
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._path]
+        self.paths = [self._path]
 
     def render(self, plan: Plan) -> dict[Path, str]:
         agent = plistlib.loads(supervisor.template("launchd", self._path.name).encode())

@@ -4,12 +4,11 @@ import contextlib
 import os
 import shlex
 import subprocess
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from authctl.common import files, places
+from authctl.common import files
 from authctl.errors import AuthctlError
 
 # Longer than the unit's stop and start timeouts together.
@@ -22,61 +21,42 @@ class Plan(NamedTuple):
     port: int | None
 
 
-class Supervisor(ABC):
+class Supervisor(Protocol):
     """The files on disk are the only record of an installed service."""
 
     name: str
     logs: str  # the command that shows why the service failed
+    paths: list[Path]  # every file that `install` may write
 
-    def __init__(self) -> None:
-        self.socket = places.own_socket()
-
-    @property
-    @abstractmethod
-    def paths(self) -> list[Path]:
-        """Every file that `install` may write."""
-
-    @abstractmethod
     def render(self, plan: Plan) -> dict[Path, str]: ...
 
-    @abstractmethod
     def is_installed(self) -> bool:
         """For this store. Runs no program."""
 
-    @abstractmethod
     def runs(self, command: list[str]) -> bool:
         """Whether the installed service starts `command`, with this release's settings."""
 
-    @abstractmethod
     def held_port(self) -> int | None: ...
 
-    @abstractmethod
     def check_available(self) -> None: ...
 
-    @abstractmethod
     def is_active(self) -> bool:
         """Whether the manager listens for the daemon."""
 
-    @abstractmethod
     def install(self, plan: Plan) -> None:
         """Write the files, and have the service start at each login."""
 
-    @abstractmethod
     def uninstall(self) -> None: ...
 
-    @abstractmethod
     def start(self) -> None:
         """Bind the sockets afresh and start the daemon."""
 
-    @abstractmethod
     def stop(self) -> None:
         """Stop the daemon and let go of the sockets."""
 
-    @abstractmethod
     def set_port(self, port: int | None, *, restart: bool) -> None:
         """A daemon gets its sockets as it starts, so without `restart` a new port must wait."""
 
-    @abstractmethod
     def lingers(self) -> bool:
         """Whether the service runs while its user is logged out."""
 

@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+from authctl.common import places
 from authctl.common.files import read_text
 from authctl.common.shell import CREDENTIAL_VARIABLES
 from authctl.errors import AuthctlError
@@ -20,13 +21,10 @@ class Systemd(Supervisor):
     logs = f"journalctl --user -u {SERVICE} -n 20"
 
     def __init__(self) -> None:
-        super().__init__()
+        self.socket = places.own_socket()
         # Not the shell's XDG_CONFIG_HOME, which the manager seldom shares.
         self._folder = Path.home() / ".config/systemd/user"
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._folder / name for name in (SERVICE, SOCKET, PROXY)]
+        self.paths = [self._folder / name for name in (SERVICE, SOCKET, PROXY)]
 
     def render(self, plan: Plan) -> dict[Path, str]:
         variables = (_quoted(f"{name}={value}") for name, value in plan.environment.items())

@@ -1,11 +1,11 @@
 """`add`."""
 
 import tomllib
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, Namespace
 from typing import Any
 
 from authctl.cli import payer
-from authctl.cli.command import Command, UsageError, profile_argument, yes_option
+from authctl.cli.command import YES, UsageError, command, flag, option, several, subject
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import read_secret, say
 from authctl.common import wire
@@ -13,43 +13,27 @@ from authctl.common.messages.lookup import ProfileStatus
 from authctl.common.messages.profiles import profile_add, profile_plan
 from authctl.common.variables import SETUP_TOKEN_PREFIX, Candidate, check_is_credential
 from authctl.connection import call
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
-
-def secret_options(parser: ArgumentParser) -> None:
-    """What `add` and `import` both take."""
-    parser.add_argument("--base-url", metavar="U", help="where the API is, if not at Anthropic")
-    parser.add_argument("--token-url", metavar="U", help="for a login: where tokens are renewed")
-    parser.add_argument(
-        "--client-id", metavar="I", help="for a login: the client that they belong to"
-    )
-    parser.add_argument("--replace", action="store_true", help="rotate the secret; keep the rest")
-    parser.add_argument("--no-check", action="store_true", help="do not try the key on the API")
-    yes_option(parser)
+_EXAMPLES = """\
+authctl add work
+pass show anthropic | authctl add work --replace
+authctl add op --kind command --set 'command=["op", "read", "op://work/key"]'
+authctl add sso --kind oauth --token-url URL --client-id ID < bundle.json"""
+SECRET_OPTIONS = several(  # which `import` takes too
+    option("--base-url U", "where the API is, if not at Anthropic"),
+    option("--token-url U", "for a login: where tokens are renewed"),
+    option("--client-id I", "for a login: the client that they belong to"),
+    flag("--replace", "rotate the secret; keep the rest"),
+    flag("--no-check", "do not try the key on the API"),
+    YES,
+)
 
 
 def settings_given(args: Namespace, *more: str) -> dict[str, Any]:
     """Return the options that are keys of the profile."""
     keys = ("base_url", "token_url", "client_id", *more)
     return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
-
-
-def _options(parser: ArgumentParser) -> None:
-    profile_argument(parser)
-    parser.add_argument(
-        "--kind",
-        metavar="K",
-        help="the kind of credential (default: an API key); an unknown one lists them all",
-    )
-    parser.add_argument(
-        "--set", metavar="KEY=VALUE", action="append", type=setting, help="any key of the profile"
-    )
-    parser.add_argument(
-        "--with-key",
-        action="store_true",
-        help="for a cloud: store a key instead of using its sign-in",
-    )
-    secret_options(parser)
 
 
 def setting(word: str) -> tuple[str, Any]:
@@ -89,7 +73,7 @@ def add_profile(
         say(f"Stored {name} ({kind}). The API accepted it.")
     elif verdict:
         # `doctor` sees this shell's proxy and CA settings, which the daemon does not inherit.
-        fix = " Run: authctl doctor" if verdict["possible"] and not verdict["status"] else ""
+        fix = f" Run: {DOCTOR}" if verdict["possible"] and not verdict["status"] else ""
         say(f"Stored {name} ({kind}), but could not check it: {verdict['words']}.{fix}")
     else:
         say(f"Stored {name} ({kind}). It has not been checked with the API.")
@@ -100,7 +84,16 @@ def add_profile(
     return profile
 
 
-def _add(args: Namespace) -> int:
+@command(
+    "add",
+    _EXAMPLES,
+    subject(),
+    option("--kind K", "the kind of credential (default: an API key); an unknown one lists all"),
+    option("--set KEY=VALUE", "any key of the profile", action="append", type=setting),
+    flag("--with-key", "for a cloud: store a key instead of using its sign-in"),
+    SECRET_OPTIONS,
+)
+def _add(args: Namespace) -> None:
     plan = call(profile_plan, name=args.name, kind=args.kind, replace=args.replace)
     if args.replace and plan["new"]:
         say(f"There is no profile {args.name} to replace, so this makes a new one.")
@@ -125,16 +118,3 @@ def _add(args: Namespace) -> int:
     found, check = Candidate("the input", kind, secret, settings), not args.no_check
     profile = add_profile(args.name, found, replace=args.replace, check=check, agreed=args.yes)
     payer.announce(profile["base_url"] and args.name)
-    return 0
-
-
-COMMANDS = {
-    "add": Command(
-        _add,
-        _options,
-        "authctl add work\n"
-        "pass show anthropic | authctl add work --replace\n"
-        """authctl add op --kind command --set 'command=["op", "read", "op://work/key"]'\n"""
-        "authctl add sso --kind oauth --token-url URL --client-id ID < bundle.json",
-    )
-}

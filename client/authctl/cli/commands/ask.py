@@ -2,18 +2,18 @@
 
 import json
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 
 from authctl.cli import ask_input
 from authctl.cli.ask_output import Answer, Screen
-from authctl.cli.command import Command, UsageError, json_option, number, profile_option
-from authctl.cli.proxied import Api, Json, connected, supports
-from authctl.cli.terminal import say
+from authctl.cli.command import JSON, PROFILE, UsageError, command, flag, number, option
+from authctl.cli.terminal import print_json, say, warn
 from authctl.common.api import PAYER_HEADER
 from authctl.common.messages.usage import usage_model
 from authctl.connection import call
 from authctl.errors import AuthctlError
+from authctl.run.api import Api, Json, connected, supports
 
 _EXAMPLES = """\
 authctl ask why is the sky blue
@@ -33,24 +33,25 @@ _CUT_SHORT = {
 }
 
 
-def _configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("prompt", nargs="*", metavar="PROMPT", help="it follows whatever comes on stdin")
-    profile_option(parser)
-    add("-m", "--model", metavar="M", help="a model or an alias (or set ANTHROPIC_MODEL)")
-    add("-s", "--system", metavar="TEXT", help="the system prompt")
-    add("-t", "--temperature", metavar="T", type=_temperature, help="from 0 to 1")
-    add("--max-tokens", metavar="N", type=_tokens, help=f"the most output (default: {MAX_TOKENS})")
-    add("--image", metavar="FILE", action="append", help="an image or its URL; can be repeated")
-    add("--thinking", action="store_true", help="let the model think first, on stderr")
-    add("--thinking-budget", metavar="N", type=_tokens, help="the same, for at most N tokens")
-    add("--tools", metavar="FILE", action="append", help="tool definitions, as JSON")
-    json_option(parser)
-
-
-def _run(args: Namespace) -> int:
+@command(
+    "ask",
+    _EXAMPLES,
+    option("prompt PROMPT", "it follows whatever comes on stdin", nargs="*"),
+    PROFILE,
+    option("-m --model M", "a model or an alias (or set ANTHROPIC_MODEL)"),
+    option("-s --system TEXT", "the system prompt"),
+    option("-t --temperature T", "from 0 to 1", type=_temperature),
+    option("--max-tokens N", f"the most output (default: {MAX_TOKENS})", type=_tokens),
+    option("--image FILE", "an image or its URL; can be repeated", action="append"),
+    flag("--thinking", "let the model think first, on stderr"),
+    option("--thinking-budget N", "the same, for at most N tokens", type=_tokens),
+    option("--tools FILE", "tool definitions, as JSON", action="append"),
+    JSON,
+    intermixed=True,
+)
+def _run(args: Namespace) -> None:
     request, answer, screen = _request(args), Answer(), Screen()
-    with connected("ask", args.profile, default_retention="short") as api:
+    with connected("ask", args.profile, warn, default_retention="short") as api:
         request["model"] = _model(api, args.model or os.environ.get("ANTHROPIC_MODEL", ""))
         if args.thinking or args.thinking_budget:
             request["thinking"] = _thinking(api, request, args.thinking_budget)
@@ -66,13 +67,12 @@ def _run(args: Namespace) -> int:
         say(f"authctl: {api.profile} could not be used, so its fallback {api.billed} was billed")
     result = answer.result()
     if args.json:
-        print(json.dumps({"profile": api.billed, **result}, indent=2))
-        return 0
+        print_json({"profile": api.billed, **result})
+        return
     for made in result["tool_calls"]:
         screen.show("text", f"{made['name']} {json.dumps(made['input'], ensure_ascii=False)}\n")
     if warning := _CUT_SHORT.get(str(result["stop_reason"])):
         say(f"authctl: {warning}")
-    return 0
 
 
 def _request(args: Namespace) -> Json:
@@ -143,6 +143,3 @@ def _events(api: Api, request: Json) -> Iterator[Json]:
                 yield event
         except (SSEError, ValueError):
             raise api.garbled() from None
-
-
-COMMANDS = {"ask": Command(_run, _configure, _EXAMPLES, intermixed=True)}

@@ -17,18 +17,23 @@ import argcomplete
 from argcomplete.completers import BaseCompleter, FilesCompleter
 
 from authctl.cli import parser as commands
-from authctl.cli.command import Command, profile_option
+from authctl.cli.command import PROFILE, command, option
 from authctl.common.messages.grants import grant_list
 from authctl.connection import call_if_running
 from authctl.errors import AuthctlError
 from authctl.run.settings import config_text
+
+_EXAMPLES = """\
+eval "$(authctl completion bash)"    (in ~/.bashrc)
+eval "$(authctl completion zsh)"     (in ~/.zshrc, after compinit)
+authctl completion fish | source     (in config.fish)"""
 
 
 def answer_the_shell() -> None:
     """Write the words that fit the line in argcomplete's variables, and exit."""
     top, typed = ArgumentParser(prog="authctl"), os.environ.get("COMP_LINE", "").split()
     top.add_argument("--version", action="store_true", help="show the version")
-    profile_option(top)
+    PROFILE(top)
     table = top.add_subparsers()
     for name, (_, summary) in commands.COMMANDS.items():
         inner = table.add_parser(name, help=summary)
@@ -87,21 +92,6 @@ def _programs(prefix: str) -> list[str]:
     return [p.name for p in paths if p.name.startswith(prefix) and os.access(p, os.X_OK)]
 
 
-def _options(parser: ArgumentParser) -> None:
-    parser.add_argument("shell", choices=("bash", "zsh", "fish"))
-
-
-def _completion(args: Namespace) -> int:
+@command("completion", _EXAMPLES, option("shell", choices=("bash", "zsh", "fish")))
+def _completion(args: Namespace) -> None:
     print(argcomplete.shellcode(["authctl"], use_defaults=False, shell=args.shell))
-    return 0
-
-
-COMMANDS = {
-    "completion": Command(
-        _completion,
-        _options,
-        'eval "$(authctl completion bash)"    (in ~/.bashrc)\n'
-        'eval "$(authctl completion zsh)"     (in ~/.zshrc, after compinit)\n'
-        "authctl completion fish | source     (in config.fish)",
-    )
-}

@@ -2,22 +2,20 @@
 
 import os
 import platform
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections import Counter
 
 from authctl import __version__
-from authctl.cli.command import Command
+from authctl.cli.command import command, option
 from authctl.cli.table import console, styled
 from authctl.doctor import examine
 from authctl.doctor.finding import scrubbed
 
 _STYLES = {"ok": "green", "skip": "dim", "warn": "yellow", "FAIL": "bold red"}
+_URL = option("--url", "try to reach this server, and not those of the profiles")
 
 
-def _options(parser: ArgumentParser) -> None:
-    parser.add_argument("--url", help="try to reach this server, and not those of the profiles")
-
-
+@command("doctor", "authctl doctor\nauthctl doctor --url https://gateway.example.com", _URL)
 def _doctor(args: Namespace) -> int:
     out, counts = console(), Counter[str]()
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
@@ -32,10 +30,3 @@ def _doctor(args: Namespace) -> int:
             out.print(styled(f"{'Run: ':>22}", (scrubbed(fix, os.environ), "bold")), soft_wrap=True)
     out.print(f"\n{counts['FAIL']} failed, {counts['warn']} warned, {counts['skip']} not checked.")
     return 1 if counts["FAIL"] else 0
-
-
-COMMANDS = {
-    "doctor": Command(
-        _doctor, _options, "authctl doctor\nauthctl doctor --url https://gateway.example.com"
-    )
-}

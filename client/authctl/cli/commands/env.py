@@ -4,10 +4,10 @@ import json
 import os
 import shlex
 import signal
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Mapping
 
-from authctl.cli.command import Command, json_option, profile_option
+from authctl.cli.command import JSON, PROFILE, command, option
 from authctl.cli.terminal import warn
 from authctl.common import places
 from authctl.common.messages.public_grant import ShellGrant, env_grant
@@ -18,17 +18,17 @@ from authctl.lookup import selection
 from authctl.process_grant import grant_url
 from authctl.run import environment
 
+_EXAMPLES = """\
+eval "$(authctl env)"                in ~/.bashrc or ~/.zshrc
+eval "$(authctl env -p acme)"        in a project's .envrc
+authctl env --shell fish | source    in config.fish"""
 _PATIENCE = 4  # seconds, enough to start the daemon. A new shell waits for us
+_SYNTAX = "the syntax to print (default: sh, which bash and zsh also read)"
+_SHELL = option("--shell", _SYNTAX, choices=("sh", "bash", "zsh", "fish"))
 
 
-def _options(parser: ArgumentParser) -> None:
-    profile_option(parser)
-    about = "the syntax to print (default: sh, which bash and zsh also read)"
-    parser.add_argument("--shell", choices=("sh", "bash", "zsh", "fish"), help=about)
-    json_option(parser)
-
-
-def _env(args: Namespace) -> int:
+@command("env", _EXAMPLES, PROFILE, _SHELL, JSON)
+def _env(args: Namespace) -> None:
     try:
         made = _ask(args.profile)
     except AuthctlError:
@@ -49,7 +49,6 @@ def _env(args: Namespace) -> int:
     ]
     variables = environment.without_proxy(os.environ) | environment.for_grant(token, url)
     _print(dict.fromkeys(filter(str.isidentifier, rivals)) | variables, args)
-    return 0
 
 
 def _ask(profile: str | None) -> ShellGrant:
@@ -81,14 +80,3 @@ def _print(variables: Mapping[str, str | None], args: Namespace) -> None:
         else:
             escaped = value.replace("\\", "\\\\").replace("'", "\\'")
             print(f"set -gx {name} '{escaped}'")
-
-
-COMMANDS = {
-    "env": Command(
-        _env,
-        _options,
-        'eval "$(authctl env)"                in ~/.bashrc or ~/.zshrc\n'
-        'eval "$(authctl env -p acme)"        in a project\'s .envrc\n'
-        "authctl env --shell fish | source    in config.fish",
-    )
-}

@@ -3,29 +3,32 @@
 import json
 import os
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from authctl.cli.command import Command, UsageError, json_option, profile_option, yes_option
-from authctl.cli.commands.service import hold_proxy_port
-from authctl.cli.limits import add_limits, limits
+from authctl.cli.command import (
+    JSON,
+    PROFILE,
+    YES,
+    UsageError,
+    action,
+    actions,
+    command,
+    flag,
+    option,
+    profile_option,
+)
+from authctl.cli.limits import LIMITS, limits
 from authctl.cli.table import Cell, View, note, show, table, watch
-from authctl.cli.terminal import interactive, require_yes, say, warn
+from authctl.cli.terminal import interactive, print_json, require_yes, say, warn
 from authctl.common import health
 from authctl.common.amounts import dollars, from_now
-from authctl.common.messages.grants import (
-    GrantInfo,
-    GrantPage,
-    GrantRow,
-    grant_create,
-    grant_kill,
-    grant_list,
-    grant_revoke,
-    grant_set,
-)
+from authctl.common.messages import grants as messages
+from authctl.common.messages.grants import GrantInfo, GrantPage, GrantRow
 from authctl.common.text import printable
 from authctl.connection import call, call_if_running
+from authctl.control.service import hold_proxy_port
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
 from authctl.run import container, environment
@@ -38,6 +41,8 @@ authctl grant set 3f9a1c07 --budget 10
 authctl grant set 3f9a1c07 -p personal
 authctl grant revoke editor"""
 _MOST_STYLED = 100  # lines
+_WHICH = option("name ID|TOOL", "one grant's id, or a name for all it has")
+_WATCH = flag("--watch", "keep the table up to date")
 _UNLISTED = "standing grants cannot be listed"
 
 # What `--unset` takes, and the request field of each.
@@ -50,29 +55,30 @@ _UNSET = {"expires": "lifetime", "model": "models"} | {
 def _fetch(name: str | None = None, *, start: bool = True) -> GrantPage:
     """Return every page as one."""
     ask = call if start else call_if_running
-    listing = page = ask(grant_list, name=name)
+    listing = page = ask(messages.grant_list, name=name)
     while page["next"]:
-        page = ask(grant_list, name=name, after=page["next"])
+        page = ask(messages.grant_list, name=name, after=page["next"])
         listing["grants"] += page["grants"]
     listing["grants"].sort(key=lambda grant: (grant["name"], grant["created_at"], grant["id"]))
     return listing
 
 
-def _report(as_json: bool, draw: Callable[[list[GrantRow]], None]) -> int:
+def _report(args: Namespace, draw: Callable[[list[GrantRow]], None]) -> int:
+    """Show the grants. If the store is locked, show those that can be listed, and fail."""
     listing = _fetch()
     locked = listing["locked"] and AuthctlError("locked", *listing["locked"]).about(_UNLISTED)
-    if as_json:
-        result: dict[str, Any] = {"grants": listing["grants"], "port": listing["port"]}
-        if locked:
-            result["error"] = {"code": locked.code, "message": locked.message, "fix": locked.fix}
-            say(f"authctl: {locked}")
-        show(json.dumps(result, indent=2))
-        return 1 if locked else 0
-    if listing["grants"] or not locked:
+    if args.json:
+        error = locked and {"code": locked.code, "message": locked.message, "fix": locked.fix}
+        print_json(_public(listing) | ({"error": error} if error else {}))
+    elif listing["grants"] or not locked:
         draw(listing["grants"])
     if locked:
-        raise locked
-    return 0
+        say(f"authctl: {locked}")
+    return 1 if locked else 0
+
+
+def _public(listing: GrantPage) -> dict[str, Any]:
+    return {"grants": listing["grants"], "port": listing["port"]}
 
 
 def _table(
@@ -95,34 +101,18 @@ def _table(
     return "\n".join(lines)
 
 
-def _configure(parser: ArgumentParser) -> None:
-    actions = parser.add_subparsers(dest="action", required=True)
-
-    def action(name: str, about: str) -> ArgumentParser:
-        return actions.add_parser(name, help=about, description=about, allow_abbrev=False)
-
-    create = action("create", "make a grant that lasts until it is revoked, and print its token")
-    create.add_argument("name", metavar="TOOL", help="a name for the grant")
-    profile_option(create)
-    add_limits(create)
-    create.add_argument("--openai", action="store_true", help="also print OpenAI's variables")
-    create.add_argument("--container", action="store_true", help="print what a container needs")
-    json_option(create)
-    json_option(action("list", "show each grant, its limits and what it has spent"))
-    change = action("set", "change the limits or profile of a run or grant, but not its token")
-    change.add_argument("name", metavar="ID|TOOL", help="its id or name, as in `authctl ps`")
-    profile_option(change, "bill this profile from now on")
-    add_limits(change)
-    change.add_argument(
-        "--unset", action="append", choices=_UNSET, help="undo this flag; can be repeated"
-    )
-    revoke = action("revoke", "end a grant, and its requests in flight")
-    revoke.add_argument("name", metavar="ID|TOOL", help="one grant's id, or a name for all it has")
-    yes_option(revoke)
-
-
-def _create(args: Namespace) -> int:
-    made = call(grant_create, name=args.name, **selection(args.profile), **limits(args))
+@action(
+    "create",
+    "make a grant that lasts until it is revoked, and print its token",
+    option("name TOOL", "a name for the grant"),
+    PROFILE,
+    LIMITS,
+    flag("--openai", "also print OpenAI's variables"),
+    flag("--container", "print what a container needs"),
+    JSON,
+)
+def _create(args: Namespace) -> None:
+    made = call(messages.grant_create, name=args.name, **selection(args.profile), **limits(args))
     token, port, grant = made["token"], made["port"], made["grant"]
     url = f"http://{container.host() if args.container else '127.0.0.1'}:{port}"
     result: dict[str, Any] = {**grant, "token": token, "base_url": url, "socket": made["socket"]}
@@ -132,7 +122,7 @@ def _create(args: Namespace) -> int:
     if args.container:
         result["container"] = container.prepare(made["socket"], port)
     if args.json:
-        print(json.dumps(result, indent=2), flush=True)
+        print_json(result)
     else:
         # Docker's --env-file takes no `export`, and `eval` needs it.
         export = "" if args.container or os.path.isfile("/dev/fd/1") else "export "
@@ -142,10 +132,14 @@ def _create(args: Namespace) -> int:
         if args.container:
             say(container.instructions(result["container"]))
     _hand_over(port)
-    return 0
 
 
-def _list(grants: list[GrantRow]) -> None:
+@action("list", "show each grant, its limits and what it has spent", JSON)
+def _list(args: Namespace) -> int:
+    return _report(args, _draw_list)
+
+
+def _draw_list(grants: list[GrantRow]) -> None:
     if not grants:
         say("There are no grants. Run: authctl grant create TOOL")
         return
@@ -189,7 +183,15 @@ def _other_limits(grant: GrantInfo) -> list[str]:
     return [str(limit) for limit in parts if limit]
 
 
-def _set(args: Namespace) -> int:
+@action(
+    "set",
+    "change the limits or profile of a run or grant, but not its token",
+    option("name ID|TOOL", "its id or name, as in `authctl ps`"),
+    profile_option("bill this profile from now on"),
+    LIMITS,
+    option("--unset", "undo this flag; can be repeated", action="append", choices=_UNSET),
+)
+def _set(args: Namespace) -> None:
     asked = limits(args, is_new=False)
     unset = [_UNSET[flag] for flag in args.unset or ()]
     asked["any_path"] = asked.get("any_path") or None  # an absent flag changes nothing
@@ -198,27 +200,27 @@ def _set(args: Namespace) -> int:
         raise UsageError("name a limit or a profile, as in: authctl grant set ID --budget 10")
     if given & set(unset):
         raise UsageError("a limit cannot be both set and unset")
-    grant = call(grant_set, name=args.name, profile=args.profile, unset=unset, **asked)
+    grant = call(messages.grant_set, name=args.name, profile=args.profile, unset=unset, **asked)
     now = [
         f"budget {_budget(grant)}" if _budget(grant) else "no budget",
         *([f"expires {from_now(grant['expires_at'])}"] if grant["expires_at"] else []),
         *_other_limits(grant),
     ]
     say(f"Changed {_label(grant)}: {', '.join(now)}.")
-    return 0
 
 
-def _revoke(args: Namespace) -> int:
+@action("revoke", "end a grant, and its requests in flight", _WHICH, YES)
+def _revoke(args: Namespace) -> None:
     listing = _fetch(args.name)
     grants, port, locked = listing["grants"], listing["port"], listing["locked"]
     if len(grants) > 1 and interactive() and not args.yes:
         say(f"{args.name} has {len(grants)} grants:")
         say("\n".join(f"  {_label(grant)}" for grant in grants))
-        require_yes("Revoke them all?", "cancelled", "nothing was revoked")
+        require_yes("Revoke them all?", "nothing was revoked")
     # By id, so that what ends is exactly what is listed.
     for grant in grants:
         try:
-            port = call(grant_revoke, name=grant["id"])["port"]
+            port = call(messages.grant_revoke, name=grant["id"])["port"]
             say(f"Revoked {_label(grant)}.")
         except AuthctlError as error:
             if not error.has_code("unknown_grant"):
@@ -227,7 +229,6 @@ def _revoke(args: Namespace) -> int:
     _hand_over(port)
     if locked and any(grant["name"] == args.name.strip() for grant in grants):
         raise AuthctlError("locked", *locked).about("a standing grant of that name stays")
-    return 0
 
 
 def _label(grant: GrantInfo) -> str:
@@ -250,27 +251,22 @@ def _hand_over(port: int | None) -> None:
         warn(f"the service was not told about the proxy's port: {error}")
 
 
-def _grant(args: Namespace) -> int:
-    if args.action == "list":
-        return _report(args.json, _list)
-    return {"create": _create, "set": _set, "revoke": _revoke}[args.action](args)
+@command("grant", _EXAMPLES, actions(_create, _list, _set, _revoke, required=True))
+def _grant(args: Namespace) -> Any:
+    return args.act(args)
 
 
-def _ps_options(parser: ArgumentParser) -> None:
-    parser.add_argument("--watch", action="store_true", help="keep the table up to date")
-    json_option(parser)
-
-
+@command("ps", "authctl ps\nauthctl ps --watch", _WATCH, JSON)
 def _ps(args: Namespace) -> int:
     if not args.watch:
-        return _report(args.json, lambda grants: show(_ps_view(grants)))
+        return _report(args, lambda grants: show(_ps_view(grants)))
 
     def view(now: GrantPage | AuthctlError) -> View:
         if isinstance(now, AuthctlError):
             error = {"error": {"code": now.code, "message": now.message}}
             return json.dumps(error) if args.json else [note(f"No answer: {now.message}", now.fix)]
         if args.json:
-            return json.dumps({"grants": now["grants"], "port": now["port"]})
+            return json.dumps(_public(now))
         locked = [note(f"{_UNLISTED}: {why[0]}", why[1])] if (why := now["locked"]) else []
         shown = _ps_view(now["grants"])
         lines = [shown] if isinstance(shown, str) else shown
@@ -346,19 +342,8 @@ def _ps_notes(grant: GrantRow) -> Iterator[tuple[str, str | None]]:
         yield grant["reason"], grant["fix"]
 
 
-def _kill_options(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="ID", help="the run's id, as in `authctl ps`")
-
-
-def _kill(args: Namespace) -> int:
-    killed = call(grant_kill, name=args.name)
+@command("kill", "authctl kill 3f9a1c07", option("name ID", "the run's id, as in `authctl ps`"))
+def _kill(args: Namespace) -> None:
+    killed = call(messages.grant_kill, name=args.name)
     how = " It did not exit after SIGTERM, so it got SIGKILL." if killed["forced"] else ""
     say(f"Ended {_label(killed['grant'])}.{how}")
-    return 0
-
-
-COMMANDS = {
-    "grant": Command(_grant, _configure, _EXAMPLES),
-    "ps": Command(_ps, _ps_options, "authctl ps\nauthctl ps --watch"),
-    "kill": Command(_kill, _kill_options, "authctl kill 3f9a1c07"),
-}

@@ -3,20 +3,19 @@
 import os
 import re
 import shlex
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from authctl.cli import payer
-from authctl.cli.command import Command, UsageError, named
-from authctl.cli.commands.add import add_profile, secret_options, settings_given
+from authctl.cli.command import UsageError, command, named, option
+from authctl.cli.commands.add import SECRET_OPTIONS, add_profile, settings_given
 from authctl.cli.commands.export import import_archive, is_archive
 from authctl.cli.terminal import interactive, pick, read_secret, require_yes, say
 from authctl.common import api
 from authctl.common.cloud_variables import CLOUD_KINDS
-from authctl.common.messages.lookup import get_status
 from authctl.common.messages.profiles import profile_plan
 from authctl.common.shell import holds_grant
 from authctl.common.variables import KEY_KINDS, Candidate, Result
@@ -27,18 +26,16 @@ from authctl.discover.reading import read_head, text_of
 from authctl.discover.takeover import taking_over
 from authctl.errors import AuthctlError
 
-
-def _options(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "file",
-        metavar="FILE",
-        nargs="?",
-        help="a .env, settings, key or bundle file, an ant profile or folder, an export, "
-        "or - for stdin (default: this shell's variables, else the ant profiles)",
-    )
-    about = "the profile (default: imported)"
-    parser.add_argument("--as", "-p", "--profile", dest="name", metavar="P", type=named, help=about)
-    secret_options(parser)
+_EXAMPLES = """\
+authctl import --as work
+authctl import .env --as project
+authctl import ~/.config/anthropic
+authctl import bundle.json --as sso --token-url URL --client-id ID"""
+_FILE = (
+    "a .env, settings, key or bundle file, an ant profile or folder, an export, "
+    "or - for stdin (default: this shell's variables, else the ant profiles)"
+)
+_NAME = option("--as -p --profile P", "the profile (default: imported)", dest="name", type=named)
 
 
 def take(
@@ -81,7 +78,7 @@ def _with_address(found: Candidate, name: str) -> dict[str, Any]:
         url = settings["base_url"] = _ask_address(found.origin, found.doubts, found.addresses)
     elif not url and (is_bare or found.kind in KEY_KINDS):
         # The profile that it replaces may have an address, which stays unless it is a cloud's.
-        old = next((p for p in call(get_status)["profiles"] if p["name"] == name), None)
+        old = payer.profiles().get(name)
         if old and old["kind"] in CLOUD_KINDS:
             settings["base_url"] = None
         else:
@@ -122,9 +119,10 @@ def _agree_to_take_over(found: Candidate, replaced: str | None, yes: bool) -> No
         say(f"If this is an older copy of the login that {replaced} holds, that login is lost.")
     if not yes:
         hint = "To take it over, pass --yes"
-        require_yes("Take it over?", "not_enabled", "it was not imported", hint)
+        require_yes("Take it over?", "it was not imported", hint, "not_enabled")
 
 
+@command("import", _EXAMPLES, option("file FILE", _FILE, nargs="?"), _NAME, SECRET_OPTIONS)
 def _import(args: Namespace) -> int:
     if args.file is None:
         chosen = _unnamed(args)
@@ -133,7 +131,11 @@ def _import(args: Namespace) -> int:
             message = f"{args.file} is a folder without profiles of Anthropic's `ant` command"
             raise AuthctlError("missing", f"{message}. Name a file in it")
     elif (found := _in_file(args.file)) is None:
-        return _import_export(args)
+        if args.name or settings_given(args):
+            raise UsageError("an export brings its own names and settings")
+        import_archive(args.file, agreed=args.yes, replace=args.replace)
+        payer.announce()
+        return 0
     else:
         chosen = found
     stored, failed = [], False
@@ -192,23 +194,3 @@ def _in_file(file: str) -> list[Result] | None:
     except AuthctlError as error:
         raise error.about(where) from None
     return None
-
-
-def _import_export(args: Namespace) -> int:
-    if args.name or settings_given(args):
-        raise UsageError("an export brings its own names and settings")
-    import_archive(args.file, agreed=args.yes, replace=args.replace)
-    payer.announce()
-    return 0
-
-
-COMMANDS = {
-    "import": Command(
-        _import,
-        _options,
-        "authctl import --as work\n"
-        "authctl import .env --as project\n"
-        "authctl import ~/.config/anthropic\n"
-        "authctl import bundle.json --as sso --token-url URL --client-id ID",
-    )
-}

@@ -3,12 +3,12 @@
 import json
 import sys
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from typing import Any, get_args
 
 from authctl.cli import times
-from authctl.cli.command import Command, json_option, number, profile_option
-from authctl.cli.terminal import say
+from authctl.cli.command import JSON, command, flag, number, option, profile_option
+from authctl.cli.terminal import say, warn
 from authctl.common.messages.log import Event, log_read
 from authctl.common.text import printable
 from authctl.connection import send
@@ -26,25 +26,24 @@ _count = number(int, 0, 10**12, "a number of rows")
 _REPEAT_EVERY = 10.0  # seconds between the lines that --follow prints for one growing row
 
 
-def _configure(parser: ArgumentParser) -> None:
-    about = "such as 2h, yesterday, 14:30 or 2026-12-01"
-    parser.add_argument("--since", type=times.past, metavar="WHEN", help=about)
-    profile_option(parser, "only this profile")
-    parser.add_argument("--event", choices=get_args(Event), help="only this event")
-    about = f"only the last N rows (default: {_LAST}, or with --since all)"
-    parser.add_argument("-n", "--last", type=_count, metavar="N", help=about)
-    parser.add_argument("-f", "--follow", action="store_true", help="go on printing new rows")
-    json_option(parser)
-
-
-def _run(args: Namespace) -> int:
+@command(
+    "log",
+    _EXAMPLES,
+    option("--since WHEN", "such as 2h, yesterday, 14:30 or 2026-12-01", type=times.past),
+    profile_option("only this profile"),
+    option("--event", "only this event", choices=get_args(Event)),
+    option("-n --last N", f"the last N rows (default: {_LAST}, or with --since all)", type=_count),
+    flag("-f --follow", "go on printing new rows"),
+    JSON,
+)
+def _run(args: Namespace) -> None:
     query = {"since": args.since, "profile": args.profile, "event": args.event}
     last = _LAST if args.last is None and args.since is None else args.last
-    page = first = send(log_read, query | {"last": last})
-    if first["warning"]:
-        say(f"authctl: warning: {first['warning']}")
-    if not first["enabled"]:
-        say("authctl: warning: the log is off, since the config has enabled = false under [log]")
+    page = send(log_read, query | {"last": last})
+    if page["warning"]:
+        warn(page["warning"])
+    if not page["enabled"]:
+        warn("the log is off, since the config has enabled = false under [log]")
     rows = _show(page["lines"], args.json)
     while page["more"]:
         page = send(log_read, query | {"after": page["after"]})
@@ -56,7 +55,6 @@ def _run(args: Namespace) -> int:
         say("No rows match." if any(query.values()) or last == 0 else "The log is empty.")
     elif args.last is None and rows == last:
         say(f"These are the last {last} rows. For earlier ones, pass --since or --last.")
-    return 0
 
 
 def _follow(after: int, query: dict[str, Any], as_json: bool) -> None:
@@ -116,11 +114,8 @@ def _in_words(row: dict[str, Any]) -> str:
         tokens = sum(row[f"{part}_tokens"] for part in ("input", "cache_read", "cache_write"))
         cost = "cost unknown" if row["cost"] is None else f"${row['cost']:.4f}"
         words = [str(row["status"] or "no reply"), row["model"] or row["path"]]
-        words += [
-            f"{tokens:,} in, {row['output_tokens']:,} out,",
-            "~" * ("estimated" in row) + cost,
-        ]
-        words.append(row["request_id"])
+        words.append(f"{tokens:,} in, {row['output_tokens']:,} out,")
+        words += ["~" * ("estimated" in row) + cost, row["request_id"]]
     if row["count"] > 1:
         words.append(f"{row['count']:,} times since {_when(row['first_time'])}")
     if "grant" in row:
@@ -134,6 +129,3 @@ def _in_words(row: dict[str, Any]) -> str:
 
 def _when(instant: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(instant))
-
-
-COMMANDS = {"log": Command(_run, _configure, _EXAMPLES)}

@@ -8,54 +8,52 @@ import shutil
 import subprocess
 import sys
 import threading
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 
 from authctl.cli import payer
-from authctl.cli.command import Command, profile_argument, yes_option
+from authctl.cli.command import YES, command, flag, one_of, option, subject
 from authctl.cli.commands.add import settings_given
 from authctl.cli.consent import call_with_consent, set_consent
 from authctl.cli.terminal import MAX_INPUT, read_secret, say
 from authctl.common import health
-from authctl.common.messages.lookup import get_status
-from authctl.common.messages.profiles import (
-    MAX_LOGIN_WAIT,
-    login_cancel,
-    login_paste,
-    login_start,
-    login_wait,
-)
-from authctl.connection import call, call_if_running, send
+from authctl.common.messages import profiles as messages
+from authctl.connection import call_if_running, send
 from authctl.errors import AuthctlError
-from authctl.lookup import selection
 
+_EXAMPLES = """\
+authctl login sso --issuer https://id.example.com --client-id ID
+authctl login work --provider console --client-id ID
+authctl login work --no-browser    (again, over SSH)
+authctl login sso --device    (again, with a code for another machine)"""
 _SETTINGS = ("provider", "issuer", "scope", "redirect_port", "redirect_uri")
-_PATIENCE = MAX_LOGIN_WAIT + 300  # the daemon gives up first
+_PATIENCE = messages.MAX_LOGIN_WAIT + 300  # the daemon gives up first
 
 
-def _options(parser: ArgumentParser) -> None:
-    profile_argument(parser, needed=False)
-    server = parser.add_mutually_exclusive_group()
-    server.add_argument("--provider", choices=("claude", "console"), help="one of Anthropic's")
-    server.add_argument("--issuer", metavar="URL", help="any OAuth 2 or OpenID Connect server")
-    parser.add_argument("--client-id", metavar="I", help="your own; authctl ships none")
-    parser.add_argument(
-        "--client-secret", action="store_true", help="ask for it, if the client has one"
-    )
-    parser.add_argument("--base-url", metavar="U", help="the API that takes this issuer's tokens")
-    parser.add_argument("--scope", metavar="S", help="scopes, separated by spaces")
-    way = parser.add_mutually_exclusive_group()
-    way.add_argument("--redirect-port", metavar="N", type=int, help="default: any free port")
-    way.add_argument("--redirect-uri", metavar="U", help="such as http://127.0.0.1:8400/callback")
-    way.add_argument("--device", action="store_true", help="approve a code on another machine")
-    parser.add_argument("--no-browser", action="store_true", help="only print the URL")
-    yes_option(parser)
-
-
-def _login(args: Namespace) -> int:
+@command(
+    "login",
+    _EXAMPLES,
+    subject(needed=False),
+    one_of(
+        option("--provider", "one of Anthropic's", choices=("claude", "console")),
+        option("--issuer URL", "any OAuth 2 or OpenID Connect server"),
+    ),
+    option("--client-id I", "your own; authctl ships none"),
+    flag("--client-secret", "ask for it, if the client has one"),
+    option("--base-url U", "the API that takes this issuer's tokens"),
+    option("--scope S", "scopes, separated by spaces"),
+    one_of(
+        option("--redirect-port N", "default: any free port", type=int),
+        option("--redirect-uri U", "such as http://127.0.0.1:8400/callback"),
+        flag("--device", "approve a code on another machine"),
+    ),
+    flag("--no-browser", "only print the URL"),
+    YES,
+)
+def _login(args: Namespace) -> None:
     name = args.name or args.provider or ("sso" if args.issuer else _only_login())
     started = call_with_consent(
-        login_start,
+        messages.login_start,
         args.yes,
         name=name,
         settings=settings_given(args, *_SETTINGS),
@@ -73,10 +71,12 @@ def _login(args: Namespace) -> int:
         else:
             say("If the browser is on another machine, paste its last address here, or the code.")
         with contextlib.nullcontext() if args.device else _passing_on_pastes(name, url):
-            result = send(login_wait, {"name": name, "url": url}, start=False, timeout=_PATIENCE)
+            result = send(
+                messages.login_wait, {"name": name, "url": url}, start=False, timeout=_PATIENCE
+            )
     except KeyboardInterrupt:
         with contextlib.suppress(AuthctlError):
-            call_if_running(login_cancel, name=name, url=url)
+            call_if_running(messages.login_cancel, name=name, url=url)
         raise
     profile = result["profile"]
     say(f"Logged in to {name}.")
@@ -90,12 +90,11 @@ def _login(args: Namespace) -> int:
     if profile["base_url"] is None:
         say("Its token goes to no API. A federation profile can use it as identity_profile.")
     payer.announce(profile["base_url"] and name)
-    return 0
 
 
 def _only_login() -> str:
     """Return the profile that a bare `login` means: the active one's login, or the only one."""
-    status = call(get_status, **selection(None))
+    status = payer.status_here()
     logins = [each["name"] for each in status["profiles"] if each["kind"] == "oauth"]
     if active := health.selected(status):
         own = (active["name"], active.get("identity_profile"))
@@ -146,21 +145,9 @@ def _pass_on_pastes(name: str, url: str, ended: int) -> None:
         while select.select([0, ended], [], [])[0] == [0] and (line := stdin.readline(MAX_INPUT)):
             try:
                 if text := line.decode(errors="replace").strip():
-                    call_if_running(login_paste, name=name, url=url, text=text)
+                    call_if_running(messages.login_paste, name=name, url=url, text=text)
                     return
             except AuthctlError as error:
                 if error.code != "bad_input":
                     return  # the login is over, and the main thread says why
                 say(f"Try again: {error.message}.")
-
-
-COMMANDS = {
-    "login": Command(
-        _login,
-        _options,
-        "authctl login sso --issuer https://id.example.com --client-id ID\n"
-        "authctl login work --provider console --client-id ID\n"
-        "authctl login work --no-browser    (again, over SSH)\n"
-        "authctl login sso --device    (again, with a code for another machine)",
-    )
-}

@@ -1,26 +1,14 @@
 """The options and help of `headers` and `token`."""
 
-from argparse import ArgumentParser
-
 from authctl.cli import print_headers, print_token
-from authctl.cli.command import Command, json_option, profile_option
+from authctl.cli.command import JSON, PROFILE, command
 
+_HEADERS = """\
+authctl headers | curl -H @- https://api.anthropic.com/v1/models
+authctl headers -p work --json"""
+_TOKEN = """\
+authctl token -p work
+"apiKeyHelper": "authctl token"    (in Claude Code's settings)"""
 
-def _headers_options(parser: ArgumentParser) -> None:
-    profile_option(parser)
-    json_option(parser)
-
-
-COMMANDS = {
-    "headers": Command(
-        lambda args: print_headers(args.profile, args.json),
-        _headers_options,
-        "authctl headers | curl -H @- https://api.anthropic.com/v1/models\n"
-        "authctl headers -p work --json",
-    ),
-    "token": Command(
-        lambda args: print_token(args.profile),
-        profile_option,
-        'authctl token -p work\n"apiKeyHelper": "authctl token"    (in Claude Code\'s settings)',
-    ),
-}
+command("headers", _HEADERS, PROFILE, JSON)(lambda args: print_headers(args.profile, args.json))
+command("token", _TOKEN, PROFILE)(lambda args: print_token(args.profile))

@@ -1,15 +1,14 @@
 """`models`: the API's list, with the user's aliases and the prices."""
 
-import json
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
-from authctl.cli.command import Command, json_option, profile_option
-from authctl.cli.proxied import Json, connected, supports
+from authctl.cli.command import JSON, PROFILE, command
 from authctl.cli.table import Cell, console, table
-from authctl.cli.terminal import say
+from authctl.cli.terminal import print_json, say, warn
 from authctl.common import amounts
 from authctl.common.messages.usage import usage_models
 from authctl.connection import call
+from authctl.run.api import Json, connected, supports
 
 _SHOWN = {
     "image_input": "images",
@@ -23,7 +22,7 @@ _BATCH = 500  # ids in one frame
 
 def fetch_models(profile: str | None) -> Json:
     """Return what `--json` prints: the API's entries gain `aliases`, `default` and `price`."""
-    with connected("models", profile) as api:
+    with connected("models", profile, warn) as api:
         models = api.models()
     for start in range(0, len(models) or 1, _BATCH):
         batch = models[start : start + _BATCH]
@@ -38,15 +37,11 @@ def fetch_models(profile: str | None) -> Json:
     }
 
 
-def _configure(parser: ArgumentParser) -> None:
-    profile_option(parser)
-    json_option(parser)
-
-
-def _run(args: Namespace) -> int:
+@command("models", "authctl models\nauthctl models -p work --json", PROFILE, JSON)
+def _run(args: Namespace) -> None:
     listing = fetch_models(args.profile)
     if args.json:
-        print(json.dumps(listing, indent=2))
+        print_json(listing)
     elif models := listing["models"]:
         heads = ("MODEL", "ALIASES", "CONTEXT", "INPUT", "OUTPUT", "CAN DO")
         console().print(table(heads, [_row(model) for model in models], right=heads[2:5]))
@@ -54,7 +49,6 @@ def _run(args: Namespace) -> int:
         say(f"{default}Prices are for a million tokens, as of {listing['prices_date']}.")
     else:
         say(f"The API lists no model for {listing['profile']}.")
-    return 0
 
 
 def _row(model: Json) -> list[Cell]:
@@ -69,6 +63,3 @@ def _row(model: Json) -> list[Cell]:
         *(amounts.dollars(price[side]) if price else "unknown" for side in ("input", "output")),
         " ".join(word for key, word in _SHOWN.items() if supports(model, key)),
     ]
-
-
-COMMANDS = {"models": Command(_run, _configure, "authctl models\nauthctl models -p work --json")}

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Collection
 
 from authctl.cli import limits, run_flags
-from authctl.cli.command import Command, UsageError
+from authctl.cli.command import UsageError, command
 from authctl.cli.terminal import say, warn
 from authctl.common import shell, shims
 from authctl.common.amounts import dollars
@@ -30,6 +30,7 @@ authctl run -p work --budget 5 -- python agent.py
 authctl run --name nightly --model 'claude-haiku-*' -- ./job.sh"""
 
 
+@command("run", _EXAMPLES, run_flags.OPTIONS)
 def _run(args: Namespace) -> int:
     args.command = args.command[1:] if args.command[:1] == ["--"] else args.command
     if not args.command or not args.command[0]:
@@ -202,6 +203,3 @@ def _cannot_run(word: str, error: OSError, sandboxed: bool) -> int:
         why += " in the sandbox. If it is installed, add its folder with --allow-read"
     say(f"authctl: cannot run {names.label(program)}{'...' * len(more)}: {why}")
     return 127 if missing else 126  # as a shell does
-
-
-COMMANDS = {"run": Command(_run, run_flags.configure, _EXAMPLES)}

@@ -4,20 +4,20 @@ from argparse import Namespace
 
 from authctl import service
 from authctl.cli import payer, setup_credential
-from authctl.cli.command import Command, no_options
+from authctl.cli.command import command
 from authctl.cli.commands.models import fetch_models
 from authctl.cli.commands.profiles import choose
 from authctl.cli.commands.service import install
 from authctl.cli.commands.store import move_key
 from authctl.cli.terminal import confirm, interactive, pick, say
-from authctl.common.messages.lookup import ProfileStatus, Status, get_status
+from authctl.common.messages.lookup import Status, get_status
 from authctl.common.messages.profiles import profile_probe, profile_set
 from authctl.common.messages.store import store_holders, store_state
 from authctl.connection import call
 from authctl.errors import AuthctlError
-from authctl.lookup import selection
 
 
+@command("setup", "authctl setup")
 def _setup(args: Namespace) -> int:
     if not interactive():
         _explain(_status())
@@ -37,10 +37,9 @@ def _setup(args: Namespace) -> int:
 
 
 def _status() -> Status:
-    status = call(get_status, **selection(None))
-    for problem in status["problems"]:
-        if problem["code"] in ("bad_config", "locked"):
-            raise AuthctlError(problem["code"], problem["message"], problem["fix"])
+    status = payer.status_here()
+    for problem in payer.problems(status, "bad_config", "locked"):
+        raise problem
     return status
 
 
@@ -50,8 +49,8 @@ def _explain(status: Status) -> None:
     commands = {"authctl add work < FILE": "Store an API key (recommended)"}
     for way in found:
         commands.setdefault(way.command, way.label)
-    for command, label in commands.items():
-        say(f"  {command}\n      {label}")
+    for line, label in commands.items():
+        say(f"  {line}\n      {label}")
     say("\nThen test it, and keep the daemon running:\n")
     say("  authctl status --probe --check\n  authctl service install")
     for problem in unusable:
@@ -62,7 +61,7 @@ def _working_credential() -> str | None:
     status = _status()
     try:
         name = setup_credential.obtain(status)
-        if _profile(name)["state"] == "not_enabled":  # even a test sends the token
+        if payer.profiles()[name]["state"] == "not_enabled":  # even a test sends the token
             choose(name)
         if not _passes_test(name):
             return None
@@ -77,16 +76,12 @@ def _working_credential() -> str | None:
     return name
 
 
-def _profile(name: str) -> ProfileStatus:
-    return next(each for each in call(get_status)["profiles"] if each["name"] == name)
-
-
 def _passes_test(name: str) -> bool:
     verdict = call(profile_probe, name=name)
     say(f"Testing {name}: {verdict['words']}.")
     if verdict["accepted"]:
         return True
-    profile = _profile(name)
+    profile = payer.profiles()[name]
     if profile["fix"]:
         say(f"To fix it, run: {profile['fix']}")
     unheard = verdict["status"] is None and profile["state"] == "ready"
@@ -170,13 +165,8 @@ def offer_service(unattended: bool) -> None:
             say(f"The service was not installed: {error}.")
 
 
+@command("demo", "authctl demo")
 def _demo(args: Namespace) -> int:
     from authctl.demo.show import show
 
     return show()
-
-
-COMMANDS = {
-    "setup": Command(_setup, no_options, "authctl setup"),
-    "demo": Command(_demo, no_options, "authctl demo"),
-}

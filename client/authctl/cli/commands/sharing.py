@@ -1,9 +1,9 @@
 """`share`, `join` and `leave`: one profile on several machines."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 from authctl.cli import payer
-from authctl.cli.command import Command, profile_argument, yes_option
+from authctl.cli.command import YES, command, flag, subject
 from authctl.cli.consent import call_with_consent
 from authctl.cli.terminal import require_yes, say
 from authctl.common.messages.fleet import (
@@ -15,35 +15,18 @@ from authctl.common.messages.fleet import (
 )
 from authctl.connection import call
 
-
-def _options(parser: ArgumentParser) -> None:
-    profile_argument(parser)
-    yes_option(parser)
+_REPLACE = flag("--replace", "delete this machine's own secret of that name")
+_FORCE = flag("--force", "delete this machine's copy even if the vault cannot be told")
 
 
-def _join_options(parser: ArgumentParser) -> None:
-    _options(parser)
-    about = "delete this machine's own secret of that name"
-    parser.add_argument("--replace", action="store_true", help=about)
-
-
-def _leave_options(parser: ArgumentParser) -> None:
-    _options(parser)
-    about = "delete this machine's copy even if the vault cannot be told"
-    parser.add_argument("--force", action="store_true", help=about)
-
-
-def _confirm(args: Namespace, question: str) -> None:
-    if not args.yes:
-        require_yes(question, "cancelled", "nothing was changed")
-
-
-def _share(args: Namespace) -> int:
+@command("share", "authctl share sso", subject(), YES)
+def _share(args: Namespace) -> None:
     name, plan = args.name, call(fleet_plan, name=args.name)
     if not plan["shared"]:
         say(f"The secret of {name} will go to {plan['place']}.")
         say("Anyone who can read that path can use it.")
-        _confirm(args, f"Share {name}?")
+        if not args.yes:
+            require_yes(f"Share {name}?")
     if (done := call_with_consent(fleet_share, args.yes, name=name))["new"]:
         say(f"Shared {name}. On each other machine, run: authctl join {name}")
     elif done["before"]:
@@ -53,22 +36,23 @@ def _share(args: Namespace) -> int:
         say(f"{name} is already shared, and its budget stays {done['budget']}.")
     if plan["staying"]:
         say(f"Headers and parameters are not shared. Set these there: {', '.join(plan['staying'])}")
-    return 0
 
 
-def _join(args: Namespace) -> int:
+@command("join", "authctl join sso\nauthctl join work --yes", subject(), YES, _REPLACE)
+def _join(args: Namespace) -> None:
     name, offer = args.name, call(fleet_offer, name=args.name, replace=args.replace)
     say(f"{name} is of kind {offer['kind']}. Its secret goes to {' and '.join(offer['origins'])}.")
     if limits := offer["limits"]:
         say(f"It comes with {', '.join(f'{key} = {value}' for key, value in limits.items())}.")
-    _confirm(args, f"Join {name}?")
+    if not args.yes:
+        require_yes(f"Join {name}?")
     call_with_consent(fleet_join, args.yes, name=name, digest=offer["digest"], replace=args.replace)
     say(f"Joined {name}.")
     payer.announce(name)
-    return 0
 
 
-def _leave(args: Namespace) -> int:
+@command("leave", "authctl leave sso", subject(), YES, _FORCE)
+def _leave(args: Namespace) -> None:
     name = args.name
     if call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]:
         say(f"No other machine uses {name}, so its secret is now on this machine alone.")
@@ -76,11 +60,3 @@ def _leave(args: Namespace) -> int:
     else:
         say(f"Left {name}. To delete its settings too, run: authctl remove {name}")
     payer.announce()
-    return 0
-
-
-COMMANDS = {
-    "share": Command(_share, _options, "authctl share sso"),
-    "join": Command(_join, _join_options, "authctl join sso\nauthctl join work --yes"),
-    "leave": Command(_leave, _leave_options, "authctl leave sso"),
-}

@@ -1,12 +1,11 @@
 """`shim add`, `remove` and `list`."""
 
-import json
 import os
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
-from authctl.cli.command import Command, UsageError, json_option
-from authctl.cli.terminal import say
+from authctl.cli.command import JSON, UsageError, command, option
+from authctl.cli.terminal import print_json, say
 from authctl.common import shims
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
@@ -15,25 +14,20 @@ _EXAMPLES = """\
 authctl shim add claude
 authctl shim list
 authctl shim remove claude"""
+_ACTION = option("action", choices=("add", "remove", "list"))
 
 
-def _configure(parser: ArgumentParser) -> None:
-    parser.add_argument("action", choices=("add", "remove", "list"))
-    parser.add_argument("tool", metavar="TOOL", nargs="?", help="a command, such as claude")
-    json_option(parser)
-
-
-def _shim(args: Namespace) -> int:
+@command("shim", _EXAMPLES, _ACTION, option("tool TOOL", "a command", nargs="?"), JSON)
+def _shim(args: Namespace) -> None:
     if args.action == "list":
         _list([tool for tool in shims.tools() if args.tool in (None, tool)], args.json)
-        return 0
+        return
     tool = (args.tool or "").strip()
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", tool) or tool.startswith("sk-ant-"):
         raise UsageError(
             f"name a command, with no folder, as in: authctl shim {args.action} claude"
         )
     (_add if args.action == "add" else _remove)(tool)
-    return 0
 
 
 def _add(tool: str) -> None:
@@ -61,13 +55,10 @@ def _list(tools: list[str], as_json: bool) -> None:
     rows = [(tool, shims.real_program(tool), shims.is_active(tool)) for tool in tools]
     if as_json:
         listed = [dict(zip(("tool", "program", "active"), row, strict=True)) for row in rows]
-        print(json.dumps({"folder": shims.folder(), "shims": listed}, indent=2))
+        print_json({"folder": shims.folder(), "shims": listed})
         return
     for tool, program, active in rows:
         state = "" if active else " (not used: its folder is not first on the PATH)"
         print(printable(f"{tool} -> {program or 'not installed'}{state}"))
     if not rows:
         say("There are no shims. To add one, run: authctl shim add claude")
-
-
-COMMANDS = {"shim": Command(_shim, _configure, _EXAMPLES)}

@@ -1,12 +1,13 @@
 """`status`."""
 
+import contextlib
 import json
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from authctl.cli.command import Command, UsageError, json_option, profile_option
+from authctl.cli.command import JSON, PROFILE, UsageError, command, flag
 from authctl.cli.short_status import print_short
 from authctl.cli.table import Cell, View, note, show, styled, table, watch
 from authctl.common import health
@@ -18,7 +19,7 @@ from authctl.common.reasons import why
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection
-from authctl.run.bypasses import bypasses
+from authctl.run.overrides import bypasses
 
 _STYLES = {"ready": "green", "retrying": "yellow", "cooling_down": "yellow", "not_enabled": "dim"}
 _NOT_RUNNING: dict[str, object] = {
@@ -26,20 +27,6 @@ _NOT_RUNNING: dict[str, object] = {
     "profiles": [],
     "problems": [],
 }
-
-
-def _options(parser: ArgumentParser) -> None:
-    profile_option(parser)
-    json_option(parser)
-    flags = {
-        "--check": "exit 1 if the selected profile does not work, or soon will not",
-        "--short": "print one line, and never start the daemon",
-        "--probe": "ask the API whether it accepts each credential (free)",
-        "--watch": "keep the table up to date",
-        "--no-start": "do not start the daemon",
-    }
-    for flag, meaning in flags.items():
-        parser.add_argument(flag, action="store_true", help=meaning)
 
 
 def _fetch(profile: str | None, *, start: bool) -> Status | None:
@@ -56,6 +43,18 @@ def _fetch(profile: str | None, *, start: bool) -> Status | None:
     return status
 
 
+@command(
+    "status",
+    "authctl status --probe\nauthctl status --short\n"
+    "authctl status --check --no-start >/dev/null || echo down",
+    PROFILE,
+    JSON,
+    flag("--check", "exit 1 if the selected profile does not work, or soon will not"),
+    flag("--short", "print one line, and never start the daemon"),
+    flag("--probe", "ask the API whether it accepts each credential (free)"),
+    flag("--watch", "keep the table up to date"),
+    flag("--no-start", "do not start the daemon"),
+)
 def _status(args: Namespace) -> int:
     if args.short:
         if args.json or args.probe or args.watch:
@@ -88,13 +87,11 @@ def _status(args: Namespace) -> int:
 
 
 def _serves(status: Status) -> bool:
-    if not status["selected"]:
-        return False
-    try:
-        call_if_running(profile_warm, name=status["selected"]["profile"])
-    except AuthctlError:
-        return False
-    return True
+    with contextlib.suppress(AuthctlError):
+        if status["selected"]:
+            call_if_running(profile_warm, name=status["selected"]["profile"])
+            return True
+    return False
 
 
 def _probe(status: Status) -> dict[str, Verdict]:
@@ -169,13 +166,3 @@ def _facts(profile: ProfileStatus) -> Iterator[str]:
         yield f"API rate limits left {when}: {left}"
     if (verdict := profile.get("probe")) and verdict["words"] != profile["reason"]:
         yield verdict["words"]
-
-
-COMMANDS = {
-    "status": Command(
-        _status,
-        _options,
-        "authctl status --probe\nauthctl status --short\n"
-        "authctl status --check --no-start >/dev/null || echo down",
-    )
-}

@@ -2,14 +2,22 @@
 
 import csv
 import datetime
-import json
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterator
 
 from authctl.cli import times, usage_chart
-from authctl.cli.command import Command, UsageError, json_option, number, profile_option
-from authctl.cli.terminal import say
+from authctl.cli.command import (
+    JSON,
+    UsageError,
+    command,
+    flag,
+    number,
+    one_of,
+    option,
+    profile_option,
+)
+from authctl.cli.terminal import print_json, say, warn
 from authctl.cli.usage_chart import Sums, shown, total
 from authctl.common.amounts import from_now
 from authctl.common.messages.fleet import MachineSeen
@@ -25,26 +33,10 @@ authctl usage --all --by day,tool,profile,model --csv"""
 
 # As they are stored, which is the quickest order to read.
 _COLUMNS = ("day", "tool", "profile", "model", "project", "run", "account", "repo", "machine")
+_BY = f"one or more of {', '.join(_COLUMNS)} (default: tool)"
 _DAYS = 30
 _NAMED_MACHINES = 10
 _days = number(int, 1, 999_999, "a number of days, 1 or more")
-
-
-def _configure(parser: ArgumentParser) -> None:
-    about = f"one or more of {', '.join(_COLUMNS)} (default: tool)"
-    parser.add_argument("--by", type=_columns, action="extend", metavar="WHAT", help=about)
-    start = parser.add_mutually_exclusive_group()
-    start.add_argument("--days", type=_days, metavar="N", help=f"how many days (default: {_DAYS})")
-    start.add_argument("--since", type=_day, metavar="DAY", help="the first day, or 7d")
-    start.add_argument("--all", action="store_true", help="from the first day on")
-    parser.add_argument("--until", type=_day, metavar="DAY", help="the last day (default: today)")
-    parser.add_argument("--tool", metavar="TOOL", help="only this tool")
-    profile_option(parser, "only this profile")
-    parser.add_argument("--model", metavar="M", help="only this model or alias")
-    about = "add up every machine that has the same [vault]"
-    parser.add_argument("--all-machines", action="store_true", help=about)
-    json_option(parser)
-    parser.add_argument("--csv", action="store_true", help="print CSV")
 
 
 def _columns(text: str) -> list[str]:
@@ -59,7 +51,24 @@ def _day(text: str) -> str:
     return near if near in ("today", "yesterday") else times.day(text)
 
 
-def _run(args: Namespace) -> int:
+@command(
+    "usage",
+    _EXAMPLES,
+    option("--by WHAT", _BY, type=_columns, action="extend"),
+    one_of(
+        option("--days N", f"how many days (default: {_DAYS})", type=_days),
+        option("--since DAY", "the first day, or 7d", type=_day),
+        flag("--all", "from the first day on"),
+    ),
+    option("--until DAY", "the last day (default: today)", type=_day),
+    option("--tool TOOL", "only this tool"),
+    profile_option("only this profile"),
+    option("--model M", "only this model or alias"),
+    flag("--all-machines", "add up every machine that has the same [vault]"),
+    JSON,
+    flag("--csv", "print CSV"),
+)
+def _run(args: Namespace) -> None:
     if args.json and args.csv:
         raise UsageError("choose --json or --csv")
     by = list(dict.fromkeys(args.by or ["tool"]))
@@ -79,7 +88,7 @@ def _run(args: Namespace) -> int:
     if args.since and args.until and first["since"] > first["until"]:
         raise UsageError("--since is after --until")
     if first["warning"]:
-        say(f"authctl: warning: {first['warning']}")
+        warn(first["warning"])
     _warn_of_old_sums(first["machines"] or [])
     pages = _pages(first, query | {"until": first["until"], "since": first["since"]})
     rows = (row for page in pages for row in page)
@@ -96,23 +105,22 @@ def _run(args: Namespace) -> int:
         listed = [{name: row[name] or None for name in by} | shown(row) for row in kept]
         report = {"since": since, "until": until, "by": by, "rows": listed, "total": whole}
         machines = {"machines": first["machines"]} if first["machines"] else {}
-        print(json.dumps(report | machines, indent=2))
+        print_json(report | machines)
     elif not first["rows"] and (args.tool or args.profile or args.model):
         say("No usage matches. To see the names, run: authctl usage --all --by tool,profile,model")
     else:
         usage_chart.draw(by, pages, f"from {since} to {until}" if since else f"up to {until}")
-    return 0
 
 
 def _warn_of_old_sums(machines: list[MachineSeen]) -> None:
     old = [machine for machine in machines if machine["out_of_date"]]
     for machine in old[:_NAMED_MACHINES]:
         if (when := machine["published_at"]) is None:
-            say(f"authctl: warning: {machine['name']} is left out: {machine['problem']}")
+            warn(f"{machine['name']} is left out: {machine['problem']}")
         else:
-            say(f"authctl: warning: {machine['name']} is out of date; it reported {from_now(when)}")
+            warn(f"{machine['name']} is out of date; it reported {from_now(when)}")
     if rest := old[_NAMED_MACHINES:]:
-        say(f"authctl: warning: {len(rest)} more are out of date; --json lists them")
+        warn(f"{len(rest)} more are out of date; --json lists them")
 
 
 def _pages(page: UsagePage, query: UsageQuery) -> Iterator[list[Sums]]:
@@ -126,6 +134,3 @@ def _pages(page: UsagePage, query: UsageQuery) -> Iterator[list[Sums]]:
 def _inert(text: str) -> str:
     """A tool chooses a model's name, and a spreadsheet would run one that looks like a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
-
-
-COMMANDS = {"usage": Command(_run, _configure, _EXAMPLES)}

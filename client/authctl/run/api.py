@@ -1,12 +1,11 @@
 """Call the API as one more tool behind the proxy, so that policy, limits and usage apply."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from authctl import __version__
-from authctl.cli.terminal import warn
 from authctl.common import api
 from authctl.errors import AuthctlError
 from authctl.lookup import selection, working_folder
@@ -74,7 +73,10 @@ class Api:
 
 @contextlib.contextmanager
 def connected(
-    tool: str, profile: str | None, default_retention: str | None = None
+    tool: str,
+    profile: str | None,
+    warn: Callable[[str], None],
+    default_retention: str | None = None,
 ) -> Iterator[Api]:
     import httpx
 
