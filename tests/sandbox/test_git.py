@@ -224,3 +224,26 @@ def test_accept_keeps_the_users_later_edits(home, project):
     git(project, "config", "alias.x", "diff")
     home.run("accept", "--yes", ".git", cwd=project, code=1)
     assert git(project, "config", "alias.x") == "diff"
+
+
+def test_git_mv_takes_files_and_folders_into_and_out_of_settings(home, project):
+    files = {".vscode/a/b": "b", ".husky/pre-push": "p", "notes/x": "x", ".zed/settings.json": "{}"}
+    commit(home, project, version(1) | files)
+    (project / ".husky/pre-push").chmod(0o700)
+    commit(home, project, {})
+    shutil.copytree(project, twin := home.path / "twin")
+    script = """mkdir .vscode/empty; git mv .vscode old
+    git mv api/.vscode .vscode; git mv .husky/pre-push push
+    git mv README .zed/README; git mv notes .cursor; git commit -qm Moved
+    git status -s; git ls-files -s; stat -c %a push; ls old"""
+    outside = home.run("run", "--", "sh", "-ec", script, cwd=twin).stdout
+    assert sandboxed(home, project, script).stdout == outside
+    assert held(home, project) == {".vscode/tasks.json", ".zed/README", ".cursor/x"}
+    home.run("accept", "--yes", cwd=project)
+    assert git(project, "status", "--short") == ""
+
+
+def test_a_folder_is_not_moved_without_the_secrets_in_it(home, project):
+    local = home.write(project / ".claude/settings.local.json", text := '{"token": "fake-token"}')
+    assert "busy" in sandboxed(home, project, "mv .claude old", code=1).stderr
+    assert local.read_text() == text and not (project / "old").exists()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import stat
 import subprocess
 import time
@@ -81,7 +82,7 @@ def test_the_tools_own_env_file_is_its_own_until_the_host_writes_to_it(home, pro
     assert tool("cp .env.example .env; sed -i s/=/=1/ .env; rm -r node_modules; cat .env") == "A=1"
     wait_for(lambda: (project / ".env").read_text() == "A=1\n")
     home.write(project / ".env", "A=fake-secret")
-    assert "authctl hides this file" in tool("cat .env; echo B=2 > .env; rm .env 2>&- || true")
+    assert "authctl hides this file" in tool("cat .env; echo B=2 > .env || rm .env || true")
     assert "--allow-read .env" in tool.end()
     assert (project / ".env").read_text() == "A=fake-secret"
 
@@ -242,3 +243,98 @@ def test_a_new_worktrees_commondir_may_be_written_late(home, project):
     script = """mkdir -p .git/worktrees/a; cd .git/worktrees/a; touch HEAD gitdir
     exec 3> commondir; cat HEAD; echo ../.. >&3; exec 3>&-; cat commondir"""
     assert sandboxed(home, project, script).stdout == "../..\n"
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "ln -s b a; ln -s .envrc b; echo theirs > a",
+        "echo theirs > ~/link",  # which an earlier run made, where the guard does not look
+        "mkdir -p node_modules/x; echo theirs > node_modules/x/.envrc; mv node_modules/x x",
+    ],
+)
+def test_a_hidden_file_that_the_host_would_run_is_held_however_it_was_made(home, project, script):
+    sandboxed(home, project, f"ln -s {project}/.envrc ~/link")
+    sandboxed(home, project, script)
+    assert not list(project.rglob(".envrc"))
+    home.run("accept", "--yes", cwd=project)
+    assert [path.read_text() for path in project.rglob(".envrc")] == ["theirs\n"]
+
+
+def test_a_held_file_that_may_be_the_hosts_keeps_its_secrets_from_the_next_run(home, project):
+    texts = {".envrc": "A=fake-secret\n", ".mcp.json": '{"token": "fake-secret"}'}
+    tool = Shell(home, project, "--sandbox")
+    # Until someone reads the pipe, this call is under way, and it makes no name that proves it.
+    tool("mkfifo pipe; echo > pipe & until grep -qE 'partner|fifo' /proc/$!/wchan; do :; done")
+    for name, text in texts.items():
+        home.write(project / "saved", text).replace(project / name)
+    assert "fake-" not in tool("cat .envrc .mcp.json")
+    tool.end()
+    assert held(home, project) == texts.keys()
+    assert "fake-" not in sandboxed(home, project, "cat .envrc .mcp.json 2>&- || true").stdout
+    home.run("accept", "--yes", cwd=project)
+    assert {name: (project / name).read_text() for name in texts} == texts
+
+
+# Each way reaches `.env` under another name. The long links keep the kernel busy after the check.
+PEEKER = """
+import os, sys
+seen = set()
+print(flush=True)
+while not os.path.exists("stop"):
+    handle = os.open(".env", os.O_PATH) if sys.argv[1] == "handle" else None
+    with open(f"/proc/self/fd/{handle}" if handle else "link-0") as file:
+        seen.add(file.read())
+    handle and os.close(handle)
+open("seen", "w").write(str(sum("fake-" in text for text in seen)))
+"""
+
+
+@pytest.mark.parametrize("way", ["link", "handle"])
+def test_no_other_name_leads_to_a_secret_in_the_instant_of_its_save(home, project, way):
+    home.write(project / "peek.py", PEEKER)
+    home.write(project / ".env", "A=fake-first")
+    for number in range(30):
+        target = f"link-{number + 1}" if number < 29 else ".env"
+        (project / f"link-{number}").symlink_to(".git/../" * 40 + target)
+    tool = Shell(home, project, "--sandbox")
+    tool(f"mkfifo up; python3 -S peek.py {way} > up 2> errors & read line < up")
+    for number in range(60):
+        home.write(project / "saved", f"A=fake-{number}").replace(project / ".env")
+        time.sleep(0.004)  # so that they meet the reader at different points
+    tool("touch stop; until test -s seen -o -s errors; do sleep 0.02; done")
+    assert tool("cat errors seen") == "0"
+    tool.end()
+
+
+def test_an_editors_copies_of_a_hidden_file_are_hidden_too(home, project):
+    copies = ("#.env#", "prod.env~", ".prod.env.swp", ".netrc.swp", "secrets.toml.bak")
+    for name in (*copies, "prod.env___jb_tmp___"):
+        home.write(project / "a" / name, "A=fake-secret")
+    home.write(project / "a/notes.txt~", "fake-note")
+    for tool, is_open in both(home, project):
+        assert len(tool("grep -rl fake- a").split()) == (7 if is_open else 1)
+
+
+# The signal comes while `mkdir` waits for the guard, which waits for the host's git.
+SIGNALLED = """
+import os, signal, threading, time
+signal.signal(signal.SIGUSR1, lambda *_: None)
+print(flush=True)
+while not os.path.exists("guard-is-busy"):
+    time.sleep(0.01)
+threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1)).start()
+os.mkdir("made")
+"""
+
+
+def test_a_signal_does_not_interrupt_a_call_while_the_guard_is_busy(home, project):
+    slow = f'case "$*" in *cat-file*) touch {project}/guard-is-busy; sleep 1;; esac'
+    home.program("git", f'#!/bin/sh\n{slow}\nexec {shutil.which("git")} "$@"\n')
+    home.write(project / "signalled.py", SIGNALLED)
+    tool = Shell(home, project, "--sandbox")
+    tool("mkfifo up; (python3 -S signalled.py || :; touch ended) > up 2> errors & read line < up")
+    home.write(project / ".env", "A=fake-secret")  # the guard asks git whether it is tracked
+    wait_for((project / "ended").exists)
+    assert tool("cat errors; ls -d made") == "made"
+    tool.end()

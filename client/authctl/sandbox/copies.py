@@ -38,6 +38,7 @@ class Copy:
         self._shown: dict[str, File | None] = {}  # what the tool was given of each
         self._whole: set[File | None] = set()  # what it has had whole, and so may see again
         self._clashes: dict[str, File | None] = {}  # changed on both sides, with their base
+        self._unseen: dict[str, File] = {}  # withdrawn from the host, and never shown whole
         self._is_placeholder = False  # an empty real file, which only holds the mount
         # What the tool has deleted. Git does that in order to write a file anew, and if the new
         # one is held, the host gets the old one back.
@@ -84,7 +85,9 @@ class Copy:
         # An editor runs git at once, so git's files cannot wait for the end of the run.
         if not self.is_trusted and (is_last or self.name in (*project.GIT_SETTINGS, ".git")):
             self._disown()
-        for each in sorted({*own, *self._shown}, key=own.__contains__):
+        for each, file in self._unseen.items():
+            rest.append(held.Change(self._path(each), file, None, is_unseen=True))
+        for each in sorted({*own, *self._shown} - self._unseen.keys(), key=own.__contains__):
             path, old, new = self._path(each), self._base.get(each), own.get(each)
             is_scrubbed, whole = old != self._shown.get(each), new
             if new == self._shown.get(each) or (is_scrubbed and self._review.is_secret(path)):
@@ -110,6 +113,8 @@ class Copy:
         """Take the real files for the tool's, and withdraw from the host what it must not run."""
         for each, file in self._base.items():
             if file and not self._review.permits(self._path(each), None, file):
+                if file != self._shown[each]:
+                    self._unseen[each] = file
                 self._is_placeholder = each == self.name
                 nofollow.put(self._real, each, _EMPTY if self._is_placeholder else None)
                 self._base[each] = self._shown[each] = None
@@ -174,10 +179,11 @@ class Copy:
         return self._review.shown(self._path(each), file, is_hosts=self.is_trusted)
 
     def _scan(self, side: int) -> dict[str, File]:
-        self._changes.watch(f"/proc/self/fd/{side}/{self.name}", self)
-        return nofollow.scan(
-            side, self.name, self.skipped, lambda f: self._changes.watch(f"/proc/self/fd/{f}", self)
-        )
+        def watch(descriptor: int, path: str) -> None:
+            self._changes.watch(f"/proc/self/fd/{descriptor}/{path}", self)
+
+        watch(side, self.name)
+        return nofollow.scan(side, self.name, self.skipped, lambda folder, _: watch(folder, "."))
 
     def _path(self, each: str) -> str:
         return f"{os.path.dirname(self.path)}/{each}"

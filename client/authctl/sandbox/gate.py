@@ -8,7 +8,6 @@ by another thread, so the mounts remain the wall, and `Pending` keeps track of w
 import contextlib
 import ctypes
 import errno
-import fcntl
 import os
 import re
 import shutil
@@ -19,15 +18,12 @@ from typing import NoReturn
 
 from authctl.sandbox import git, nofollow, project, secrets, syscalls
 from authctl.sandbox.keeper import Keeper
+from authctl.sandbox.listener import Listener
 from authctl.sandbox.nofollow import File
 from authctl.sandbox.pending import Call
 from authctl.sandbox.syscalls import AT_FDCWD, libc
-from authctl.sandbox.view import Access, resolve
+from authctl.sandbox.view import Access, is_within, resolve
 
-_RECEIVE, _SEND, _ADD_DESCRIPTOR, _SET_FLAGS = 0xC0502100, 0xC0182101, 0x40182103, 0x40082104
-_CONTINUE, _AS_THE_RESULT, _SAME_PROCESSOR = 1, 2, 1
-_REQUEST, _ANSWER = struct.Struct("QI4xi12x6Q"), struct.Struct("QqiI")
-_BLANK = bytes(_REQUEST.size)
 _WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _NO_REPLACE, _EXCHANGE, _REMOVE_FOLDER = 1, 2, 0x200
 _MAX_PATH, _ENCODING = 4096, sys.getfilesystemencoding()
@@ -37,8 +33,7 @@ _NULL = os.makedev(1, 3)
 
 
 class Gate:
-    def __init__(self, listener: int, keeper: Keeper) -> None:
-        """`listener` is -1 if the tool is shown none of the user's work, as in a clone."""
+    def __init__(self, listener: Listener, keeper: Keeper) -> None:
         self.listener, self.keeper, self._view = listener, keeper, keeper.view
         self._calls = {syscalls.number(name): call for name, *call in syscalls.calls()}
         self._root = f"/proc/self/fd/{keeper.mounts.root}"
@@ -51,118 +46,111 @@ class Gate:
         # Elsewhere, as in /proc, names appear without a call.
         self._disks = {os.lstat(self._root + path).st_dev for path in places}
         self.tried: set[str] = set()  # hidden files that the tool opened
-        with contextlib.suppress(OSError, ValueError):  # from Linux 6.6 on, this halves the delay
-            fcntl.ioctl(listener, _SET_FLAGS, _SAME_PROCESSOR)
 
     def answer(self) -> None:
-        """Answer one call. The keeper must have caught up since it began to wait."""
-        try:
-            request = fcntl.ioctl(self.listener, _RECEIVE, _BLANK)
-        except OSError:  # a signal has ended the call
-            return
-        key, self._thread, number, *values = _REQUEST.unpack(request)
+        """Answer the oldest call. The keeper must have caught up since it began to wait."""
+        key, self._thread, number, *values = self.listener.waiting.popleft()
         kind, letters = self._calls[number]
         self.keeper.pending.end(self._thread)
         try:
-            if letters == "dpfm" and not values[2] & _WRITES:  # nearly all, so spare it the rest
-                name = (path := self._string(values[1])).rpartition("/")[2]
-                result = None
-                if self.keeper.matters(name):
-                    result = self._open(self._locate(values[0], path, follow=True), values[2], 0)
-            else:
-                self.keeper.pending.settle()
-                result = self._decide(kind, dict(zip(letters, values, strict=False)), Call(number))
-            answer = _ANSWER.pack(key, 0, 0, _CONTINUE if result is None else 0)
+            is_read = letters == "dpfm" and not values[2] & _WRITES  # nearly all, so spare it more
+            if is_read and not self.keeper.matters(self._string(values[1]).rpartition("/")[2]):
+                return self.listener.answer(key, None)
+            given = dict(zip(letters, values, strict=False))
+            if result := self._decide(kind, given, number):
+                return self.listener.give(key, result, given.get("f", 0))
         except OSError as error:
-            result, answer = None, _ANSWER.pack(key, 0, -(error.errno or errno.EIO), 0)
-        try:
-            if result and kind == "open":
-                on_exec = values[letters.index("f")] & os.O_CLOEXEC if "f" in letters else 0
-                with nofollow.closing(result):
-                    given = struct.pack("Q4I", key, _AS_THE_RESULT, result, 0, on_exec)
-                    fcntl.ioctl(self.listener, _ADD_DESCRIPTOR, given)
-            else:
-                fcntl.ioctl(self.listener, _SEND, answer)
-        except OSError as error:  # the caller has gone, or has too many files open
-            with contextlib.suppress(OSError):
-                fcntl.ioctl(self.listener, _SEND, _ANSWER.pack(key, 0, -(error.errno or 1), 0))
+            result = error.errno or errno.EIO
+        return self.listener.answer(key, result)
 
-    def _decide(self, kind: str, given: dict[str, int], call: Call) -> int | None:
+    def _decide(self, kind: str, given: dict[str, int], number: int) -> int | None:
         """Return None to let the call go on, 0 if it is done, or the file that it opens."""
         keeper, folder = self.keeper, given.get("d", AT_FDCWD)
+        keeper.pending.settle()
         if "a" in given:
             self._socket(kind, given["a"], given["f"])
             return None
-        text, other = (self._string(given[key]) if key in given else "" for key in "pP")
+        text = self._string(given["p"]) if "p" in given else ""
         if kind == "chmod":  # set-gid is harmless on a folder, and shared repositories need it
             return None if os.path.isdir(self._quick(folder, text)) else _refuse(errno.EPERM)
         flags = given.get("f", os.O_CREAT | os.O_WRONLY | os.O_TRUNC if kind == "open" else 0)
+        if kind == "open" and flags & os.O_PATH:
+            flags &= os.O_NOFOLLOW  # the kernel ignores the others too
+        follow = kind == "open" and not flags & (os.O_EXCL | os.O_NOFOLLOW)
         if kind == "truncate" or (kind == "open" and flags & _WRITES and not flags & os.O_EXCL):
             self._unshare(folder, text)
+        makes_a_name = kind in _MAKE_A_NAME and (kind != "open" or flags & os.O_CREAT)
+        matters = keeper.matters(text.rstrip("/").rpartition("/")[2])
+        if not (matters or makes_a_name):
+            return None
+        path = made = self._locate(folder, text, follow=follow and matters)
+        if kind in ("link", "rename"):
+            made = self._locate(given.get("D", AT_FDCWD), self._string(given["P"]), follow=False)
+            matters |= keeper.matters(os.path.basename(made))
+            matters |= keeper.copy_around(path) is not keeper.copy_around(made)
+        if kind == "symlink" or (matters and made != path and os.path.islink(self._root + path)):
+            self._view.names.add(os.path.basename(made))
+            matters = True
         if kind == "link":
             with contextlib.suppress(OSError):
                 if (info := os.stat(self._quick(folder, text))).st_nlink == 1:
                     self._own_links.add(info.st_ino)
-        names = [each.rstrip("/").rpartition("/")[2] for each in (text, other)]
-        makes_a_name = kind in _MAKE_A_NAME and (kind != "open" or flags & os.O_CREAT)
         result = None
-        if any(map(keeper.matters, names)):
+        if matters:
             keeper.pending.doubt()  # we may make a name ourselves
-            result = self._guard(kind, given, text, other, flags)
-        elif makes_a_name and kind not in ("link", "rename"):
-            result = self._expect(call, kind, folder, text, flags)
-        elif makes_a_name and not flags & ~_NO_REPLACE:
-            result = self._expect(call, kind, given.get("D", AT_FDCWD), other, flags)
+            with self.listener:
+                result = self._guard(kind, given, path, made, flags)
         if makes_a_name and result is None:
-            keeper.pending.add(self._thread, call)
+            call = Call(number)
+            if not text.endswith("/") or kind != "open":
+                result = self._expect(call, kind, made, flags)
+            if result is None:
+                keeper.pending.add(self._thread, call)
         return result
 
-    def _expect(self, call: Call, kind: str, folder: int, text: str, flags: int) -> int | None:
+    def _expect(self, call: Call, kind: str, path: str, flags: int) -> int | None:
         """Note the name that a call should make. If it would make none, do the call here."""
+        above, _, name = path.rpartition("/")
         try:
-            above, name = os.path.split(self._locate(folder, text, follow=False))
             inside = self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY)
         except OSError:
             return None
         with nofollow.closing(inside):
             before, is_on_disk = nofollow.info(inside, name), os.fstat(inside).st_dev in self._disks
+            # A mark turns its neighbours into settings, and an exchange makes two names.
+            is_plain = name not in git.MARKS and not project.has_notable_name(name)
+            is_plain &= kind != "rename" or not flags & ~_NO_REPLACE
             if before and kind == "mkdir":
                 _refuse(errno.EEXIST)
-            if before and kind == "open" and not flags & os.O_EXCL and not text.endswith("/"):
+            if before and kind == "open" and not flags & os.O_EXCL:
                 with nofollow.closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=inside)) as f:
                     info = os.fstat(f)  # we have more rights than the tool, so it must need none
                     is_own = info.st_uid == os.getuid() and info.st_mode & ~0o177 == 0o100600
                     is_null = stat.S_ISCHR(info.st_mode) and info.st_rdev == _NULL
                     if (is_own and is_on_disk) or is_null:
                         return os.open(f"/proc/self/fd/{f}", flags & ~(os.O_CREAT | os.O_NOFOLLOW))
-            elif is_on_disk and name not in git.MARKS:  # a mark turns its neighbours into settings
+            elif is_on_disk and is_plain:
                 call.folder, call.name, call.before = os.dup(inside), name, before
                 call.makes_folder = kind == "mkdir"  # one that is renamed may bring settings along
         return None
 
     def _guard(
-        self, kind: str, given: dict[str, int], text: str, other: str, flags: int
+        self, kind: str, given: dict[str, int], path: str, target: str, flags: int
     ) -> int | None:
         """Decide on a call that has a name that matters."""
-        keeper, follow = self.keeper, kind == "open" and not flags & os.O_EXCL
-        path = self._locate(given.get("d", AT_FDCWD), text, follow=follow)
+        keeper = self.keeper
         if kind == "open":
             return self._open(path, flags, given["m"])
         if kind in ("link", "rename"):
-            target = self._locate(given.get("D", AT_FDCWD), other, follow=False)
             return self._move(path, target, flags if kind == "rename" else _EXCHANGE)
         if kind in ("unlink", "rmdir"):
             return self._remove(path, is_folder=kind == "rmdir" or bool(flags & _REMOVE_FOLDER))
-        if kind == "mkdir" and self._is_gone(path):
-            self._emptied.remove(path)
-            return 0
-        if self._exists(path) or kind == "truncate":
-            return None
         if kind == "mkdir":
             return self._make_folder(path)
-        keeper.names.add(os.path.basename(path))  # it may be a link to a secret
+        if self._exists(path) or kind == "truncate":
+            return None
         if kind == "symlink" and keeper.rule(path):
-            return keeper.write(path, File(os.fsencode(other), nofollow.LINK))
+            return keeper.write(path, File(os.fsencode(self._string(given["P"])), nofollow.LINK))
         return _refuse(errno.EPERM) if keeper.rule(path) or path in self._view.pinned else None
 
     def _open(self, path: str, flags: int, mode: int) -> int | None:
@@ -170,9 +158,7 @@ class Gate:
         if not keeper.rule(path):
             return None
         if not self._exists(path) and flags & os.O_CREAT:
-            keeper.write(
-                path, File(b"", nofollow.PROGRAM if mode & 0o100 else nofollow.PLAIN), mode
-            )
+            keeper.write(path, File(b"", nofollow.git_mode(mode)), mode)
         elif flags & os.O_CREAT and flags & os.O_EXCL:
             _refuse(errno.EEXIST)
         # We open it ourselves, since the host may replace it in the very next moment.
@@ -185,38 +171,84 @@ class Gate:
                 if os.path.exists(source) and os.path.samestat(info, os.stat(source)):
                     if keeper.rule(path) is Access.HIDDEN and (not copy or copy.withheld()):
                         self.tried.add(path)
+                        if flags & _WRITES:  # what it wrote would be lost
+                            _refuse(errno.EROFS)
                     kept = flags & (os.O_ACCMODE | os.O_APPEND | os.O_TRUNC | os.O_NONBLOCK)
                     return os.open(f"/proc/self/fd/{inside}", kept)
             keeper.look_at(path)
         return _refuse(errno.EBUSY)
 
     def _move(self, source: str, target: str, flags: int) -> int | None:
-        """Rename or link. For EXDEV, programs such as `mv` copy instead."""
-        keeper, copy = self.keeper, self.keeper.copies.get(source)
-        is_repository = target.endswith("/.git") and project.is_folder(source)
-        if not keeper.rule(source) and (is_repository or not keeper.rule(target)):
+        """Rename across our mounts, which the kernel refuses. For EXDEV, `mv` copies instead."""
+        keeper, is_folder = self.keeper, project.is_folder(self._root + source)
+        copy = keeper.copies.get(source) or keeper.copy_around(source)
+        crosses = keeper.rule(target) or copy is not keeper.copy_around(target)
+        if not keeper.rule(source) and (not crosses or (is_folder and target.endswith("/.git"))):
             return _refuse(errno.EXDEV) if target in self._view.pinned else None
         if not self._exists(source):
             _refuse(errno.ENOENT)
-        if keeper.rule(source) and (not copy or copy.withheld()):
+        if copy:
+            is_stuck = any(is_within(path, source) for path in copy.withheld())
+            is_stuck |= is_folder and git.is_git_folder(os.path.dirname(source))
+        if is_stuck if copy else keeper.rule(source):
             _refuse(errno.EBUSY)
-        if flags & _NO_REPLACE and self._exists(target):
-            _refuse(errno.EEXIST)
-        with nofollow.closing(keeper.mounts.open(os.path.dirname(source))) as folder:
-            if flags & _EXCHANGE or not (file := nofollow.get(folder, os.path.basename(source))):
+        if self._exists(target) and not self._is_gone(target):
+            if flags & _NO_REPLACE:
+                _refuse(errno.EEXIST)
+            if is_folder or project.is_folder(self._root + target):
                 _refuse(errno.EXDEV)
-            if keeper.rule(target):
-                mode = os.lstat(os.path.basename(source), dir_fd=folder).st_mode
-                keeper.write(target, file, mode)
-            else:
-                with nofollow.closing(keeper.mounts.open(os.path.dirname(target))) as other:
-                    nofollow.put(other, os.path.basename(target), file)
-            if self._remove(source, is_folder=False) is None:
-                os.unlink(os.path.basename(source), dir_fd=folder)
+        if source == target:
+            return 0
+        if is_within(target, source):
+            _refuse(errno.EINVAL)
+        if flags & _EXCHANGE or not (contents := self._contents(source, target)):
+            _refuse(errno.EXDEV)
+        for rest, file in contents.items():
+            # A copy has only git's modes, so a private file is known by the host's own.
+            side = "" if copy and os.path.lexists(source + rest) else self._root
+            self._put(target + rest, file, os.lstat(side + source + rest).st_mode)
+        for rest, file in reversed(contents.items()):  # only now, so that a failure loses nothing
+            if self._remove(source + rest, is_folder=not file) is None:
+                with keeper.mounts.above(source + rest) as (folder, name):
+                    (os.unlink if file else os.rmdir)(name, dir_fd=folder)
         return 0
+
+    def _contents(self, source: str, target: str) -> dict[str, File | None]:
+        """Return all that a move would take, by what follows `source`, or nothing if we must not.
+
+        A folder is None, and comes before its files.
+        """
+        found: dict[str, File | None] = {}
+        try:
+            with self.keeper.mounts.above(source) as (folder, name):
+                if os.statvfs(folder).f_flag & os.ST_RDONLY:  # we can read more than the tool
+                    return {}
+                found |= nofollow.scan(folder, name, seen=lambda _, path: found.setdefault(path))
+        except OSError:  # it is too large
+            return {}
+        found = {path.removeprefix(name): file for path, file in found.items()}
+        has_mount = any(rest and source + rest in self._view.rules for rest in found)
+        has_mark = any(os.path.basename(target + rest) in git.MARKS for rest in found)
+        return {} if has_mount or has_mark else found
+
+    def _put(self, path: str, file: File | None, mode: int) -> None:
+        """Make a file, or with None a folder, as if the tool had."""
+        if file and self.keeper.rule(path):
+            self.keeper.write(path, file, mode)
+        elif file or self._make_folder(path) is None:
+            with self.keeper.mounts.above(path) as (folder, name):
+                if file:
+                    nofollow.put(folder, name, file, mode)
+                else:
+                    os.mkdir(name, mode & 0o777, dir_fd=folder)
 
     def _make_folder(self, path: str) -> int | None:
         keeper, above = self.keeper, os.path.dirname(path)
+        if self._is_gone(path):
+            self._emptied.remove(path)
+            return 0
+        if self._exists(path):
+            return None
         if path.endswith(project.WORKTREES) and above in keeper.copies:
             with nofollow.opened(above) as folder:
                 os.mkdir("worktrees", dir_fd=folder)
@@ -244,7 +276,7 @@ class Gate:
         if is_folder and self._is_empty(path) and (copy or os.listdir(self._root + path)):
             # Its mount stays while the host keeps files whose deletion is held.
             self._emptied.add(path)
-            self.keeper.names.add(os.path.basename(os.path.dirname(path)))
+            self._view.names.add(os.path.basename(os.path.dirname(path)))
             return 0
         # A mount cannot be removed from inside, and `npm ci` or `git worktree remove` needs that.
         is_ours = project.is_in_a_package(path) and secrets.has_secret_name(os.path.basename(path))
@@ -279,9 +311,9 @@ class Gate:
         if self.keeper.rule(path) or path in self._view.sources or not info.st_mode & stat.S_IWUSR:
             return
         self.keeper.pending.doubt()
-        (above, name), draft = os.path.split(path), f".authctl-{os.urandom(4).hex()}"
+        draft = f".authctl-{os.urandom(4).hex()}"
         with (
-            nofollow.closing(self.keeper.mounts.open(above)) as inside,
+            self.keeper.mounts.above(path) as (inside, name),
             open(self.keeper.mounts.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as old,
             open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=inside), "wb") as new,
         ):
@@ -299,13 +331,10 @@ class Gate:
         """Tell the tool's own sockets from the host's, as Landlock does from Linux 7.1 on."""
         if self._bytes(address, 2) != struct.pack("H", 1):  # AF_UNIX
             return
-        if not (
-            text := os.fsdecode(
-                self._bytes(address + 2, max(size % 256 - 2, 0)).partition(b"\0")[0]
-            )
-        ):
-            return  # an abstract name, which belongs to the sandbox's own network
-        path, view = self._locate(AT_FDCWD, text, follow=True), self._view
+        text = self._bytes(address + 2, max(size % 256 - 2, 0)).partition(b"\0")[0]
+        if not text:  # an abstract name, which belongs to the sandbox's own network
+            return
+        path, view = self._locate(AT_FDCWD, os.fsdecode(text), follow=True), self._view
         if kind == "bind" and not self._exists(path):
             self.keeper.made_by_tool.add(path)
         is_hosts = path not in self.keeper.made_by_tool and path not in view.named
@@ -318,10 +347,14 @@ class Gate:
             folder, text = int(own[1] or AT_FDCWD), text[own.end() :]
         if not text.startswith("/"):
             text = f"{os.readlink(self._quick(folder, '').rstrip('/'))}/{text}"
-        above, name = os.path.split(text.rstrip("/"))
-        if follow or name in (".", ".."):
+        above, _, name = text.rstrip("/").rpartition("/")
+        if follow or name in ("", ".", ".."):
             return resolve(text, self._root)[0]
-        return os.path.join(resolve(above or "/", self._root)[0], name)
+        try:  # most paths have no link, and one call shows that
+            os.close(self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY))
+        except OSError:
+            above = resolve(above or "/", self._root)[0]
+        return os.path.normpath(f"{above}/{name}").replace("//", "/")
 
     def _quick(self, folder: int, text: str) -> str:
         """Return a path by which the kernel finds the caller's file for us."""

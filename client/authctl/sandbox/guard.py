@@ -20,6 +20,7 @@ from authctl.sandbox.gate import Gate
 from authctl.sandbox.held import Change
 from authctl.sandbox.home import Home
 from authctl.sandbox.keeper import Keeper
+from authctl.sandbox.listener import Listener
 from authctl.sandbox.mounts import Mounts
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.review import Review
@@ -90,7 +91,8 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
     if waiting := keeper.resume():
         files = _listed(plan, waiting)
         tell("warn", f"an earlier run's changes to {files} are waiting. Run: authctl accept")
-    gate = Gate(listener, keeper)
+    # A clone may have no gate. No call ever comes through a pipe.
+    gate = Gate(Listener(listener if listener >= 0 else os.pipe()[0]), keeper)
     tell("ready", "")
     try:
         _answer_until(ended, gate)
@@ -102,21 +104,27 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
 
 
 def _answer_until(ended: int, gate: Gate) -> None:
-    keeper, changes = gate.keeper, gate.keeper.plan.changes.descriptor
+    keeper, listener, changes = gate.keeper, gate.listener, gate.keeper.plan.changes.descriptor
     news, due, pending = select.poll(), 0.0, keeper.pending
     # In this order, so that a change which was made before a call is seen with that call.
-    for descriptor in (gate.listener, changes, ended)[gate.listener < 0 :]:
+    for descriptor in (listener.descriptor, changes, ended):
         news.register(descriptor, select.POLLIN)
-    while ended not in (ready := dict(news.poll(_PAUSE * 1000 if pending.calls else None))):
-        finished = []
+    while True:
+        patience = 0 if listener.waiting else _PAUSE * 1000 if pending.calls else None
+        if ended in (ready := dict(news.poll(patience))):
+            return
+        if ready.get(listener.descriptor, 0) & select.POLLIN:
+            listener.receive()
+        has_call, finished = bool(listener.waiting), []  # a later call may follow later changes
         if pending.calls and time.monotonic() > due:
             pending.settle()
             finished, due = pending.finished(), time.monotonic() + _PAUSE
         if finished or changes in ready:
-            keeper.catch_up()
+            with listener:
+                keeper.catch_up()
         for thread in finished:
             pending.end(thread)
-        if ready.get(gate.listener, 0) & select.POLLIN:
+        if has_call:
             gate.answer()
 
 

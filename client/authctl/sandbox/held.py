@@ -19,6 +19,7 @@ class Change(NamedTuple):
     file: File | None  # None deletes. It lacks the secrets that the tool was not shown
     base: File | None  # what the tool was shown of the host's file
     is_scrubbed: bool = False
+    is_unseen: bool = False  # whether `file` may be the host's own, with secrets that no tool saw
 
     def current(self) -> File | None:
         with contextlib.suppress(OSError), nofollow.opened(os.path.dirname(self.path)) as folder:
@@ -40,7 +41,7 @@ class Change(NamedTuple):
                 message = f"you and the tool both changed {self.path}, so the change is still held"
                 raise AuthctlError("sandbox", f"{message}. Make it by hand, then use --discard")
             file = File(content, ours.mode if file.mode == base.mode else file.mode)
-        return Change(self.path, file, ours, ours != current)
+        return Change(self.path, file, ours, ours != current, self.is_unseen)
 
     def apply(self) -> None:
         file, current = self.file, self.current()
@@ -64,12 +65,12 @@ def keep(change: Change) -> None:
     record = {"version": _VERSION, **change._asdict()}
     for key, file in (("file", change.file), ("base", change.base)):
         record[key] = file and {"content": file.content.decode("latin-1"), "mode": file.mode}
-    files.write(_record(change.path), json.dumps(record).encode(), 0o600)
+    files.write(record_of(change.path), json.dumps(record).encode(), 0o600)
 
 
 def drop(path: str) -> None:
     with contextlib.suppress(FileNotFoundError):
-        os.unlink(_record(path))
+        os.unlink(record_of(path))
 
 
 def under(*folders: str) -> list[Change]:
@@ -82,11 +83,9 @@ def under(*folders: str) -> list[Change]:
             message = f"a newer authctl wrote {_folder()}/{name}. Upgrade this one"
             raise AuthctlError("sandbox", message)
         if any(is_within(record["path"], folder) for folder in folders):
-            for key, file in ((key, record[key]) for key in ("file", "base")):
-                is_file = isinstance(file, dict)
-                record[key] = (
-                    File(file["content"].encode("latin-1"), file["mode"]) if is_file else None
-                )
+            for key in ("file", "base"):
+                if file := record[key]:
+                    record[key] = File(file["content"].encode("latin-1"), file["mode"])
             changes.append(Change(**record))
     return sorted(changes, key=lambda change: change.path)
 
@@ -95,7 +94,7 @@ def _folder() -> str:
     return os.path.join(places.state_dir(), "held")
 
 
-def _record(path: str) -> str:
+def record_of(path: str) -> str:
     import hashlib  # slow to load
 
     return f"{_folder()}/{hashlib.sha256(os.fsencode(path)).hexdigest()}.json"

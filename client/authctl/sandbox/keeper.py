@@ -31,7 +31,7 @@ class Keeper:
         self.copies: dict[str, Copy] = {}
         self.pending = Pending()
         self.made_by_tool: set[str] = set()  # sockets, and folders with a secret's name
-        self.names: set[str] = {"worktrees"}.union(*self.view.programs.values())  # for the gate
+        self.view.names.update(*self.view.programs.values())
         self._dirty: set[Copy | Home] = set()
         self._home, self._review = home, review
         self._resumed: dict[str, tuple[held.Change, File | None]] = {}  # and what the tool got
@@ -46,7 +46,7 @@ class Keeper:
         self.mounts.add(home.folder, home.path, writable=True)
         for path, access in view.mounts():
             if view.around(path):
-                self.names.add(os.path.basename(path))
+                view.names.add(os.path.basename(path))
                 if not self.plan.watches(above := os.path.dirname(path)):
                     self.plan.changes.watch(above)
                 self.look_at(path, is_hosts=True)
@@ -60,6 +60,8 @@ class Keeper:
         """Show the tool what earlier runs left held, or its next commit would undo that."""
         waiting = [each for each in held.under(*self.view.writable) if self.plan.watches(each.path)]
         for change in (each for each in waiting if "/.git/" not in f"{each.path}/"):
+            if change.is_unseen:
+                continue
             top = next(filter(self.rule, (*parents(change.path), change.path)), None)
             with contextlib.suppress(OSError, KeyError, AuthctlError):  # then it only stays held
                 merged = change.merged(self.plan.git)
@@ -75,7 +77,7 @@ class Keeper:
         return [each.path for each in waiting]
 
     def matters(self, name: str) -> bool:
-        return name in self.names or project.has_notable_name(name)
+        return name in self.view.names or project.has_notable_name(name)
 
     def rule(self, path: str) -> Access | None:
         """Return how a path is restricted, or would have to be."""
@@ -86,6 +88,12 @@ class Keeper:
         if view.around(path) in _GUARDED or (rule := view.rules.get(path)) is Access.WRITE:
             return None
         return rule or (project.needs(path, view) if self.plan.watches(path) else None)
+
+    def copy_around(self, path: str) -> Copy | None:
+        """Return the copy of a folder that holds `path`."""
+        if self.view.around(path) not in _GUARDED:
+            return None
+        return next(filter(None, map(self.copies.get, parents(path))), None)
 
     def catch_up(self) -> None:
         """Act on what has changed."""
@@ -106,6 +114,8 @@ class Keeper:
                 self._look_through(path)
             elif self.matters(name) or not self.plan.has_landlock:  # then it may be a socket
                 paths[path] = None
+            elif os.path.islink(path):
+                self.view.names.add(name)
             if name in git.MARKS and isinstance(label, str):  # this may now be a repository
                 paths |= dict.fromkeys(f"{label}/{each}" for each in project.GIT_SETTINGS)
             has_new_index |= name == "index" and bool(what & changes.MOVED_TO)
@@ -146,8 +156,7 @@ class Keeper:
             copy.close()
         copy = Copy(path, self._new_file(), self._review, self.plan.changes)
         is_secret = self.rule(path) is Access.HIDDEN
-        is_run = project.is_settings(path, self.view) or path in self.plan.credentials
-        copy.is_free = is_secret and not is_run
+        copy.is_free = is_secret and not self._is_run(path)
         self.copies[path], self.view.rules[path] = copy, Access.HIDDEN if is_secret else Access.COPY
         for inner, access in self.view.rules.items():
             if access not in _GUARDED and inner.startswith(f"{path}/"):
@@ -205,6 +214,10 @@ class Keeper:
                     warn(f"{path} could run programs outside the sandbox, and is now {aside}")
         return sorted(now_held, key=lambda change: change.path)
 
+    def _is_run(self, path: str) -> bool:
+        """Whether the host would run a hidden file, or take a credential from it."""
+        return project.is_settings(path, self.view) or path in self.plan.credentials
+
     def _look_at(self, path: str, is_hosts: bool | None) -> None:
         view = self.view
         is_covered = view.around(path) is Access.HIDDEN and path not in view.named
@@ -221,14 +234,14 @@ class Keeper:
             before = set(view.rules)
             project.restrict(path, view)
             for each in sorted(view.rules.keys() - before - {path}):  # what its links lead to
-                self.names.add(os.path.basename(each))
+                view.names.add(os.path.basename(each))
                 self.look_at(each, is_hosts=True)
-            self.names.add(os.path.basename(path))
+            view.names.add(os.path.basename(path))
             rule = view.rules.get(path)
         if rule is Access.READ and not os.path.islink(path):
             self.mounts.add(view.sources.get(path, path), path, writable=False)
         elif rule is Access.HIDDEN and path not in self.copies and not os.path.islink(path):
-            self._hide(path)
+            self._hide(path, is_hosts)
         elif rule and view.around(path) is Access.WRITE:
             self._show_copy(path, is_hosts)
 
@@ -247,20 +260,28 @@ class Keeper:
         except OSError as error:
             if error.errno != errno.EFBIG:
                 raise
-            if copy.is_trusted:  # too large to copy, as `.direnv` often is
+            if self.view.rules[path] is Access.HIDDEN:
+                self._cover(self.copies.pop(path).path)
+            elif copy.is_trusted:  # too large to copy, as `.direnv` often is
                 del self.copies[path]
                 self.view.rules[path] = Access.READ
                 self.mounts.add(path, path, writable=False)
                 self._look_through(path, is_hosts)
-            return
-        self.mount(copy)
+        else:
+            self.mount(copy)
 
-    def _hide(self, path: str) -> None:
-        if (source := self.view.sources.get(path)) and self.mounts.shows(source, path):
-            return None
+    def _hide(self, path: str, is_hosts: bool | None) -> None:
         is_writable = self.view.around(path) is Access.WRITE
-        if is_writable and self._review.tracked(path) is not None:
-            return self._show_copy(path, is_hosts=True)  # so that git can update it
+        if is_writable and self._is_run(path) and os.path.isfile(path):
+            self._show_copy(path, is_hosts)  # so that it is held if it may be the tool's
+        elif (source := self.view.sources.get(path)) and self.mounts.shows(source, path):
+            return
+        elif is_writable and self._review.tracked(path) is not None:
+            self._show_copy(path, is_hosts=True)  # so that git can update it
+        else:
+            self._cover(path)
+
+    def _cover(self, path: str) -> None:
         source = self.view.sources[path] = self._new_file()
         if os.path.isdir(path):
             os.mkdir(source)
@@ -270,9 +291,9 @@ class Keeper:
         else:
             with open(source, "xb") as file:
                 file.write(secrets.stand_in(path))
-        if is_writable:
+        if self.view.around(path) is Access.WRITE:
             self._keep_from_git(path, True)
-        return self.mounts.add(source, path, writable=False)
+        self.mounts.add(source, path, writable=False)
 
     def _show_tracked(self) -> None:
         """The host's git writes its index last, so only now can we tell that it tracks a file."""
@@ -312,6 +333,8 @@ class Keeper:
             if is_within(copy.path, old):
                 copy.path = moved(copy.path)
                 copy.is_trusted &= copy.name not in (".git", "commondir")  # these may be relative
+                if copy.is_free and self._is_run(copy.path):  # it has left a package's folder
+                    copy.is_free = copy.is_trusted = False
         self.copies = {copy.path: copy for copy in self.copies.values()}
 
     def _new_file(self) -> str:

@@ -1,10 +1,12 @@
 """Add mounts to a running sandbox, from a process that stays outside it."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
 import os
 import struct
+from collections.abc import Iterator
 
 from authctl.sandbox import nofollow, syscalls
 from authctl.sandbox.syscalls import checked, libc
@@ -28,6 +30,13 @@ class Mounts:
     def open(self, path: str, flags: int = os.O_PATH) -> int:
         """Open a real path as the tool sees it."""
         return syscalls.open_real(path, flags, self.root)
+
+    @contextlib.contextmanager
+    def above(self, path: str) -> Iterator[tuple[int, str]]:
+        """Open the folder that holds a real path, and give it with the last name."""
+        folder, name = os.path.split(path)
+        with nofollow.closing(self.open(folder)) as inside:
+            yield inside, name
 
     def exists(self, path: str) -> bool:
         return os.path.lexists(f"/proc/self/fd/{self.root}{path}")
@@ -65,5 +74,5 @@ class Mounts:
             with open(f"/proc/self/fdinfo/{descriptor}") as lines:
                 return next(line for line in lines if line.startswith("mnt_id"))
 
-        with nofollow.closing(self.open(os.path.dirname(path))) as above:
+        with self.above(path) as (above, _):
             return mount(inside) != mount(above)

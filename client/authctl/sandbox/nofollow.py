@@ -24,6 +24,10 @@ class File(NamedTuple):
     mode: int = PLAIN
 
 
+def git_mode(mode: int) -> int:
+    return PROGRAM if mode & stat.S_IXUSR else PLAIN
+
+
 @contextlib.contextmanager
 def closing(descriptor: int) -> Iterator[int]:
     try:
@@ -59,8 +63,7 @@ def get(folder: int, name: str) -> File | None:
             raise OSError(errno.EFBIG, f"{name} is larger than {MAX_BYTES >> 20} MB")
         if stat.S_ISREG(found.st_mode):
             with open(os.open(name, _FILE, dir_fd=folder), "rb") as file:
-                mode = PROGRAM if found.st_mode & stat.S_IXUSR else PLAIN
-                return File(file.read(MAX_BYTES) or b"", mode)
+                return File(file.read(MAX_BYTES) or b"", git_mode(found.st_mode))
     return None
 
 
@@ -68,11 +71,11 @@ def scan(
     folder: int,
     name: str,
     skip: Collection[str] = (),
-    seen: Callable[[int], object] = lambda _: None,
+    seen: Callable[[int, str], object] = lambda *_: None,
 ) -> dict[str, File]:
     """Return a file, or all that a folder holds, by paths that start with `name`.
 
-    `seen` is given each folder before it is listed.
+    `seen` is given each folder, with its path, before it is listed.
     """
     files: dict[str, File] = {}
     size = 0
@@ -86,7 +89,7 @@ def scan(
                 contextlib.suppress(FileNotFoundError),
                 closing(os.open(name, _FOLDER, dir_fd=above)) as inner,
             ):
-                seen(inner)
+                seen(inner, path)
                 for each in os.listdir(inner):
                     visit(inner, each, f"{path}/{each}")
         elif file := get(above, name):
@@ -111,7 +114,7 @@ def above(folder: int, path: str) -> Iterator[tuple[int, str]]:
         yield folder, name
 
 
-def put(folder: int, path: str, file: File | None) -> None:
+def put(folder: int, path: str, file: File | None, mode: int = 0o666) -> None:
     """Write or delete a file. It keeps its inode if it can, since a mount may depend on that."""
     with above(folder, path) as (inner, name):
         old = info(inner, name)
@@ -125,7 +128,7 @@ def put(folder: int, path: str, file: File | None) -> None:
             os.symlink(file.content, name, dir_fd=inner)
         elif file:
             flags = os.O_WRONLY | os.O_CREAT | _FILE
-            with open(os.open(name, flags, 0o666, dir_fd=inner), "wb") as out:
+            with open(os.open(name, flags, mode & 0o666, dir_fd=inner), "wb") as out:
                 if file.content:  # on a full disk, fail before the old content is harmed
                     os.posix_fallocate(out.fileno(), 0, len(file.content))
                 out.write(file.content)

@@ -24,12 +24,11 @@ _WORKSPACE = ".code-workspace"
 GIT_SETTINGS = (*git.CONFIGS, "hooks", "commondir")  # in a git folder
 WORKTREES = "/.claude/worktrees"  # of `claude -w`. They are work, and no settings
 _RUN_A_PROGRAM = words("fsmonitor command cmd clean smudge process textconv helper driver program")
-_NAMES = {*_SETTINGS, *GIT_SETTINGS, *secrets.NAMES, ".git"}
-_ENDS = (*secrets.ENDS, _WORKSPACE)
+_NAMES = {*_SETTINGS, *GIT_SETTINGS, ".git"}
 
 
 def has_notable_name(name: str) -> bool:
-    return name in _NAMES or name.startswith(secrets.STARTS) or name.endswith(_ENDS)
+    return name in _NAMES or name.endswith(_WORKSPACE) or secrets.has_secret_name(name)
 
 
 def is_settings(path: str, view: View) -> bool:
@@ -94,12 +93,14 @@ def walk(root: str, view: View, enter: Callable[[str], bool]) -> Iterator[str]:
         except OSError:
             entries = None
         for entry in entries or ():
-            name = entry.name
+            name, is_notable = entry.name, has_notable_name(entry.name)
             if is_inner := entry.is_dir(follow_symlinks=False):
                 ahead.append(entry.path)
-            if name == "authctld.lock" or (has_notable_name(name) and not os.access(folder, 1)):
+            elif entry.is_symlink():
+                view.names.add(name)
+            if name == "authctld.lock" or (is_notable and not os.access(folder, os.X_OK)):
                 entries = None
-            elif has_notable_name(name) or not (is_inner or entry.is_symlink() or entry.is_file()):
+            elif is_notable or not (is_inner or entry.is_symlink() or entry.is_file()):
                 yield entry.path
         if entries is None:  # a daemon's store, or a folder that the tool could open again
             hidden = folder if os.path.exists(folder) else os.path.dirname(folder)

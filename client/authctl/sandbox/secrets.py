@@ -18,7 +18,9 @@ NAMES = frozenset(
         "application_default_credentials.json",
     )
 )
-STARTS, ENDS = (".env", "gha-creds-"), (".env", ".authctl")
+_STARTS, _ENDS = (".env", "gha-creds-"), (".env", ".authctl")
+# What editors add to a file's name, for its backup or while they save it.
+_DRAFTS = ("~", "#", ".swp", ".swo", ".bak", ".orig", ".tmp", "___jb_tmp___", "___jb_old___")
 _SECRET_IF_KEYED = (".example", ".sample", ".template", ".dist", ".npmrc")
 _NOTE = b"# authctl hides this file from the sandbox. `authctl run --allow-read` shows it.\n"
 
@@ -49,7 +51,12 @@ _ASSIGNMENT = r"""(?P<name>[\w.-]+)["']?\s*[=:]\s*(?P<value>"[^"]*"|'[^']*'|[^\r
 
 
 def has_secret_name(name: str) -> bool:
-    return name in NAMES or name.startswith(STARTS) or name.endswith(ENDS)
+    if name in NAMES or name.startswith(_STARTS) or name.endswith(_ENDS):
+        return True
+    if not name.endswith(_DRAFTS):
+        return False
+    stem = name.removesuffix(next(filter(name.endswith, _DRAFTS))).removeprefix("#")
+    return has_secret_name(stem) or stem.removeprefix(".") in NAMES  # vim adds a dot
 
 
 def is_secret(path: str) -> bool:

@@ -141,8 +141,8 @@ def calls() -> Iterator[tuple[str, str, str]]:
 def gated() -> Iterator[Rule]:
     """Yield the calls that wait for the gate."""
     for name, kind, arguments in calls():
-        if kind == "open" and "f" in arguments:  # with these two flags it can read no file
-            yield name, _NOTIFY, [equal(arguments.index("f"), 0, os.O_DIRECTORY | os.O_PATH)]
+        if kind == "open" and "f" in arguments:  # O_PATH too, since /proc can open its result again
+            yield name, _NOTIFY, [equal(arguments.index("f"), 0, os.O_DIRECTORY)]
         elif kind == "chmod":
             yield name, _NOTIFY, [has(_CHMODS[name], stat.S_ISGID)]
         elif "a" not in arguments or not landlock_guards_sockets():

@@ -29,6 +29,8 @@ class View:
         self.sources: dict[str, str] = {}  # what is shown at a path, if not the host's file
         self.links: dict[str, str] = {}  # on the way to what is shown
         self.programs: dict[str, set[str]] = {}  # by folder on the PATH, names it must not gain
+        # The last names of paths that have a rule, and of links, which may lead to such a path.
+        self.names: set[str] = {"worktrees"}
 
     def access(self, path: str) -> Access | None:
         while path and path not in self.rules:

@@ -94,6 +94,9 @@ def _difference(change: held.Change) -> Iterator[str]:
     old, new = change.base, change.file
     if old:
         old = old._replace(content=secrets.shown(change.path, old.content))
+    if new and change.is_unseen:
+        note = f"It may hold your secrets. Read it in {held.record_of(change.path)}"
+        new = new._replace(content=os.fsencode(note))
     yield f"--- {change.path} ({_KINDS[old.mode] if old else 'absent'})"
     yield f"+++ {change.path} ({_KINDS[new.mode] if new else 'deleted'})"
     yield from list(difflib.unified_diff(lines(old), lines(new), lineterm=""))[2:]
