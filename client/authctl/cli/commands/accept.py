@@ -4,10 +4,10 @@ import contextlib
 import difflib
 import os
 import shutil
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 
-from authctl.cli.command import Command, yes_option
+from authctl.cli.command import YES, command, flag, option
 from authctl.cli.terminal import confirm, interactive, say
 from authctl.common import places
 from authctl.common.text import printable
@@ -23,13 +23,13 @@ authctl accept --discard .git/config  drop one"""
 _KINDS = {nofollow.PLAIN: "file", nofollow.PROGRAM: "program", nofollow.LINK: "link"}
 
 
-def _configure(parser: ArgumentParser) -> None:
-    about = "only this file or folder (default: the whole project)"
-    parser.add_argument("path", metavar="PATH", nargs="?", help=about)
-    parser.add_argument("--discard", action="store_true", help="drop the changes instead")
-    yes_option(parser)
-
-
+@command(
+    "accept",
+    _EXAMPLES,
+    option("path PATH", "only this file or folder (default: the whole project)", nargs="?"),
+    flag("--discard", "drop the changes instead"),
+    YES,
+)
 def _accept(args: Namespace) -> int:
     if args.path:
         folder, name = os.path.split(os.path.abspath(args.path))
@@ -100,6 +100,3 @@ def _difference(change: held.Change) -> Iterator[str]:
     yield f"--- {change.path} ({_KINDS[old.mode] if old else 'absent'})"
     yield f"+++ {change.path} ({_KINDS[new.mode] if new else 'deleted'})"
     yield from list(difflib.unified_diff(lines(old), lines(new), lineterm=""))[2:]
-
-
-COMMANDS = {"accept": Command(_accept, _configure, _EXAMPLES)}
