@@ -38,7 +38,9 @@ async def test_calls_with_no_price_count_against_a_later_budget(tmp_path, autoju
     await books.admission.save()
     books = Books(tmp_path)
     await books.call(grant(budget=1))
-    assert "is for models that had no price" in books.refused[0].message
+    assert (
+        "models count as the dearest until the config gives their price" in books.refused[0].message
+    )
     await books.config.edit({("models", "mine", "price"): {"input": 0, "output": 1}})
     await books.call(grant(budget=1))
     assert await books.spent(grant(budget=1)) == pytest.approx(0.1 + COST)

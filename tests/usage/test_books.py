@@ -10,8 +10,9 @@ from importlib.resources import files
 import pytest
 import trio
 
-from authctld.api.body import JsonBody
+from authctld.api.body import Encoded, JsonBody
 from authctld.usage import ledger
+from authctld.usage.bill import rows
 from harness.books import COST, DAY, JSON, SSE, Books, answer, grant, send
 from harness.traffic import HAIKU, events, message, request
 
@@ -163,6 +164,55 @@ async def test_a_batchs_results_are_counted_once_at_half_price(tmp_path):
         maker = (await books.report("tool"))["maker"]
         assert (maker.requests, maker.errors, maker.unpriced) == (5, 1, 0)
         assert (await books.total()).cost == maker.cost == pytest.approx(1.5 * COST)
+
+
+def batch_of(count, model=HAIKU):
+    return {"requests": [{"custom_id": "a", "params": request(model, max_tokens=4000)}] * count}
+
+
+@pytest.mark.parametrize("rename", [False, True])
+async def test_a_batch_counts_against_a_later_budget_until_its_results_are_fetched(
+    tmp_path, rename
+):
+    books = Books(tmp_path, '[profiles.new]\nkind = "api_key"')
+    send(attempt := await books.admit(grant(), batch_of(100), BATCHES))
+    await books.admission.estimate(attempt, Encoded([json.dumps(batch_of(100)).encode()]))
+    answer(attempt, 200)
+    attempt.feed(b'{"id": "b_1"}')
+    attempt.settle(whole=True)
+    if rename:
+        await books.admission.rename_profile("work", "new")
+    await books.admission.save()
+
+    books, name = Books(tmp_path, '[profiles.new]\nkind = "api_key"'), "new" if rename else "work"
+    profile = books.config.current.profiles[name]
+    assert 1 < await books.admission.profile_spent(profile) < 1.02  # 400,000 tokens at half of $5
+    await books.call(grant(budget=1), profile=name)
+    assert "until its results are fetched" in books.refused[0].message
+    result = {"result": {"type": "succeeded", "message": message()}}
+    path = f"{BATCHES}/b_1/results"
+    await books.call(grant(), reply=result, path=path, method="GET", profile=name)
+    await books.admission.save()
+    for each in books, Books(tmp_path):
+        assert await each.admission.profile_spent(profile) == pytest.approx(COST / 2)
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "counts"),
+    [
+        ("/v1/sessions/s_1/events", 200, True),
+        ("/v1/sessions", 400, False),
+        ("/v1/agents", 200, False),
+    ],
+)
+async def test_a_managed_agents_work_counts_against_a_later_budget(tmp_path, path, status, counts):
+    books = Books(tmp_path)
+    await books.call(grant(), path=path, status=status)
+    await books.call(grant(budget=1))
+    assert [error.code for error in books.refused] == ["budget_spent"] * counts
+    key = tuple("2026-01-30" if name == "day" else "" for name in rows.KEY)
+    published = {key: (await books.report("model"))[""]}
+    assert (rows.worth(published, books.admission.models) > 1) == counts
 
 
 @pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+from msgspec.json import decode
+
 from authctld.api import models
-from authctld.api.body import JsonBody
+from authctld.api.body import UNREADABLE, JsonBody
 from authctld.api.meter import Meter
-from authctld.api.models import ModelTable, Price, TokenCounts, as_id, count
+from authctld.api.models import ModelTable, Price, TokenCounts, Unpriced, as_id, count
 from authctld.api.prompt import Prompt
 
 BYTES_A_TOKEN = 3  # typical; the ceiling counts a token for every byte
@@ -16,6 +18,7 @@ IMAGE_TOKENS = 5_000  # the API scales larger images down
 TOOL_TOKENS = 1_000  # the API's own instructions about tools
 CONTEXT_TOKENS = 1_000_000  # the largest context window
 OUTPUT_TOKENS = 128_000  # if the request gives no max_tokens
+LONGEST_ANSWER = TokenCounts(0, OUTPUT_TOKENS)  # stands for a call of which nothing is known
 SEARCHES = 20  # if the web search tool has no max_uses
 # Thinking can be hidden, so time is the only sign of it. No model is known to keep this up.
 TOKENS_A_SECOND = 200
@@ -56,6 +59,27 @@ class Estimate(NamedTuple):
     def ceiling(self, price: Price) -> float:
         tokens = price.of(self.most) * self.factor * self.attempts
         return tokens + self.searches * models.search_price()
+
+
+class _Params(Struct, gc=False):
+    model: str
+    max_tokens: int
+
+
+class _Batched(Struct, gc=False):
+    params: _Params
+
+
+def of_batch(body: JsonBody, table: ModelTable) -> Unpriced | None:
+    """Return the most that a batch's requests can use, with the dearest model that they name."""
+    try:
+        asked = [each.params for each in decode(body.raw("requests"), type=list[_Batched])]
+    except UNREADABLE:
+        return None
+    output, share = sum(count(each.max_tokens) for each in asked), models.factor(batch=True)
+    most = TokenCounts(count(len(body) * share), count(output * share))
+    names = {as_id(each.model) or "" for each in asked}
+    return max(names, key=lambda name: table.assumed(name, most), default=""), most
 
 
 def fallbacks(body: JsonBody) -> list[dict[str, Any]] | None:
@@ -126,7 +150,9 @@ def metered(meter: Meter, table: ModelTable, asked: str | None) -> tuple[TokenCo
     main = own if own and own.configured else table.price(answered) or own
     steps = _steps(usage, tokens, answered)
     free = [table.plain(model or "") for model, why in meter.refusals if why in _FREE_REFUSALS]
-    dollars, tokens = 0.0, reduce(TokenCounts.plus, (counts for _, counts in steps))
+    dollars, tokens = 0.0, steps[0][1]
+    for _, counts in steps[1:]:
+        tokens = tokens.plus(counts)
     for model, counts in steps:
         if free and table.plain(model or "") in free and not (counts.output and meter.has_output):
             continue
@@ -157,10 +183,11 @@ def _steps(
     Each is priced by its own prompt's length. Compaction, advisors and declined attempts are
     billed too, although they are not in the top counts.
     """
-    listed = usage.get("iterations")
+    if not isinstance(listed := usage.get("iterations"), list):
+        return [(model, whole)]
     steps = [
         (as_id(step.get("model")) or model, TokenCounts.reported(step))
-        for step in (listed if isinstance(listed, list) else ())
+        for step in listed
         if isinstance(step, dict)
     ]
     covered = sum(counts.prompt + counts.output for _, counts in steps)

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from authctl.common import api
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base import urls
 from authctld.base.files import parse_object
 from authctld.base.network import Network, Unreachable
@@ -64,7 +64,7 @@ async def discover(issuer: str, network: Network) -> AuthServer:
                 raise Unreachable(f"{issuer} answered {reply.status}; try again", sent=True)
             document = parse_object(reply.body)
         except Unreachable as error:
-            raise AuthctlError("login_failed", str(error), "authctl doctor") from None
+            raise AuthctlError("login_failed", str(error), DOCTOR) from None
         except AuthctlError:
             continue
         if reply.status == 200:

@@ -54,6 +54,10 @@ class TokenCounts(NamedTuple):
         )
 
 
+# What budgets count for calls of unknown cost: a model, or "" for any, and its tokens.
+Unpriced = tuple[str, TokenCounts]
+
+
 class Rates(NamedTuple):
     """Dollars for a million tokens."""
 
@@ -108,8 +112,10 @@ class ModelTable:
         """The name that the table has for this spelling."""
         return plain(self._spellings.get(model, model))
 
-    def settings(self, model: str) -> list[tuple[str, Model]]:
+    def settings(self, model: str | None) -> list[tuple[str, Model]]:
         """The config's tables for `model`, the most exact first. One may be named by an alias."""
+        if not (model and self._config.models):
+            return []
         return [
             (key, entry)
             for name in dict.fromkeys((model, self._spellings.get(model), self.plain(model)))
@@ -135,6 +141,10 @@ class ModelTable:
         prices = filter(None, map(self.price, (*_listed()["models"], *configured)))
         rates = Rates(*map(max, *(each for price in prices for each in (price.usual, price.long))))
         return Price(rates, rates)
+
+    def unpriced(self, model: str | None, tokens: TokenCounts) -> Unpriced:
+        """Name the price that a call lacks. If `model` has one, it is an advisor's."""
+        return "" if self.price(model) else model or "", tokens
 
     def assumed(self, model: str, tokens: TokenCounts) -> float:
         """Return what a budget counts for the tokens of many requests that had no price."""

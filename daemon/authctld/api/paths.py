@@ -17,6 +17,11 @@ FOUNDRY = re.compile(r"/anthropic/v1/.+")
 BATCH_RESULTS = re.compile(r"/v1/messages/batches/([\w-]{1,200})/results", re.ASCII)
 
 _BATCH_CANCEL = re.compile(r"/v1/messages/batches/[\w-]+/cancel")
+# Admin calls, and what managed agents are set up with. Sessions, deployments and dreams are billed.
+_SET_UP = re.compile(
+    r"/v1/(?:organizations|compliance|skills|agents|environments|vaults|memory_stores|tunnels"
+    r"|user_profiles)(?:/.*)?"
+)
 _CLOUD_MODEL = re.compile(r"/model/([^/]+)/|/models/([^/]+):")
 _CLOUD_COUNTS = ("/count-tokens", "/count_tokens", "/count-tokens:rawPredict")
 _CLOUD_MESSAGES = ("/invoke", "/invoke-with-response-stream", "/messages", "Predict")
@@ -38,7 +43,7 @@ ANSWERS = (Endpoint.MESSAGE, Endpoint.CHAT)
 MESSAGES = (*ANSWERS, Endpoint.CLOUD_MESSAGE)
 WITH_MODEL = (*ANSWERS, Endpoint.COUNT)
 WITHIN_BUDGET = (*WITH_MODEL, Endpoint.MODELS)
-FREE = (Endpoint.COUNT, Endpoint.MODELS, Endpoint.PASSIVE, Endpoint.BATCH_RESULTS)
+_FREE = (Endpoint.COUNT, Endpoint.MODELS, Endpoint.PASSIVE, Endpoint.BATCH_RESULTS)
 UNCHECKED = (Endpoint.CLOUD_MESSAGE, Endpoint.BATCH, Endpoint.OTHER)
 
 _POSTS = {
@@ -59,6 +64,11 @@ def endpoint(method: str, path: str) -> Endpoint:
     if method == "GET" and BATCH_RESULTS.fullmatch(path):
         return Endpoint.BATCH_RESULTS
     return Endpoint.PASSIVE if method in ("GET", "HEAD", "DELETE") else Endpoint.OTHER
+
+
+def is_free(kind: Endpoint, path: str) -> bool:
+    """Say whether a call is known to cost nothing."""
+    return kind in _FREE or (kind is Endpoint.OTHER and _SET_UP.fullmatch(path) is not None)
 
 
 def cloud_model(path: str) -> str | None:

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 from authctl.common import port_keeper
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.handover import handover
 from authctld.base.log import log
 from authctld.base.notes import Note
@@ -60,9 +60,7 @@ class FixedPort:
                 f"End whatever listens there, or set proxy_port in {self._config.path}"
             )
             is_taken = error.errno == errno.EADDRINUSE
-            raise AuthctlError(
-                "port_taken" if is_taken else "no_socket", message, "authctl doctor"
-            ) from None
+            raise AuthctlError("port_taken" if is_taken else "no_socket", message, DOCTOR) from None
 
     def leave(self, listener: socket.socket) -> None:
         """Start a keeper for the port, if the daemon is stopping while grants still need it."""

@@ -6,7 +6,7 @@ import math
 import trio
 
 from authctl.common import api
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 from authctld.base.clock import system_clock
 from authctld.base.connection import Connection
 from authctld.base.dial import Unreachable
@@ -178,7 +178,7 @@ class Pool:
         try:
             return Upstream(origin, network, await network.connect(origin))
         except Unreachable as error:
-            problem = AuthctlError("unreachable", str(error), "authctl doctor")
+            problem = AuthctlError("unreachable", str(error), DOCTOR)
             raise guards.out_of_files(error.errno) or problem from None
         finally:
             self._connecting -= 1

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +19,10 @@ from authctld.base.tasks import Bell, alongside
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, policy, rate_limits
-from authctld.usage.attempt import Attempt
+from authctld.usage.attempt import UNREAD, Attempt
 from authctld.usage.bookkeeper import Activity, Bookkeeper
 from authctld.usage.budgets import BudgetEvent
-from authctld.usage.fair_queue import LimitsChanged, Waiter
+from authctld.usage.fair_queue import LimitsChanged
 from authctld.usage.policy import Checked, GrantLimits, Payer, Policy
 
 __all__ = ["Activity", "Admission", "Attempt", "BudgetEvent", "Payer"]
@@ -38,6 +39,7 @@ class Admission(Bookkeeper):
         super().__init__(config, clock, folder)
         self._config = config
         self._limiter = rate_limits.Limiter()
+        self._changed: dict[str, GrantLimits] = {}  # by id; newer than what a request may bring
         self._unread: dict[Attempt, Job] = {}
         self._bell = Bell()
         config.events.on("config", self._follow_config)
@@ -76,18 +78,16 @@ class Admission(Bookkeeper):
         Raises AuthctlError with the code `bad_request`, `forbidden`, `budget_spent` or
         `rate_limited` (with `retry_after`).
         """
-        attempt = Attempt(limits, payer, method, path, self.models, self._follow)
+        attempt = Attempt(self._current(limits), payer, method, path, self.models, self._follow)
         attempt.size = len(body) if body is not None else size or attempt.size
-        states, waiter = list(map(self._state, limits.chain)), Waiter(limits.tool)
-        for state in states:
-            state.waiting.add(waiter)
         try:
             while True:
+                self.budgets.held[attempt] = ()
                 try:
-                    guesses = await self._wait(attempt, body, waiter, guard)
+                    attempt.reserve(await self._wait(attempt, body, guard))
                     break
                 except LimitsChanged:
-                    waiter.is_stale = False
+                    attempt.waiter.is_stale = False
                 self.budgets.release(attempt)
                 profile = self.policy.config.profiles.get(payer.profile.name, payer.profile)
                 attempt.payer, attempt.models = payer._replace(profile=profile), self.models
@@ -97,13 +97,10 @@ class Admission(Bookkeeper):
         except BaseException:
             self.budgets.release(attempt)
             raise
-        finally:
-            for state in states:
-                state.waiting.remove(waiter)
-        attempt.reserve(guesses)
-        self.budgets.hold(attempt, budgets.accounts(attempt.limits, payer.profile.name))
-        for state in states:
-            state.in_flight.add(attempt)
+        # Accounts with no budget too, since they may get one while it runs.
+        self.budgets.held[attempt] = budgets.accounts(attempt.limits, attempt.payer.profile.name)
+        for each in attempt.limits.chain:
+            self._spending(each.id)  # its rate counts from now
         return attempt
 
     async def estimate(self, attempt: Attempt, pieces: Encoded) -> None:
@@ -140,19 +137,27 @@ class Admission(Bookkeeper):
                 log_crash("reading a request", error)
 
     async def estimate_now(self, limits: GrantLimits) -> None:
-        await self._read(list(self._state(limits).in_flight))
+        await self._read(self._attempts(limits.id))
 
     def change(self, limits: GrantLimits) -> None:
         """Give a grant new limits, from now on and for its requests that wait."""
-        (state := self._state(limits)).changed = limits
-        state.judge_again()
+        self._changed[limits.id] = limits
+        for attempt in self._attempts(limits.id):
+            attempt.limits = self._current(attempt.limits)
+            attempt.waiter.interrupt()
+
+    def _current(self, limits: GrantLimits) -> GrantLimits:
+        """Return a grant's limits with the changes made since its request came."""
+        own = self._changed.get(limits.id, limits)
+        outer = limits.outer and self._current(limits.outer)
+        return own if own.outer is outer else replace(own, outer=outer)
 
     async def _wait(
-        self, attempt: Attempt, body: JsonBody | None, waiter: Waiter, guard: Job | None
+        self, attempt: Attempt, body: JsonBody | None, guard: Job | None
     ) -> list[rate_limits.Guess]:
         rules, endpoint, payer = self.policy, attempt.endpoint, attempt.payer
-        limits = attempt.limits = self._current(attempt.limits)
-        profile, attempt.checked = payer.profile, Checked(body)
+        limits, profile = attempt.limits, payer.profile
+        attempt.checked = UNREAD if body is None else Checked(body)
         policy.check_endpoint(limits, profile, endpoint)
         if endpoint is Endpoint.BATCH_RESULTS:
             await self._expect_results(attempt)
@@ -167,16 +172,17 @@ class Admission(Bookkeeper):
             await guard()
         model, guess = attempt.checked.model, attempt.checked.estimate
         attempt.betas = rules.betas(payer, endpoint, model)
-        for budget in budgets.applying(limits, profile) if endpoint in paths.ANSWERS else ():
-            await self.budgets.reserve(budget, attempt, waiter)
-        if waiter.is_stale:
+        if policy.is_budgeted(limits, profile, endpoint):
+            for budget in budgets.applying(limits, profile):
+                await self.budgets.reserve(budget, attempt)
+        if attempt.waiter.is_stale:
             raise LimitsChanged
         limited = model if endpoint in paths.ANSWERS else None
-        if not (rates := rate_limits.applying(limits, profile, limited, rules)):
+        if not (rates := rate_limits.applying(limits, profile, limited, rules.models)):
             return []
-        return await self._limiter.wait(waiter, rates, guess.likely_input if guess else 0)
+        return await self._limiter.wait(attempt.waiter, rates, guess.likely_input if guess else 0)
 
     def _follow_config(self) -> None:
         self.policy = Policy(self._config.current, self._thread)
-        for state in self._grants.values():
-            state.judge_again()
+        for attempt in self.budgets.held:
+            attempt.waiter.interrupt()

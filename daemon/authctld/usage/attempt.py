@@ -4,7 +4,7 @@ Nothing here does I/O. The proxy reports what happens, and a listener keeps the 
 """
 
 from collections.abc import Callable
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import trio
@@ -13,15 +13,16 @@ from authctld.api import cost, paths
 from authctld.api.dialect import Headers, Translation, without
 from authctld.api.dialects.event_stream import translation
 from authctld.api.meter import Found, Meter, ResultsReader, UsageChunkFilter
-from authctld.api.models import ModelTable, Price, TokenCounts
+from authctld.api.models import ModelTable, Price, TokenCounts, Unpriced
 from authctld.api.paths import Endpoint
 from authctld.base.log import log_crash
 from authctld.usage.database import Tally
+from authctld.usage.fair_queue import Waiter
 from authctld.usage.policy import Checked, GrantLimits, Payer
 from authctld.usage.rate_limits import Guess
 
 
-class State(Enum):
+class State(IntEnum):
     NEW = auto()  # waits for room in its budgets and rate limits
     RESERVED = auto()  # holds the most that it can cost
     SENDING = auto()  # is on record, so that a kill cannot hide it
@@ -39,10 +40,12 @@ NEXT: dict[State, tuple[State, ...]] = {
     State.SETTLED: (),
 }
 
+_BILLABLE = (State.SENT, State.ANSWERED)
+
 # With these, a gateway says that it gave up on the API, which may have gone on and billed.
 # The last two are Cloudflare's. No other error is billed.
 GAVE_UP = (408, 502, 504, 520, 524)
-_WITH_USAGE = (*paths.MESSAGES, Endpoint.BATCH)
+_METERED = (*paths.MESSAGES, Endpoint.BATCH)
 _NONE = TokenCounts()
 _FOR_EVER = 1e6  # seconds
 
@@ -51,7 +54,15 @@ class Charge(NamedTuple):
     tokens: TokenCounts = _NONE  # as reported
     dollars: float | None = 0.0  # None if it is not known
     estimated: float | None = None  # the part that the API did not report; None if it is exact
-    unpriced: TokenCounts | None = None  # what budgets count, if `dollars` is None
+    unpriced: Unpriced | None = None  # what budgets count, if `dollars` is None
+
+    @classmethod
+    def exact(
+        cls, tokens: TokenCounts, dollars: float | None, model: str | None, models: ModelTable
+    ) -> "Charge":
+        """Return the charge for closing counts."""
+        unpriced = models.unpriced(model, tokens) if dollars is None else None
+        return cls(tokens, dollars, None, unpriced)
 
     def plus(self, other: "Charge") -> "Charge":
         tokens = self.tokens.plus(other.tokens)
@@ -81,7 +92,7 @@ class Charge(NamedTuple):
         )
 
 
-FREE = Charge()
+FREE, UNREAD = Charge(), Checked(None)
 
 
 class Attempt:
@@ -100,7 +111,7 @@ class Attempt:
         self.state = State.NEW
         self.limits, self.payer, self.models = limits, payer, models
         self.path, self.endpoint = path, paths.endpoint(method, path)
-        self.checked = Checked(None)
+        self.waiter, self.checked = Waiter(limits.tool), UNREAD
         self.size = cost.CONTEXT_TOKENS  # of the body, at most
         self.betas: tuple[str, ...] = ()  # to merge into anthropic-beta
         self.guesses: list[Guess] = []  # its place in the limits on tokens
@@ -126,13 +137,14 @@ class Attempt:
     @property
     def needs_estimate(self) -> bool:
         """Whether it may be billed, and neither its body nor its reply has told how much."""
-        if self.checked.estimate or self.endpoint not in paths.MESSAGES or not self.was_sent:
+        checked = self.checked
+        if checked.estimate or checked.batch or not (self.was_sent and self.endpoint in _METERED):
             return False
         return not (self.meter and self.meter.final and self.models.price(self.meter.model))
 
     @property
     def was_sent(self) -> bool:
-        return self.state in (State.SENT, State.ANSWERED)
+        return self.state in _BILLABLE
 
     @property
     def edits_reply(self) -> bool:
@@ -170,7 +182,7 @@ class Attempt:
         """Get ready for the body of a reply with these headers. Returns those for the tool."""
         if self.status == 200 and self.on_result:
             self._reader = ResultsReader(headers, self.on_result)
-        elif self.status and self.status < 300 and self.endpoint in _WITH_USAGE:
+        elif self.status and self.status < 300 and self.endpoint in _METERED:
             if self.endpoint is Endpoint.CLOUD_MESSAGE:
                 self._frames = translation(headers)
             self._reader = self.meter = Meter(self._frames.headers if self._frames else headers)
@@ -219,7 +231,7 @@ class Attempt:
     def ceiling(self) -> float:
         """Return the most that it can cost. A model with no price counts as the dearest."""
         if self.endpoint not in paths.MESSAGES:
-            return 0.0
+            return self.models.assumed(*each) if (each := self._charge(0).unpriced) else 0.0
         return self._estimate().ceiling(self.checked.price or self.models.dearest)
 
     def so_far(self) -> float:
@@ -247,21 +259,25 @@ class Attempt:
         return self.checked.price or self.models.price(self.meter and self.meter.model)
 
     def _charge(self, seconds: float, *, broke_off: bool = True) -> Charge:
-        meter, price = self.meter, self._price()
-        if self._declined or self.endpoint in paths.FREE or (meter and meter.declined):
+        meter, models = self.meter, self.models
+        if self._declined or (meter and meter.declined):
             return FREE
         if self.endpoint not in paths.MESSAGES:
-            return Charge(_NONE, None)
+            if paths.is_free(self.endpoint, self.path):
+                return FREE
+            is_batch = self.endpoint is Endpoint.BATCH
+            unread = TokenCounts(self.size, self.size) if is_batch else cost.LONGEST_ANSWER
+            return Charge(_NONE, None, None, self.checked.batch or ("", unread))
         tokens, dollars = _NONE, None
         if meter and meter.usage:
-            tokens, dollars = cost.metered(meter, self.models, self.checked.model)
+            tokens, dollars = cost.metered(meter, models, self.checked.model)
             if meter.final:
-                return Charge(tokens, dollars, None, tokens if dollars is None else None)
+                return Charge.exact(tokens, dollars, self.model, models)
         guess = self._estimate()
         # Otherwise the tool may have had a whole answer, whose counts we could not read.
         if broke_off and not (meter and meter.unreadable):
             guess = cost.broken_off(guess, meter, seconds)
-        if price is None:
-            return Charge(tokens, None, None, guess.most)
+        if (price := self._price()) is None:
+            return Charge(tokens, None, None, models.unpriced(self.model, guess.most))
         most = max(guess.ceiling(price), dollars or 0.0)
         return Charge(tokens, most, most - (dollars or 0.0))

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,15 +18,15 @@ from authctld.api import cost
 from authctld.api.models import ModelTable, TokenCounts, as_id
 from authctld.api.paths import Endpoint
 from authctld.base.clock import Calendar, Clock
+from authctld.base.handover import until
 from authctld.base.log import log_crash
-from authctld.base.tasks import Bell, alongside
+from authctld.base.tasks import alongside
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
 from authctld.usage import budgets, ledger
 from authctld.usage.attempt import FREE, Attempt, Charge, State
 from authctld.usage.budgets import Budget, BudgetEvent, Budgets
-from authctld.usage.database import Batch, Entry, Place, Tally, UsageKey
-from authctld.usage.fair_queue import Waiter
+from authctld.usage.database import Batch, Entry, Place, Tally, UsageKey, renamed
 from authctld.usage.ledger import Ledger
 from authctld.usage.pages import Pages
 from authctld.usage.policy import GrantLimits, Policy
@@ -50,20 +50,13 @@ class Activity(NamedTuple):
     estimated: int  # calls whose final counts never came, likewise
 
 
-class _GrantState:
-    """What is known of a grant in use."""
+class _Spending:
+    """What a grant has lately been charged."""
 
     def __init__(self) -> None:
-        self.changed: GrantLimits | None = None  # newer than what a request may bring
-        self.in_flight: set[Attempt] = set()
-        self.waiting: set[Waiter] = set()
         self.recent: deque[list[float]] = deque(maxlen=RATE_SECONDS // _STEP_SECONDS + 1)
         self.unpriced = self.estimated = 0
         self.began = self.used = trio.current_time()
-
-    def judge_again(self) -> None:
-        for waiter in self.waiting:
-            waiter.interrupt()
 
     def count(self, tally: Tally) -> None:
         self.used = trio.current_time()
@@ -88,8 +81,7 @@ class Bookkeeper:
         self.pages = Pages(self.ledger)
         self.budgets = Budgets(self.ledger, self.today, lambda: self.models)
         self.policy = Policy(config.current, self._thread)
-        self._settled = Bell()
-        self._grants: dict[str, _GrantState] = {}
+        self._grants: dict[str, _Spending] = {}
         self._results: dict[Attempt, Charge] = {}  # of a batch: the sum that each has counted
 
     @property
@@ -105,9 +97,8 @@ class Bookkeeper:
                 await self.ledger.run()
         finally:
             # The requests in flight are being cancelled too, and they have cost something.
-            with trio.move_on_after(_CLOSING_SECONDS, shield=True):
-                while any(state.in_flight for state in self._grants.values()):
-                    await self._settled.wait()
+            with trio.CancelScope(shield=True):
+                await until(lambda: not self.budgets.held, _CLOSING_SECONDS)
             await self.ledger.save()
 
     async def save(self) -> AuthctlError | None:
@@ -125,10 +116,10 @@ class Bookkeeper:
     async def rename_profile(self, old: str, new: str) -> None:
         """Carry a profile's spending over to its new name. Raises AuthctlError if it cannot."""
         await self.ledger.move_spending(old, new)
-        for attempt in {each for state in self._grants.values() for each in state.in_flight}:
+        for attempt, accounts in self.budgets.held.items():
             if (payer := attempt.payer).profile.name == old:
                 attempt.payer = payer._replace(profile=replace(payer.profile, name=new))
-                self.budgets.hold(attempt, budgets.accounts(attempt.limits, new))
+                self.budgets.held[attempt] = tuple(renamed(name, old, new) for name in accounts)
 
     async def profile_spent(self, profile: Profile) -> float | None:
         """Return what counts against the profile's budget, or None if that cannot be read."""
@@ -146,16 +137,24 @@ class Bookkeeper:
         periods = [Budget(each.account or each.id, 0, each.period, "", each) for each in grants]
         with contextlib.suppress(AuthctlError):
             await self.budgets.load([*totals, *periods])
-        return list(map(self._activity, grants, totals, periods))
+        attempts = defaultdict(list)
+        for attempt in self.budgets.held:
+            for each in attempt.limits.chain:
+                attempts[each.id].append(attempt)
+        rows = zip(grants, totals, periods, strict=True)
+        return [self._activity(*row, attempts[row[0].id]) for row in rows]
 
     def unfinished(self, limits: GrantLimits) -> list[Charge]:
         """Return what each call in flight would be charged if it broke off now."""
-        return [each.if_cut()[0] for each in self._state(limits).in_flight if each.was_sent]
+        return [each.if_cut()[0] for each in self._attempts(limits.id) if each.was_sent]
 
-    def _activity(self, limits: GrantLimits, ever: Budget, current: Budget) -> Activity:
+    def _activity(
+        self, limits: GrantLimits, ever: Budget, current: Budget, attempts: list[Attempt]
+    ) -> Activity:
         total, spent = self.budgets.spent(ever), self.budgets.spent(current)
-        state = self._grants.get(limits.id) or _GrantState()
-        streaming = sum(attempt.so_far() for attempt in state.in_flight)
+        lately = self._grants.get(limits.id) or _Spending()
+        streaming = sum(attempt.so_far() for attempt in attempts)
+        waiting = [attempt.waiter.why for attempt in attempts if attempt.state is State.NEW]
         left = None
         if limits.budget is not None and spent:
             left = max(limits.budget - spent.dollars - streaming, 0.0)
@@ -164,30 +163,24 @@ class Bookkeeper:
             streaming,
             total.dollars - total.assumed if total else None,
             left,
-            state.per_hour(streaming),
-            len(state.in_flight),
-            tuple(waiter.why for waiter in state.waiting if waiter.why),
-            state.unpriced,
-            state.estimated,
+            lately.per_hour(streaming),
+            len(attempts) - len(waiting),
+            tuple(filter(None, waiting)),
+            lately.unpriced,
+            lately.estimated,
         )
 
-    def _state(self, limits: GrantLimits) -> _GrantState:
-        if (state := self._grants.get(limits.id)) is None:
+    def _attempts(self, grant: str) -> list[Attempt]:
+        """Return those that wait or are in flight, on a grant or on a run inside it."""
+        return [each for each in self.budgets.held if grant in each.limits.accounts]
+
+    def _spending(self, grant: str) -> _Spending:
+        if (found := self._grants.get(grant)) is None:
             if len(self._grants) % 1024 == 1023:  # forget those that have probably ended
                 long_ago = trio.current_time() - 3600
-                self._grants = {
-                    name: each
-                    for name, each in self._grants.items()
-                    if each.in_flight or each.waiting or each.used > long_ago
-                }
-            state = self._grants[limits.id] = _GrantState()
-        return state
-
-    def _current(self, limits: GrantLimits) -> GrantLimits:
-        """Return a grant's limits with the changes made since its request came."""
-        own = self._state(limits).changed or limits
-        outer = limits.outer and self._current(limits.outer)
-        return own if own.outer is outer else replace(own, outer=outer)
+                self._grants = {name: s for name, s in self._grants.items() if s.used > long_ago}
+            found = self._grants[grant] = _Spending()
+        return found
 
     def _thread(self, message: str) -> cost.Thread | None:
         return self.ledger.threads.get(message)
@@ -202,11 +195,10 @@ class Bookkeeper:
             return self._file(attempt)
         self.budgets.reconsider(attempt)
         charge, per_second, most = attempt.if_cut()
-        if attempt.endpoint is Endpoint.MODELS or (
-            charge is FREE and attempt.state is State.SENDING
-        ):
+        if charge is FREE and not attempt.was_sent:
             return None
-        entry = Entry(*self._entry(attempt, charge, True), time.time(), per_second, most)
+        tally = charge.tally(attempt.payer.subscription, True)
+        entry = Entry(self._place(attempt), tally, charge.unpriced, time.time(), per_second, most)
         problem = self.ledger.note(attempt, entry)
         if problem and attempt.state is State.SENDING and self._budgets(attempt):
             message = f"a budget applies, and this request cannot be recorded: {problem.message}"
@@ -215,22 +207,20 @@ class Bookkeeper:
 
     def _file(self, attempt: Attempt, refusal: Code | None = None) -> None:
         charge, meter = attempt.charge, attempt.meter
-        for each in attempt.limits.chain:
-            self._state(each).in_flight.discard(attempt)
-        self._settled.ring()
         self.budgets.release(attempt)
         for guess in attempt.guesses:
             # As at the API, cache reads do not count against a limit.
             tokens = charge.tokens
             known = tokens.prompt or charge.dollars == 0
-            guess.settle(tokens.input + tokens.cache_write if known else None, tokens.output)
+            guess(tokens.input + tokens.cache_write if known else None, tokens.output)
         failed = attempt.failed or refusal is not None
-        place, tally, unpriced = self._entry(attempt, charge, failed, *attempt.times)
+        place = self._place(attempt)
+        tally = charge.tally(attempt.payer.subscription, failed, *attempt.times)
         if failed or attempt.endpoint is not Endpoint.MODELS:  # a tool looks these up unasked
-            self.ledger.settle(attempt, Entry(place, tally, unpriced))
+            self.ledger.settle(attempt, place, tally, charge.unpriced)
         self._count(attempt, place, tally)
-        if attempt.endpoint is Endpoint.BATCH and meter and meter.id:
-            self.ledger.set_batch(meter.id, Batch(place, unpriced=True))
+        if meter and attempt.endpoint is Endpoint.BATCH and meter.id:
+            self.ledger.set_batch(meter.id, Batch(place, 0, True, charge.unpriced))
         if attempt.on_result and attempt.status == 200 and not failed:
             self._close_batch(attempt)
         charge = self._results.pop(attempt, charge)
@@ -252,7 +242,7 @@ class Bookkeeper:
     def _count(self, attempt: Attempt, place: Place, tally: Tally) -> None:
         """Add a charge to what `ps` shows, and give the warnings that it makes due."""
         for each in attempt.limits.chain:
-            self._state(each).count(tally)
+            self._spending(each.id).count(tally)
         for budget in self._budgets(attempt) if tally.cost else ():
             if budget.account in place[1]:
                 for event in self.budgets.crossed(budget, tally.cost):
@@ -261,23 +251,10 @@ class Bookkeeper:
     def _budgets(self, attempt: Attempt) -> list[Budget]:
         profile = attempt.payer.profile
         profile = self.policy.config.profiles.get(profile.name, profile)
-        return budgets.applying(self._current(attempt.limits), profile)
-
-    def _entry(
-        self, attempt: Attempt, charge: Charge, failed: bool, *times: float
-    ) -> tuple[Place, Tally, tuple[str, TokenCounts] | None]:
-        tally = charge.tally(attempt.payer.subscription, failed, *times)
-        return self._place(attempt), tally, self._unpriced(attempt.model, charge)
-
-    def _unpriced(self, model: str | None, charge: Charge) -> tuple[str, TokenCounts] | None:
-        # If the model has a price, then an advisor or a fallback has none.
-        return charge.unpriced and (
-            "" if self.models.price(model) else model or "",
-            charge.unpriced,
-        )
+        return budgets.applying(attempt.limits, profile)
 
     def _place(self, attempt: Attempt) -> Place:
-        limits, payer = self._current(attempt.limits), attempt.payer
+        limits, payer = attempt.limits, attempt.payer
         key = UsageKey(
             self.today(),
             limits.tool,
@@ -304,19 +281,19 @@ class Bookkeeper:
         self.ledger.set_batch(name, batch._replace(counted=number + 1))
         model, charge = as_id((message or {}).get("model")), FREE
         if message is not None:
-            tokens, dollars = cost.in_batch(message, self.models)
-            charge = Charge(tokens, dollars, None, tokens if dollars is None else None)
+            charge = Charge.exact(*cost.in_batch(message, self.models), model, self.models)
         key, accounts = batch.place
         place = key._replace(day=self.today(), model=model or ""), accounts
         tally = charge.tally(attempt.payer.subscription, message is None)
-        self.ledger.add(place, tally, self._unpriced(model, charge))
+        self.ledger.add(place, tally, charge.unpriced)
         self._count(attempt, place, tally)
         self._results[attempt] = charge.plus(self._results.get(attempt, FREE))
 
     def _close_batch(self, attempt: Attempt) -> None:
         """Stop counting the call that made a batch as unpriced, now that its results are in."""
         if (batch := self.ledger.batch(name := _batch_of(attempt))).unpriced and batch.counted:
-            self.ledger.add(batch.place, Tally(requests=0, unpriced=-1))
+            most = batch.most and (batch.most[0], TokenCounts(*(-n for n in batch.most[1])))
+            self.ledger.add(batch.place, Tally(requests=0, unpriced=-1), most)
             self.ledger.set_batch(name, batch._replace(unpriced=False))
             for state in filter(None, map(self._grants.get, batch.place[1])):
                 state.unpriced -= state.unpriced > 0

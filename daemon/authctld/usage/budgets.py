@@ -4,6 +4,7 @@ under the budget. So a budget is overrun by one request at most, however many ru
 import math
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -15,7 +16,7 @@ from authctld.api.models import ModelTable
 from authctld.config.schema import Profile
 from authctld.usage.attempt import Attempt
 from authctld.usage.database import Balance, profile_account
-from authctld.usage.fair_queue import FairQueue, Waiter
+from authctld.usage.fair_queue import FairQueue
 from authctld.usage.ledger import Ledger
 from authctld.usage.policy import GrantLimits
 
@@ -62,8 +63,10 @@ class Budget(NamedTuple):
             message += f" a {self.period}, which starts again {again}"
         if spent.assumed:
             message += (
-                f". Of that, {amounts.dollars(spent.assumed)} is for models that had no price, "
-                "which count as the dearest until the config gives theirs"
+                f". Of that, {amounts.dollars(spent.assumed)} is for calls of unknown cost: "
+                "models count as the dearest until the config gives their price, a batch as the "
+                "most it can cost until its results are fetched, and a call to a managed agent as "
+                "one longest answer"
             )
         if spent.estimated:
             message += (
@@ -100,11 +103,11 @@ class BudgetEvent(NamedTuple):
 
 def applying(limits: GrantLimits, profile: Profile) -> list[Budget]:
     """Return the narrowest first, so that a tool waits for its own outside the shared queue."""
-    budgets = [
-        Budget(each.account or each.id, each.budget, each.period, profile.name, each)
-        for each in limits.chain
-        if each.budget is not None
-    ]
+    budgets = []
+    for each in limits.chain:
+        if each.budget is not None:
+            name = each.account or each.id
+            budgets.append(Budget(name, each.budget, each.period, profile.name, each))
     if profile.budget is not None:
         budgets.append(Budget.of(profile))
     return budgets
@@ -122,7 +125,8 @@ class Budgets:
         # What other machines have spent, given a profile and how the period's days start.
         self.elsewhere: Callable[[str, str], float] = lambda profile, period: 0.0
         self._ledger, self._today, self._models = ledger, today, models
-        self._held: dict[Attempt, Collection[str]] = {}  # with the accounts that each draws on
+        # Every attempt that waits or is in flight, with the accounts that it draws on so far.
+        self.held: dict[Attempt, tuple[str, ...]] = {}
         self._ceilings: dict[Attempt, float] = {}  # worked out when a budget first needs them
         self._queues: WeakValueDictionary[str, FairQueue] = WeakValueDictionary()
 
@@ -135,7 +139,7 @@ class Budgets:
         """Return what counts against it in this period, or None if that is not loaded."""
         if (balance := self._balance(budget)) is None:
             return None
-        assumed = sum(self._models().assumed(*each) for each in balance.unpriced.items())
+        assumed = sum(starmap(self._models().assumed, balance.unpriced.items()))
         others = 0.0 if budget.limits else self.elsewhere(budget.profile, self._key(budget)[1])
         return Spent(balance.dollars + assumed + others, assumed, balance.estimated)
 
@@ -150,7 +154,7 @@ class Budgets:
             raise AuthctlError("forbidden", message, error.fix) from None
         budget.left(spent)
 
-    async def reserve(self, budget: Budget, attempt: Attempt, waiter: Waiter) -> None:
+    async def reserve(self, budget: Budget, attempt: Attempt) -> None:
         """Wait for room in the budget, and hold the most that `attempt` can cost."""
         while True:
             await self.check(budget)
@@ -160,25 +164,21 @@ class Budgets:
             queue = self._queues.setdefault(budget.account, FairQueue())
             why = f"requests in flight may use up the budget of {budget.owner}"
             delay = partial(self._delay, budget, attempt)
-            await queue.wait(waiter, delay, trio.current_time() + MAX_WAIT, why)
+            await queue.wait(attempt.waiter, delay, trio.current_time() + MAX_WAIT, why)
             if self._balance(budget):  # or a new period has begun meanwhile
                 break
-        self._held[attempt] = (*self._held.get(attempt, ()), budget.account)
-
-    def hold(self, attempt: Attempt, accounts: Collection[str]) -> None:
-        """Hold it against accounts with no budget too, since they may get one while it runs."""
-        self._held[attempt] = accounts
+        self.held[attempt] += (budget.account,)
 
     def reconsider(self, attempt: Attempt) -> None:
-        """More is known of what `attempt` can cost."""
+        """Wake those who wait for `attempt`, since it may now cost less than was thought."""
         if self._ceilings.pop(attempt, None) is not None:
-            for account in self._held[attempt]:
+            for account in self.held[attempt]:
                 if queue := self._queues.get(account):
                     queue.wake()
 
     def release(self, attempt: Attempt) -> None:
         self.reconsider(attempt)
-        self._held.pop(attempt, None)
+        del self.held[attempt]
 
     def crossed(self, budget: Budget, dollars: float) -> Iterator[BudgetEvent]:
         """Yield the warnings that are due, now that `dollars` have been charged."""
@@ -202,7 +202,7 @@ class Budgets:
         if (spent := self.spent(budget)) is None:
             return 0.0
         held, ceilings = 0.0, self._ceilings
-        for attempt, accounts in self._held.items():
+        for attempt, accounts in self.held.items():
             if budget.account in accounts and attempt is not asking:
                 held += ceilings.get(attempt) or ceilings.setdefault(attempt, attempt.ceiling())
         return 0.0 if held < budget.left(spent) else math.inf

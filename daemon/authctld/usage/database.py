@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.api.cost import Thread
-from authctld.api.models import TokenCounts
+from authctld.api.models import TokenCounts, Unpriced
 from authctld.base.sqlite import Format
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Entry(NamedTuple):
 
     place: Place
     tally: Tally
-    unpriced: tuple[str, TokenCounts] | None = None  # a model with no price, and its tokens
+    unpriced: Unpriced | None = None
     # A stream costs more the longer it has run: from the time `at`, so much a second, up to `most`.
     at: float = 0.0
     per_second: float = 0.0
@@ -73,14 +73,19 @@ class Entry(NamedTuple):
     @classmethod
     def read(cls, stored: Sequence[Any]) -> "Entry":
         place, tally, unpriced, *growth = cls(*stored)
-        unpriced = unpriced and (unpriced[0], TokenCounts(*unpriced[1]))
-        return cls(_place(place), Tally(*tally), unpriced, *growth)
+        return cls(_place(place), Tally(*tally), _unpriced(unpriced), *growth)
 
 
 class Batch(NamedTuple):
     place: Place  # of the call that made it, or else that first fetched its results
     counted: int = 0  # results, from the first
     unpriced: bool = False  # the call that made it still counts as one of unknown cost
+    most: Unpriced | None = None  # what budgets count for it until then
+
+    @classmethod
+    def read(cls, text: str) -> "Batch":
+        place, counted, unpriced, most = cls(*json.loads(text))
+        return cls(_place(place), counted, unpriced, _unpriced(most))
 
 
 @dataclass(slots=True)
@@ -91,8 +96,12 @@ class Balance:
     unpriced: dict[str, TokenCounts] = field(default_factory=dict)  # by model
     estimated: float = 0.0  # a part of `dollars`, which is stored under ~ACCOUNT
 
-    def add_unpriced(self, model: str, tokens: TokenCounts) -> None:
-        self.unpriced[model] = tokens.plus(self.unpriced.get(model, TokenCounts()))
+    def add(self, dollars: float, estimated: float, unpriced: Unpriced | None = None) -> None:
+        self.dollars += dollars
+        self.estimated += estimated
+        if unpriced:
+            model, tokens = unpriced
+            self.unpriced[model] = tokens.plus(self.unpriced.get(model, TokenCounts()))
 
 
 @dataclass(frozen=True)
@@ -100,11 +109,11 @@ class Notes:
     """What is saved in one transaction with the sums."""
 
     # These two replace what was saved before. `journal` has the bytes taken in of each file.
-    in_flight: Mapping[str, Entry] = field(default_factory=dict)
-    journal: Mapping[str, int] = field(default_factory=dict)
-    unpriced: Sums = field(default_factory=dict)  # the fields of TokenCounts
-    batches: Mapping[str, Batch] = field(default_factory=dict)
-    threads: Mapping[str, Thread] = field(default_factory=dict)
+    in_flight: dict[str, Entry] = field(default_factory=dict)
+    journal: dict[str, int] = field(default_factory=dict)
+    unpriced: dict[Place, Sequence[float]] = field(default_factory=dict)  # as in TokenCounts
+    batches: dict[str, Batch] = field(default_factory=dict)
+    threads: dict[str, Thread] = field(default_factory=dict)
 
 
 def profile_account(profile: str) -> str:
@@ -116,6 +125,14 @@ def renamed(account: str, old: str, new: str) -> str:
     # Besides its own, a profile has run:TOOL:PROFILE for each tool with a daily or monthly budget.
     is_its = account.lstrip("~") == profile_account(old) or account.split(":")[2:] == [old]
     return account.removesuffix(old) + new if is_its else account
+
+
+def moved(place: Place, old: str, new: str) -> Place:
+    """Return a place once the profile `old` is called `new`."""
+    key, accounts = place
+    if key.profile != old:
+        return place
+    return key._replace(profile=new), tuple(renamed(name, old, new) for name in accounts)
 
 
 # Tables whose rows are added to: their keys, and their numbers. `totals` repeats `usage` by one
@@ -225,6 +242,10 @@ def move_spending(path: Path, old: str, new: str) -> None:
             rows = db.execute(f"SELECT * FROM {table} WHERE {where}", (old,)).fetchall()
             db.execute(f"DELETE FROM {table} WHERE {where}", (old,))
             db.executemany(_ADD[table], ((*row[:at], new, *row[at + 1 :]) for row in rows))
+        for name, text in db.execute("SELECT id, batch FROM batches").fetchall():
+            each = Batch.read(text)
+            text = json.dumps(each._replace(place=moved(each.place, old, new)))
+            db.execute("UPDATE batches SET batch = ? WHERE id = ?", (text, name))
         db.execute(  # the record of what the vault has stays with the sums that it is about
             """UPDATE OR REPLACE published SET profile = ?2 || substr(profile, length(?1) + 1)
             WHERE instr(profile, ?1) = 1""",
@@ -259,15 +280,13 @@ def balances(path: Path, wanted: Sequence[tuple[str, str]]) -> list[Balance]:
                 (balance.dollars,) = db.execute(dollars, key).fetchone()
                 (balance.estimated,) = db.execute(dollars, (f"~{key[0]}", key[1])).fetchone()
                 for model, *counts in db.execute(tokens, key):
-                    balance.add_unpriced(model, TokenCounts(*counts))
+                    balance.add(0, 0, (model, TokenCounts(*counts)))
     return found
 
 
 def batch(path: Path, name: str) -> Batch | None:
-    for (text,) in _select(path, "SELECT batch FROM batches WHERE id = ?", (name,)):
-        place, counted, unpriced = json.loads(text)
-        return Batch(_place(place), counted, unpriced)
-    return None
+    found = _select(path, "SELECT batch FROM batches WHERE id = ?", (name,))
+    return Batch.read(found[0][0]) if found else None
 
 
 def report(
@@ -342,6 +361,10 @@ def _json(notes: Mapping[str, object]) -> list[tuple[str, str]]:
 
 def _place(stored: Sequence[Any]) -> Place:
     return UsageKey(*stored[0]), tuple(stored[1])
+
+
+def _unpriced(stored: Sequence[Any] | None) -> Unpriced | None:
+    return (stored[0], TokenCounts(*stored[1])) if stored else None
 
 
 def _split(first: str, last: str) -> list[tuple[str, str, str]]:

@@ -14,13 +14,13 @@ from typing import Any
 
 from msgspec.json import encode
 
-from authctl.errors import AuthctlError
+from authctl.errors import DOCTOR, AuthctlError
 
 
 class Journal:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._sizes: dict[str, int] = {}  # of the files whose lines are in memory or on record
+        self.sizes: dict[str, int] = {}  # of the files whose lines are in memory or on record
         self._open: tuple[str, int] | None = None  # a name and a descriptor
         self._tag, self._count = os.urandom(6).hex(), 0
         self.last_alive = 0.0  # when the daemon before this one last gave a sign of life
@@ -39,7 +39,7 @@ class Journal:
             name, descriptor = self._open or self._create()
             while line:
                 written = os.write(descriptor, line)
-                self._sizes[name] += written
+                self.sizes[name] += written
                 line = line[written:]
         except OSError as error:
             raise self._problem("write", error) from None
@@ -49,9 +49,6 @@ class Journal:
         with contextlib.suppress(OSError):
             os.utime(self._folder)
 
-    def sizes(self) -> dict[str, int]:
-        return dict(self._sizes)
-
     def trim(self, taken: Mapping[str, int]) -> None:
         """Delete the files that the database has taken in whole, and start a new one."""
         if self._open:
@@ -59,10 +56,10 @@ class Journal:
                 os.close(self._open[1])
             self._open = None
         for name, size in taken.items():
-            if self._sizes[name] == size:
+            if self.sizes[name] == size:
                 with contextlib.suppress(OSError):  # it stays in `sizes`, and is tried again
                     (self._folder / name).unlink(missing_ok=True)
-                    del self._sizes[name]
+                    del self.sizes[name]
 
     def left_over(self, taken: Mapping[str, int]) -> list[Any]:
         """Return the earlier daemons' records that lie past `taken`. It blocks."""
@@ -76,16 +73,16 @@ class Journal:
                             records.append(json.loads(line))
         except OSError as error:
             raise self._problem("read", error) from None
-        self._sizes.update(sizes)
+        self.sizes.update(sizes)
         return records
 
     def _create(self) -> tuple[str, int]:
         self._folder.mkdir(0o700, exist_ok=True)
         name = self.new_name()
         descriptor = os.open(self._folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-        self._open, self._sizes[name] = (name, descriptor), 0
+        self._open, self.sizes[name] = (name, descriptor), 0
         return self._open
 
     def _problem(self, doing: str, error: OSError) -> AuthctlError:
         message = f"cannot {doing} {self._folder} ({error.strerror})"
-        return AuthctlError("usage_unavailable", message, "authctl doctor")
+        return AuthctlError("usage_unavailable", message, DOCTOR)

@@ -12,7 +12,7 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.api.cost import Thread
-from authctld.api.models import TokenCounts
+from authctld.api.models import TokenCounts, Unpriced
 from authctld.base.log import log
 from authctld.base.sqlite import in_thread
 from authctld.base.tasks import Bell, alongside
@@ -21,6 +21,7 @@ from authctld.usage.database import COST, Balance, Batch, Entry, Notes, Place, T
 from authctld.usage.journal import Journal
 
 T = TypeVar("T")
+_Balances = dict[str, dict[str, Balance]]  # by account, and then by period
 
 FILE, JOURNAL = "usage.db", "usage.journal"
 ZONE_FILE = "/etc/localtime"
@@ -59,12 +60,10 @@ class Ledger:
         self._problem: AuthctlError | None = None
         self._is_suspect = False  # a read has failed, so a write that works proves nothing
         self._unsaved: dict[Place, Sequence[float]] = {}
-        self._unsaved_unpriced: dict[Place, Sequence[float]] = {}
+        self._notes = Notes()  # those that are not saved yet
         self._look_ups: defaultdict[tuple[str, str], int] = defaultdict(int)
         self._look_ups_day = ""
-        self._unsaved_batches: set[str] = set()
-        self._unsaved_threads: set[str] = set()
-        self._balances: dict[str, dict[str, Balance]] = {}  # by account and period, with unsaved
+        self._balances: _Balances = {}  # with what is unsaved
         self._in_flight: dict[object, tuple[str, Entry]] = {}  # with their names in the journal
         self._batches: dict[str, Batch] = {}
         self._changed = self._recovered = False
@@ -79,18 +78,12 @@ class Ledger:
             self._fail(error)
         return self._problem
 
-    def add(
-        self, place: Place, tally: Tally, unpriced: tuple[str, TokenCounts] | None = None
-    ) -> None:
+    def add(self, place: Place, tally: Tally, unpriced: Unpriced | None = None) -> None:
         """Count `tally`, and charge it to the accounts. A kill before the next write loses it."""
         if unpriced:
             priceless = place[0]._replace(model=unpriced[0]), place[1]
-            _sum_into(self._unsaved_unpriced, priceless, unpriced[1])
-        for balance in _charged(self._balances, place) if unpriced or tally.cost else ():
-            balance.dollars += tally.cost
-            balance.estimated += tally.estimated_cost
-            if unpriced:
-                balance.add_unpriced(*unpriced)
+            _sum_into(self._notes.unpriced, priceless, unpriced[1])
+        _charge(self._balances, place, tally, unpriced)
         _sum_into(self._unsaved, place, tally)
         self._ring()
 
@@ -110,11 +103,13 @@ class Ledger:
         self._ring()
         return self._append(name, False, entry)
 
-    def settle(self, attempt: object, entry: Entry) -> None:
-        """Charge `entry`, in place of what was noted for `attempt`."""
+    def settle(
+        self, attempt: object, place: Place, tally: Tally, unpriced: Unpriced | None
+    ) -> None:
+        """Like `add`, in place of what was noted for `attempt`."""
         if noted := self._in_flight.pop(attempt, None):
-            self._append(noted[0], True, entry[:3])
-        self.add(*entry[:3])
+            self._append(noted[0], True, (place, tally, unpriced))
+        self.add(place, tally, unpriced)
 
     def known(self, account: str, period: str) -> Balance | None:
         """Return a balance, or None if it has yet to be loaded."""
@@ -125,17 +120,14 @@ class Ledger:
         async with self._disk:
             if not (keys := [key for key in set(wanted) if not self.known(*key)]):
                 return
-            loaded: dict[str, dict[str, Balance]] = {}
+            loaded: _Balances = {}
             saved = await self._read(database.balances, keys)
             for (account, start), balance in zip(keys, saved, strict=True):
                 loaded.setdefault(account, {})[start] = balance
             for place, tally in self._unsaved.items():
-                for balance in _charged(loaded, place):
-                    balance.dollars += tally[COST]
-                    balance.estimated += tally[database.ESTIMATED]
-            for place, tokens in self._unsaved_unpriced.items():
-                for balance in _charged(loaded, place):
-                    balance.add_unpriced(place[0].model, TokenCounts._make(tokens))
+                _charge(loaded, place, tally)
+            for place, tokens in self._notes.unpriced.items():
+                _charge(loaded, place, Tally(), (place[0].model, TokenCounts._make(tokens)))
             if len(self._balances) >= MAX_REMEMBERED:
                 self._balances.clear()
             for account, periods in loaded.items():
@@ -149,10 +141,11 @@ class Ledger:
             await self._recover()
             await self._write()
             await in_thread(database.move_spending, self.path, old, new)
-            for sums in self._unsaved, self._unsaved_unpriced:  # what has ended meanwhile
-                for key, accounts in [place for place in sums if place[0].profile == old]:
-                    moved = tuple(database.renamed(name, old, new) for name in accounts)
-                    _sum_into(sums, (key._replace(profile=new), moved), sums.pop((key, accounts)))
+            for sums in self._unsaved, self._notes.unpriced:  # what has ended meanwhile
+                for place in list(sums):
+                    _sum_into(sums, database.moved(place, old, new), sums.pop(place))
+            for name, batch in self._batches.items():
+                self.set_batch(name, batch._replace(place=database.moved(batch.place, old, new)))
             self._balances.clear()
 
     async def load_batch(self, name: str, place: Place) -> None:
@@ -166,16 +159,14 @@ class Ledger:
 
     def set_batch(self, name: str, batch: Batch) -> None:
         """Change a batch. It is saved in one transaction with the sums that are added now."""
-        self._batches[name] = batch
-        self._unsaved_batches.add(name)
+        self._batches[name] = self._notes.batches[name] = batch
         self._ring()
 
     def set_thread(self, message: str, thread: Thread) -> None:
-        self.threads[message] = thread
-        self._unsaved_threads.add(message)
-        if len(self.threads) > database.MAX_THREADS:
-            self._unsaved_threads.discard(oldest := next(iter(self.threads)))
-            del self.threads[oldest]
+        for threads in self.threads, self._notes.threads:
+            threads[message] = thread
+            if len(threads) > database.MAX_THREADS:
+                del threads[next(iter(threads))]
 
     async def report(
         self,
@@ -234,21 +225,16 @@ class Ledger:
             (tool, profile), count = self._look_ups.popitem()
             key = UsageKey(self._look_ups_day, tool, profile, "")
             _sum_into(self._unsaved, (key, ()), Tally(requests=0, lookups=count))
-        sums, self._unsaved = self._unsaved, {}
-        notes = Notes(
-            dict(self._in_flight.values()),
-            self._journal.sizes(),
-            self._unsaved_unpriced,
-            {name: self._batches[name] for name in self._unsaved_batches},
-            {name: self.threads[name] for name in self._unsaved_threads},
-        )
-        self._unsaved_unpriced, self._unsaved_batches, self._unsaved_threads = {}, set(), set()
-        self._changed = False
+        sums, notes = self._unsaved, self._notes
+        self._unsaved, self._notes, self._changed = {}, Notes(), False
+        notes.in_flight.update(self._in_flight.values())
+        notes.journal.update(self._journal.sizes)
         try:
             await in_thread(database.add, self.path, sums, notes)
         except AuthctlError:
-            self._unsaved_batches.update(notes.batches)
-            for kept, lost in (self._unsaved, sums), (self._unsaved_unpriced, notes.unpriced):
+            self._notes.batches.update({name: self._batches[name] for name in notes.batches})
+            self._notes.threads.update(notes.threads)
+            for kept, lost in (self._unsaved, sums), (self._notes.unpriced, notes.unpriced):
                 for place, numbers in lost.items():
                     _sum_into(kept, place, numbers)
             raise
@@ -287,7 +273,7 @@ class Ledger:
             saved, records = await self.reading(self._left_over)
         self._recovered = True
         self.threads = {**saved.threads, **self.threads}
-        self._changed |= bool(self._journal.sizes())
+        self._changed |= bool(self._journal.sizes)
         in_flight = dict(saved.in_flight)
         for name, is_settled, entry in records:
             in_flight[name] = entry
@@ -313,14 +299,15 @@ def _cut_at(entry: Entry, when: float) -> Tally:
     )
 
 
-def _charged(balances: Mapping[str, Mapping[str, Balance]], place: Place) -> list[Balance]:
+def _charge(
+    balances: _Balances, place: Place, tally: Sequence[float], unpriced: Unpriced | None = None
+) -> None:
+    """Add a charge to each of these balances that it counts in."""
     key, accounts = place
-    return [
-        balance
-        for account in accounts
-        for start, balance in balances.get(account, {}).items()
-        if key.day.startswith(start)
-    ]
+    for periods in filter(None, map(balances.get, accounts)):
+        for start, balance in periods.items():
+            if key.day.startswith(start):
+                balance.add(tally[COST], tally[database.ESTIMATED], unpriced)
 
 
 def _sum_into(sums: dict[Place, Sequence[float]], place: Place, numbers: Sequence[float]) -> None:

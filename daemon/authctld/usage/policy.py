@@ -10,7 +10,7 @@ from authctl.errors import AuthctlError
 from authctld.api import cost, paths
 from authctld.api.body import JsonBody
 from authctld.api.cost import Estimate, Thread
-from authctld.api.models import ModelTable, OnCloud, Price, as_id
+from authctld.api.models import ModelTable, OnCloud, Price, Unpriced, as_id
 from authctld.api.paths import Endpoint
 from authctld.api.prompt import Prompt
 from authctld.config.schema import Config, Profile
@@ -51,6 +51,10 @@ class GrantLimits:
         return any(each.budget is not None for each in self.chain)
 
     @cached_property
+    def has_models(self) -> bool:
+        return any(each.models for each in self.chain)
+
+    @cached_property
     def accounts(self) -> tuple[str, ...]:
         """The accounts of the chain, whether or not they have a budget yet."""
         return tuple({name: 0 for each in self.chain for name in (each.id, each.account) if name})
@@ -73,6 +77,7 @@ class Checked(NamedTuple):
     price: Price | None = None  # of the dearest model that may answer, if each has one
     thread: Thread | None = None  # that the request makes or continues
     hide_usage: bool = False  # we asked for a chat stream's usage, and the tool did not
+    batch: Unpriced | None = None  # the most that a batch can use, if its body was read
 
 
 class Policy:
@@ -99,10 +104,9 @@ class Policy:
 
     def retention(self, limits: GrantLimits, name: str | None, payer: Payer) -> str:
         """The most specific setting wins: the grant's, the model's, then the profile's."""
-        by_model = self.models.settings(name) if name and self.config.models else []
         settings = (
             limits.cache_retention,
-            *(entry.cache_retention for _, entry in by_model),
+            *(entry.cache_retention for _, entry in self.models.settings(name)),
             payer.profile.cache_retention,
             limits.default_retention if payer.api_key else None,
         )
@@ -110,10 +114,11 @@ class Policy:
 
     def betas(self, payer: Payer, endpoint: Endpoint, name: str | None) -> tuple[str, ...]:
         """Return the betas to add. The model's setting wins over the profile's."""
-        by_model = self.models.settings(name) if name and self.config.models else []
-        chosen = (entry.context_1m for _, entry in by_model if entry.context_1m is not None)
-        wanted = next(chosen, payer.profile.context_1m) and endpoint in paths.WITH_MODEL
-        return (CONTEXT_1M_BETA,) if wanted and payer.api_key else ()  # a login's token is refused
+        wanted = payer.profile.context_1m
+        for _, entry in reversed(self.models.settings(name)):
+            wanted = wanted if entry.context_1m is None else entry.context_1m
+        is_taken = payer.api_key and endpoint in paths.WITH_MODEL  # a login's token is refused
+        return (CONTEXT_1M_BETA,) if wanted and is_taken else ()
 
     def needs_body(self, limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
         config = self.config
@@ -143,6 +148,8 @@ class Policy:
 
     def estimate(self, checked: Checked, body: JsonBody, payer: Payer, path: str) -> Checked:
         """Add an estimate to a request that no limit needed one for."""
+        if paths.endpoint("POST", path) is Endpoint.BATCH:
+            return checked._replace(batch=cost.of_batch(body, self.models))
         prompt, in_path = Prompt(body), paths.cloud_model(path)
         model = as_id(in_path or self.model(body.get("model"), payer.profile))
         thread = self._thread(body, prompt)
@@ -173,7 +180,7 @@ class Policy:
                 elif not thread.marked:  # marks on its blocks would count in every later turn
                     changes |= prompt.add_top_mark(wanted, accepted)
             if guarded:
-                budgeted = _is_budgeted(limits, payer.profile, endpoint)
+                budgeted = is_budgeted(limits, payer.profile, endpoint)
                 self._check_models([name, *_other_models(body, thread)], limits, budgeted)
             if endpoint in paths.ANSWERS:
                 checked = self._estimated(checked, body, prompt, thread)
@@ -196,7 +203,7 @@ class Policy:
         ]
         price = max(filter(None, prices), key=guess.ceiling) if all(prices) else None
         held = thread if body.raw("thread") else None
-        return Checked(checked.body, checked.model, guess, price, held, checked.hide_usage)
+        return checked._replace(estimate=guess, price=price, thread=held)
 
     def _check_models(self, names: list[Any], limits: GrantLimits, priced: bool) -> None:
         """Refuse a request in which a model may answer that is not allowed, or not `priced`."""
@@ -247,12 +254,11 @@ def check_endpoint(limits: GrantLimits, profile: Profile, endpoint: Endpoint) ->
 
 def is_guarded(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
     """Say whether a body that cannot be read must be refused."""
-    if _is_budgeted(limits, profile, endpoint):
-        return True
-    return endpoint in paths.WITH_MODEL and any(each.models for each in limits.chain)
+    is_listed = limits.has_models and endpoint in paths.WITH_MODEL
+    return is_listed or is_budgeted(limits, profile, endpoint)
 
 
-def _is_budgeted(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
+def is_budgeted(limits: GrantLimits, profile: Profile, endpoint: Endpoint) -> bool:
     return (limits.has_budget or profile.budget is not None) and endpoint in paths.ANSWERS
 
 

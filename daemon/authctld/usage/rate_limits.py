@@ -12,12 +12,15 @@ import trio
 from authctl.common.health import limits_text
 from authctl.common.messages.lookup import SubscriptionLimit
 from authctl.errors import AuthctlError
+from authctld.api.models import ModelTable
 from authctld.config.schema import Profile
 from authctld.usage.fair_queue import SOON, FairQueue, Waiter
-from authctld.usage.policy import GrantLimits, Policy
+from authctld.usage.policy import GrantLimits
 
 MAX_WAIT = 30.0
 _ROUNDING = 1e-6  # seconds
+
+Guess = Callable[[int | None, int], None]  # `Window.settle`, for one request's estimated tokens
 
 
 class Limit(NamedTuple):
@@ -33,14 +36,14 @@ class Limit(NamedTuple):
 
 
 def applying(
-    limits: GrantLimits, profile: Profile, model: str | None, policy: Policy
+    limits: GrantLimits, profile: Profile, model: str | None, table: ModelTable
 ) -> list[Limit]:
-    """The narrowest first, so that a tool waits for its own limit outside the shared queues."""
+    """Return the narrowest first, so that a tool waits for its own outside the shared queues."""
     applied = []
     for each in limits.chain:
         if rate := each.requests_per_minute:
             applied.append(Limit(f"the grant {each.tool}", "requests", rate, 60, each.id))
-    for name, entry in policy.models.settings(model) if model and policy.config.models else ():
+    for name, entry in table.settings(model):
         if rate := entry.requests_per_minute:
             applied.append(Limit(f"the model {name}", "requests", rate, 60))
         if rate := entry.tokens_per_minute:
@@ -124,12 +127,6 @@ class Window:
         return now
 
 
-class Guess(NamedTuple):
-    """A request's estimated tokens, in one window."""
-
-    settle: Callable[[int | None, int], None]
-
-
 class Limiter:
     def __init__(self) -> None:
         self._windows: dict[Limit, Window] = {}
@@ -151,12 +148,12 @@ class Limiter:
             for _, window, amount in promises:
                 window.promised -= amount
                 window.queue.wake()
-        guesses = []
+        guesses: list[Guess] = []
         for limit, window, amount in promises:
             use = window.add(amount)
             if limit.unit == "tokens":
                 window.guesses += 1
-                guesses.append(Guess(partial(window.settle, use)))
+                guesses.append(partial(window.settle, use))
         return guesses
 
     def _window(self, limit: Limit) -> Window:

@@ -6,6 +6,7 @@ from datetime import date
 from typing import Any
 
 from authctl.common.text import printable
+from authctld.api.cost import LONGEST_ANSWER
 from authctld.api.models import ModelTable, TokenCounts
 from authctld.config import fields
 from authctld.usage.database import COST, Tally
@@ -42,12 +43,14 @@ def grouped(rows: Rows, by: Callable[[Key], str]) -> defaultdict[str, Rows]:
 
 
 def worth(rows: Rows, models: ModelTable) -> float:
-    """Return the dollars that a budget counts. A call to a model with no price is not free."""
+    """Return the dollars that a budget counts. A call of unknown cost is not free."""
     dollars = 0.0
     for key, numbers in rows.items():
         tally: Any = Tally._make(numbers)
-        if tally.unpriced > 0 and not tally.cost:
-            dollars += models.assumed(key[KEY.index("model")], TokenCounts(*tally[2:COST]))
+        if not (model := key[KEY.index("model")]):  # such as a batch, whose size no row tells
+            dollars += tally.unpriced * models.assumed(model, LONGEST_ANSWER)
+        elif tally.unpriced > 0 and not tally.cost:
+            dollars += models.assumed(model, TokenCounts(*tally[2:COST]))
         dollars += tally.cost
     return round(dollars, 9)
 
