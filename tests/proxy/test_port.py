@@ -29,9 +29,10 @@ def test_the_port_stays_held_after_stop_for_as_long_as_a_grant_needs_it(home, to
     for stop in (lambda: home.run("stop"), home.stop_daemon):
         stop()
         assert not is_free(tool.port)
-        with pytest.raises(httpx.TransportError) as caught:
-            tool.ask()
-        assert not isinstance(caught.value, httpx.TimeoutException)
+        with socket.create_connection(("127.0.0.1", tool.port)):  # a silent one holds up nobody
+            for size in (10, 5_000_000):
+                reply = httpx.post(f"{tool.base_url}/v1/messages", content=bytes(size))
+                assert refusal(reply, 503, "not_running")["fix"] == "authctl status"
         assert codes(home) == []
         assert tool.ask().is_success
     home.run("grant", "revoke", "tool")
