@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from authctl.errors import AuthctlError
@@ -24,3 +26,25 @@ def test_a_newer_note_is_refused_untouched(tmp_path):
         with pytest.raises(AuthctlError, match="needs a newer authctl"):
             use()
     assert note.path.read_text() == '{"version": 2}'
+
+
+@pytest.mark.parametrize("text", ["damaged", '{"version": 1, "told": 3}', '{"version": 2}', None])
+def test_a_field_that_cannot_be_read_is_empty(tmp_path, text):
+    note = Note(tmp_path / "note.json")
+    if text:
+        note.path.write_text(text)
+    assert note.get("told", set[str]) == set()
+
+
+def test_a_field_keeps_a_name_that_is_not_utf_8(tmp_path):
+    note, folders = Note(tmp_path / "note.json"), {"1:2": os.fsdecode(b"/caf\xe9")}
+    note.write({"folders": folders})
+    assert note.get("folders", dict[str, str]) == folders
+
+
+def test_the_advice_for_a_newer_file_installs_nobody_elses_package(tmp_path):
+    note = Note(tmp_path / "note.json")
+    note.path.write_text('{"version": 2}')
+    with pytest.raises(AuthctlError, match="from where you installed it") as caught:
+        note.read()
+    assert "pip" not in str(caught.value)
