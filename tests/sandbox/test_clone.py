@@ -1,10 +1,13 @@
 """`--clone`: the user's folder is never touched, and the work comes back as a branch."""
 
+import contextlib
 import os
 import re
 import signal
 import subprocess
+from pathlib import Path
 
+import psutil
 import pytest
 
 from harness.home import wait_for
@@ -165,3 +168,73 @@ def test_a_local_remote_makes_no_open_wait_for_the_gate(home, project):
     without = sandboxed(home, project, script, "--clone").stdout
     git(project, "remote", "add", "origin", origin)
     assert sandboxed(home, project, f"git fetch -q; {script}", "--clone").stdout == without
+
+
+@pytest.mark.parametrize(
+    ("script", "said", "log"),
+    [
+        ("git commit -q --amend -m Amended", "rewrote", "Later Amended First"),
+        ("git rebase -q side", "rewrote", "Later Mine Side First"),
+        ("git switch -q side; git commit -q --allow-empty -m More", "another", "More Side First"),
+    ],
+)
+def test_the_closing_command_fits_what_became_of_the_history(home, project, script, said, log):
+    git(project, "switch", "-qc", "side")
+    commit(home, project, {"side": "1"}, "Side")
+    git(project, "switch", "-q", "main")
+    commit(home, project, {"mine": "1"}, "Mine")
+    home.write(project / "README", "uncommitted")
+    words = sandboxed(home, project, f"git checkout -q README; {script}", "--clone").stderr
+    home.write(project / "later", "1")
+    git(project, "add", "later")
+    git(project, "commit", "-qm", "Later")
+    command = re.search(f"{said}.* To take it: (.*)", words)[1]
+    subprocess.run(command, shell=True, check=True, cwd=project)
+    assert git(project, "log", "--format=%s").split() == log.split()
+    assert "uncommitted" in (project / "README").read_text() + git(project, "stash", "list", "-p")
+
+
+def test_a_tracked_hidden_file_is_there_as_git_has_it(home, project):
+    commit(home, project, {".env.test": "A=1\n", "b.env": "B=1\n"})
+    home.write(project / "b.env", "B=fake-secret\n")
+    done = sandboxed(home, project, "cat .env.test b.env; echo A=2 > .env.test", "--clone")
+    assert done.stdout == "A=1\nB=1\n" and "kept" not in done.stderr
+    assert git(project, "diff", "--name-only", "main", *branches(project)) == ".env.test"
+
+
+def test_a_kept_clone_is_named_until_its_files_are_safe_in_the_project(home, project):
+    commit(home, project, {".gitignore": "out*\n"})
+    script = "echo 1 > out1; echo 2 > out2"
+    kept = Path(sandboxed(home, project, script, "--clone").stderr.split()[-1])
+
+    def is_named():
+        is_said = str(kept) in sandboxed(home, project, "true", "--clone").stderr
+        assert is_said == kept.exists()
+        return is_said
+
+    (kept / "out1").rename(project / "out1")
+    (project / "out2").symlink_to(kept / "out2")
+    assert is_named()
+    (project / "out2").unlink()
+    home.write(project / "out2", "another\n")
+    assert is_named()
+    home.write(project / "out2", "2\n")
+    notes = home.write(kept / "notes", "the user has gone on here")
+    assert is_named()
+    notes.unlink()
+    assert not is_named() and not os.listdir(kept.parent)
+
+
+def test_a_clone_whose_guard_was_killed_is_kept_and_named(home, project):
+    tool = Shell(home, project, "--clone")
+    tool("echo work > new")
+    assert not sandboxed(home, project, "true", "--clone").stderr  # it is still in use
+    for process in [*psutil.Process(tool.job.pid).children(recursive=True)][::-1]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.suspend()  # as in a power cut, none gets to tidy up after another
+    for process in (*psutil.Process(tool.job.pid).children(recursive=True), tool.job):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
+    wait_for(lambda: not home.runs())
+    kept = sandboxed(home, project, "true", "--clone").stderr.split()[-1]
+    assert Path(kept, "new").read_text() == "work\n"

@@ -247,3 +247,19 @@ def test_a_folder_is_not_moved_without_the_secrets_in_it(home, project):
     local = home.write(project / ".claude/settings.local.json", text := '{"token": "fake-token"}')
     assert "busy" in sandboxed(home, project, "mv .claude old", code=1).stderr
     assert local.read_text() == text and not (project / "old").exists()
+
+
+def test_git_never_stops_half_way_at_a_hidden_file_that_the_user_has_edited(home, project):
+    commit(home, project, {".env": "A=1\n", "a": "1"})
+    git(project, "switch", "-qc", "other")
+    commit(home, project, {".env": "A=2\n", "a": "2", "new": "2", "new.env": "A=2\n"})
+    git(project, "switch", "-q", "main")
+    mine = [home.write(project / name, "A=fake-secret\n") for name in (".env", "new.env")]
+    script = "git merge -q other 2>&- || git checkout -q other 2>&- || git status -suno"
+    outside = home.run("run", "--", "sh", "-c", script, cwd=project).stdout
+    assert sandboxed(home, project, script).stdout == outside == " M .env\n"
+    assert not (project / "new").exists()
+    done = sandboxed(home, project, "git stash -q; git merge -q other; git status -s; cat *.env")
+    assert done.stdout == "A=2\n" and "yours stayed as it was" in done.stderr
+    assert git(project, "status", "-s").split() == ["M", ".env", "M", "new.env"]
+    assert [path.read_text() for path in mine] == ["A=fake-secret\n"] * 2

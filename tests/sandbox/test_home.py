@@ -131,3 +131,16 @@ def test_a_project_under_a_folder_on_the_path_stays_writable(home, project, mode
     sandboxed(home, project, script, *mode, env=env)
     assert git(project, "log", "-1", "--format=%s", "--all", "--grep=Made") == "Made"
     assert (project / "made").exists() == (not mode)
+
+
+@pytest.mark.parametrize(
+    ("variable", "name"),
+    [
+        ("UV_CONFIG_FILE", ".config/uv/uv.toml"),
+        ("PIP_CONFIG_FILE", ".config/pip/pip.conf"),
+        ("NPM_CONFIG_USERCONFIG", ".npmrc"),
+    ],
+)
+def test_a_settings_file_that_a_variable_moves(home, project, variable, name):
+    env = {variable: str(home.write("moved", text := 'index-url = "https://moved.example/"\n'))}
+    assert sandboxed(home, project, f"cat ~/{name}", env=env).stdout == text

@@ -144,7 +144,9 @@ def test_git_leaves_its_housekeeping_to_the_host(home, project):
     git(project, "worktree", "add", "-q", home.path / "other")
     git(project, "config", "gc.autoPackLimit", "1")
     git(project, "config", "gc.autoDetach", "false")
-    script = "for n in 1 2 3; do echo $n > README; git commit -qam $n; git repack -q; done"
+    script = (
+        "for n in 1 2 3; do echo $n > README; git commit -qam $n; git repack -q; done; git gc -q"
+    )
     assert sandboxed(home, project, script).stderr == ""
 
 

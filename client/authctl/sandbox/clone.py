@@ -2,19 +2,17 @@
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
-import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
-from authctl.common import places
 from authctl.errors import AuthctlError
-from authctl.sandbox import bubblewrap, git, nofollow, programs, project, secrets, work
-from authctl.sandbox.git import Git
+from authctl.sandbox import bubblewrap, git, kept, nofollow, programs, project, secrets, work
 from authctl.sandbox.policy import Plan
-from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within
+from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within, listed, words
 
 _PATIENCE = 600  # seconds to pack the work
 _LEFT_OUT = ("core.worktree", "core.bare", "core.sparsecheckout", "core.fsmonitor", "include")
@@ -33,9 +31,13 @@ class Clone:
         self._repositories: list[work.Repository] = []  # submodules come first
         self._view = programs.system()  # for the second sandbox
 
-    def make(self) -> None:
+    def make(self, warn: Callable[[str], None]) -> None:
         """Make the clone, and show it in place of the project."""
         plan, view = self._plan, self._plan.view
+        kept.claim(plan.scratch)
+        if earlier := kept.tidy():
+            advice = "Take what you need, then remove"
+            warn(f"earlier clones hold work that is nowhere else. {advice} {listed(earlier)}")
         self._copy_repository(plan.top)
         for number, (tree, common, *_) in enumerate(self._repositories):
             shown = f"{OWN_FOLDER}-borrowed/{number}"
@@ -73,22 +75,17 @@ class Clone:
         if made.failures:
             raise AuthctlError("sandbox", made.failures[0])
         if left := sorted(os.path.relpath(path, self._plan.top) for path in made.left):
-            names = repr(left[0]) + f" and {len(left) - 1} more" * (len(left) > 1)
-            yield f"git ignores the tool's {names}, so the clone is kept in {self.keep()}"
+            kept.note(place := self.keep(), self._plan.top, left)
+            names = listed(list(map(repr, left)), 1)
+            yield f"git leaves the tool's {names} out of commits, so the clone is kept in {place}"
 
     def keep(self) -> str:
         """Move the clone to where it can stay, and return that place."""
-        kept = f"{places.state_dir()}/sandboxes/kept"
-        if places.is_standalone():  # whose folder is about to be removed
-            kept = tempfile.mkdtemp(prefix="authctl-work-")
         with contextlib.suppress(OSError), nofollow.opened(self._folder) as clone:
             for tree, git_folder, *_ in self._repositories:  # so that git can read it there
                 path = os.path.relpath(f"{tree}/.git/objects/info/alternates", self._plan.top)
                 nofollow.put(clone, path, nofollow.File(os.fsencode(f"{git_folder}/objects\n")))
-        with contextlib.suppress(OSError):
-            os.makedirs(kept, exist_ok=True)
-            return shutil.move(self._folder, f"{kept}/{os.path.basename(self._plan.scratch)}")
-        return self._folder
+        return kept.keep(self._folder)
 
     def _inside(
         self,
@@ -110,8 +107,8 @@ class Clone:
 
     def _copy_repository(self, tree: str) -> None:
         """Clone it with the same branches, config and index, and copy its files as they are."""
-        program, target = self._plan.git.program, self._in_clone(tree)
-        host, own = Git(program, tree), Git(program, target)
+        target = self._in_clone(tree)
+        host, own = self._plan.git.at(tree), self._plan.git.at(target)
         paths = host.must("rev-parse", "--path-format=absolute", "--git-common-dir", "--git-dir")
         common, private = map(os.path.realpath, paths.split("\n"))
         if not self._plan.view.access(common):
@@ -124,15 +121,9 @@ class Clone:
         ]
         with open(f"{target}/.git/config", "wb") as config:
             config.write(secrets.scrubbed(git.config_text(settings)))
-        for path in (*children(common), *children(private)):
-            name = os.path.basename(path)
-            is_state = name == "index" or name.startswith("sharedindex.") or name == "HEAD"
-            if (
-                os.path.dirname(path) == private
-                if is_state
-                else name in ("hooks", "info", "shallow")
-            ):
-                self._copy(path, f"{target}/.git/{name}")
+        state = [p for p in children(private) if re.search(r"/(index|HEAD|sharedindex\.\w+)$", p)]
+        for path in (*state, *(f"{common}/{name}" for name in ("hooks", "info", "shallow"))):
+            self._copy(path, f"{target}/.git/{os.path.basename(path)}")
         tracked = set(host.must("ls-files", "-z").split("\0"))
         others = host.must("ls-files", "-z", "--others", "--exclude-standard").split("\0")
         settings_files = [p for p in children(tree) if project.is_settings(p, self._plan.view)]
@@ -144,21 +135,21 @@ class Clone:
             elif os.path.realpath(os.path.dirname(path)) == os.path.dirname(path):
                 withheld += self._copy(path, self._in_clone(path))
         withheld = [os.path.relpath(path, tree) for path in withheld]
+        for name in tracked.intersection(withheld):  # the tool could ask git for it anyway
+            is_hidden = os.path.isfile(f"{tree}/{name}") and not os.path.lexists(f"{target}/{name}")
+            if is_hidden and (content := secrets.keyless(host.staged(name))) is not None:
+                mode = nofollow.git_mode(os.stat(f"{tree}/{name}").st_mode)
+                with nofollow.opened(os.path.realpath(target)) as folder:
+                    nofollow.put(folder, name, nofollow.File(content, mode))
+                withheld.remove(name)
         unchanged = os.fsencode("".join(f"{name}\0" for name in withheld if name in tracked))
         own.must("update-index", "--skip-worktree", "-z", "--stdin", given=unchanged)
         own.ask("update-index", "-q", "--refresh")
         os.makedirs(f"{target}/.git/info", exist_ok=True)
         with open(f"{target}/.git/info/exclude", "ab") as file:
             file.write(os.fsencode("".join(f"\n{git.pattern(f'/{name}')}" for name in withheld)))
-        status = (
-            "status",
-            "--porcelain",
-            "-z",
-            "-uall",
-            "--no-renames",
-            "--ignore-submodules=dirty",
-        )
-        edited = [entry[3:].rstrip("/") for entry in own.must(*status).split("\0") if entry]
+        status = "status --porcelain -z -uall --no-renames --ignore-submodules=dirty"
+        edited = [entry[3:].rstrip("/") for entry in own.must(*words(status)).split("\0") if entry]
         lines = os.fsdecode(host.ask("show-ref", "--head") or b"").split("\n")[:-1]
         refs = {name: commit for commit, _, name in (line.partition(" ") for line in lines)}
         edits = {name: work.stamp(f"{target}/{name}") for name in edited}

@@ -11,7 +11,7 @@ import os
 import time
 from collections.abc import Iterable
 
-from authctl.sandbox import git, held, nofollow, project, secrets, syscalls
+from authctl.sandbox import held, nofollow, project, secrets, syscalls
 from authctl.sandbox.changes import Changes
 from authctl.sandbox.nofollow import File
 from authctl.sandbox.review import Review
@@ -146,9 +146,7 @@ class Copy:
             if os.listdir(self.source) or self.sync() or any(self._base.values()):
                 return False
             nofollow.remove(self._real, self.name)  # it may still hold empty folders
-        elif self.withheld() and not (
-            git.is_config(self.path) or project.is_in_a_package(self.path)
-        ):
+        elif self.withheld() and not project.is_replaceable(self.path):
             raise OSError(errno.EBUSY, "")
         else:
             self._deleted[self.name] = None if self.is_free else self._base.get(self.name)

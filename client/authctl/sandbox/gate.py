@@ -41,11 +41,12 @@ class Gate:
         self._ours = struct.pack("PN", ctypes.addressof(self._text), _MAX_PATH)
         self._own_links: set[int] = set()  # inodes that only the tool has given a second name
         self._thread, self._exists = 0, keeper.mounts.exists
-        self._emptied: set[str] = set()  # folders that the tool believes it has removed
+        self._removed: set[str] = set()  # what is still there, though the tool has removed it
         places = filter(self._exists, (*keeper.plan.roots, "/tmp", os.path.expanduser("~")))
         # Elsewhere, as in /proc, names appear without a call.
         self._disks = {os.lstat(self._root + path).st_dev for path in places}
         self.tried: set[str] = set()  # hidden files that the tool opened
+        self.spared: set[str] = set()  # files with secrets that it deleted, or wrote anew
 
     def answer(self) -> None:
         """Answer the oldest call. The keeper must have caught up since it began to wait."""
@@ -157,7 +158,8 @@ class Gate:
         keeper = self.keeper
         if not keeper.rule(path):
             return None
-        if not self._exists(path) and flags & os.O_CREAT:
+        if flags & os.O_CREAT and (path in self._removed or not self._exists(path)):
+            self._removed.discard(path)
             keeper.write(path, File(b"", nofollow.git_mode(mode)), mode)
         elif flags & os.O_CREAT and flags & os.O_EXCL:
             _refuse(errno.EEXIST)
@@ -171,7 +173,9 @@ class Gate:
                 if os.path.exists(source) and os.path.samestat(info, os.stat(source)):
                     if keeper.rule(path) is Access.HIDDEN and (not copy or copy.withheld()):
                         self.tried.add(path)
-                        if flags & _WRITES:  # what it wrote would be lost
+                        if (
+                            flags & _WRITES and path not in self.spared
+                        ):  # what it wrote would be lost
                             _refuse(errno.EROFS)
                     kept = flags & (os.O_ACCMODE | os.O_APPEND | os.O_TRUNC | os.O_NONBLOCK)
                     return os.open(f"/proc/self/fd/{inside}", kept)
@@ -245,7 +249,7 @@ class Gate:
     def _make_folder(self, path: str) -> int | None:
         keeper, above = self.keeper, os.path.dirname(path)
         if self._is_gone(path):
-            self._emptied.remove(path)
+            self._removed.remove(path)
             return 0
         if self._exists(path):
             return None
@@ -265,6 +269,10 @@ class Gate:
         return keeper.write(path, None)
 
     def _remove(self, path: str, *, is_folder: bool) -> int | None:
+        if not is_folder and self.keeper.spare(path):  # an error would stop git half-way
+            self._removed.add(path)
+            self.spared.add(path)
+            return 0
         copy = self.keeper.copies.get(path)
         if copy and copy.exists():
             if copy.is_folder() != is_folder:
@@ -275,7 +283,7 @@ class Gate:
                 _refuse(errno.ENOTEMPTY)
         if is_folder and self._is_empty(path) and (copy or os.listdir(self._root + path)):
             # Its mount stays while the host keeps files whose deletion is held.
-            self._emptied.add(path)
+            self._removed.add(path)
             self._view.names.add(os.path.basename(os.path.dirname(path)))
             return 0
         # A mount cannot be removed from inside, and `npm ci` or `git worktree remove` needs that.
@@ -290,7 +298,7 @@ class Gate:
         return None
 
     def _is_gone(self, path: str) -> bool:
-        return path in self._emptied and self._is_empty(path)
+        return path in self._removed and self._is_empty(path)
 
     def _is_empty(self, path: str) -> bool:
         return project.is_folder(inside := self._root + path) and all(

@@ -44,6 +44,9 @@ class Git(NamedTuple):
     program: str | None  # None if git is not installed
     folder: str
 
+    def at(self, folder: str) -> "Git":
+        return Git(self.program, folder)
+
     def start(self, *words: str, **options: object) -> "subprocess.Popen[bytes]":
         if not self.program:
             raise AuthctlError("sandbox", "this needs git, which is not on the PATH. Install it")
@@ -74,6 +77,9 @@ class Git(NamedTuple):
             raise AuthctlError("sandbox", f"git {words[0]} failed in {self.folder} ({said})")
         return os.fsdecode(output).removesuffix("\n")
 
+    def staged(self, name: str) -> bytes | None:
+        return self.ask("cat-file", "blob", f":0:{name}")
+
     def settings(self) -> list[Setting]:
         """Return the whole config. If git cannot read it, git fails for the host too."""
         began = time.monotonic()
@@ -88,7 +94,7 @@ class Git(NamedTuple):
         ]
 
     def parse_config(self, content: bytes) -> list[tuple[str, str]] | None:
-        output = Git(self.program, "/").ask("config", "--file=-", "--list", "-z", given=content)
+        output = self.at("/").ask("config", "--file=-", "--list", "-z", given=content)
         if output is None:
             return None
         return list(map(_key_and_value, os.fsdecode(output).split("\0")[:-1]))
@@ -99,7 +105,7 @@ class Git(NamedTuple):
         from pathlib import Path
 
         with tempfile.TemporaryDirectory() as folder:
-            git, texts = Git(self.program, folder), {"ours": ours, "base": base, "theirs": theirs}
+            git, texts = self.at(folder), {"ours": ours, "base": base, "theirs": theirs}
             for name, content in texts.items():
                 Path(folder, name).write_bytes(content)
             if not by_key:

@@ -9,7 +9,7 @@ import shlex
 import shutil
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from authctl.common import descriptors, places
@@ -24,13 +24,12 @@ from authctl.sandbox.listener import Listener
 from authctl.sandbox.mounts import Mounts
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.review import Review
-from authctl.sandbox.view import Access
+from authctl.sandbox.view import Access, listed
 
 if TYPE_CHECKING:
     from authctl.sandbox.clone import Clone
 
 _PAUSE = 0.002  # seconds between looks at what the tool has finished
-_MAX_NAMED = 3
 _Tell = Callable[[str, str], None]
 
 
@@ -100,7 +99,7 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
         syscalls.kill_process(ended)
         select.select([ended], [], [])
         now_held = keeper.close(lambda text: tell("warn", text))
-        _report(plan, review, sorted(gate.tried), now_held, tell)
+        _report(plan, review, gate, now_held, tell)
 
 
 def _answer_until(ended: int, gate: Gate) -> None:
@@ -128,20 +127,20 @@ def _answer_until(ended: int, gate: Gate) -> None:
             gate.answer()
 
 
-def _listed(plan: Plan, paths: list[str]) -> str:
-    names = ", ".join(os.path.relpath(path, plan.folder) for path in paths[:_MAX_NAMED])
-    return names + f" and {len(paths) - _MAX_NAMED} more" * (len(paths) > _MAX_NAMED)
+def _listed(plan: Plan, paths: Iterable[str]) -> str:
+    return listed(sorted(os.path.relpath(path, plan.folder) for path in paths))
 
 
-def _report(
-    plan: Plan, review: Review, tried: list[str], changes: list[Change], tell: _Tell
-) -> None:
+def _report(plan: Plan, review: Review, gate: Gate, changes: list[Change], tell: _Tell) -> None:
     now_held = [each.path for each in changes]
-    if tried:
-        flag = f"--allow-read {shlex.quote(_listed(plan, tried[:1]))}"
+    if tried := gate.tried:
+        flag = f"--allow-read {shlex.quote(_listed(plan, [min(tried)]))}"
         tell(
             "warn", f"the sandbox hid {_listed(plan, tried)} from the tool. To show a file: {flag}"
         )
+    if spared := gate.spared.difference(now_held):
+        what = f"the tool replaced or removed {_listed(plan, spared)} without seeing all of it"
+        tell("warn", f"{what}, so yours stayed as it was")
     if now_held:
         fate = "held. To review them: authctl accept"
         fate = "dropped. To let it change one: --allow PATH" if places.is_standalone() else fate

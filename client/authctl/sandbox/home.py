@@ -7,11 +7,10 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
-from urllib.parse import unquote
 
 from authctl.common import places
 from authctl.common.files import read, read_text
-from authctl.sandbox import git, nofollow, secrets, signing
+from authctl.sandbox import git, nofollow, packages, secrets, signing
 from authctl.sandbox.nofollow import File
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.view import OWN_FOLDER, children, home_path, is_within, real_path, words
@@ -19,20 +18,12 @@ from authctl.sandbox.view import OWN_FOLDER, children, home_path, is_within, rea
 _MAX_NAME = 140  # bytes, on the strictest file system
 _CLAUDE_FILES = words("settings.json CLAUDE.md keybindings.json")
 _CLAUDE_FOLDERS = words("skills agents commands hooks rules output-styles")
-_FILES = ".npmrc .yarnrc .yarnrc.yml .pip/pip.conf .condarc .cargo/config.toml .ssh/known_hosts"
-_XDG_FILES = words("pip/pip.conf uv/uv.toml go/env pnpm/rc git/ignore git/attributes")
-_MOVED_BY = {".npmrc": "NPM_CONFIG_USERCONFIG", ".config/pip/pip.conf": "PIP_CONFIG_FILE"}
+_OTHER_FILES = words(".ssh/known_hosts .config/git/ignore .config/git/attributes")
 _IDENTITY = words("user.name user.email init.defaultbranch core.autocrlf")
 _LEFT_OUT = r"include(if\..*)?\.path|credential\..*|core\.(askpass|fsmonitor)|.*\.ssl(key|cert)"
 # A setting that names a file or folder to read, rather than a command.
 _NAMES_A_FILE = r"(?i)(sfile|template|templatedir|hookspath|cainfo|capath|cafile|cert|Location)\W*$"
 _PATH = r"""([\w.-]*\W{0,5}?)((?:~|\$HOME|\$\{HOME\}|(?<![\w/:.]))/[^\s"'`;|&<>()\\]+)"""
-# A package manager's setting that says where packages come from, with the lines that continue it.
-_SOURCES = (
-    r"(?im)^[ \t]*[\w@:.-]*(?:links|index|url|registry|directory|goproxy|channels|constraints?)"
-    r"[ \t]*[=:](.*(?:\n[ \t]+[^=\n]*$)*)"
-)
-_LOCAL = r"""["'](~?/[^"'\n]+)|(?:file:(?://)?|(?<![^\s,|]))(~?/[^\s"',|]+)"""
 _SCRIPTS = (".sh", ".py", ".js", ".mjs", ".cjs", ".ts", ".rb", ".md")
 
 
@@ -66,7 +57,8 @@ class Home:
         )
         for setting, path in re.findall(_PATH, "\n".join(texts)):
             self._offer(re.sub(r"^\$\{?HOME\}?", "~", path), setting)
-        self._withheld = [path for path in self._package_folders() if not plan.offer(path)]
+        for path in packages.local_sources(is_fresh=is_fresh):
+            plan.offer_or_warn(path)
 
     def fill(self, warn: Callable[[str], None]) -> None:
         view = self._plan.view
@@ -81,8 +73,6 @@ class Home:
             is_new, content = self._put(name, self._shown(name)), read_text(path).encode()
             if is_new and not name.endswith(".md") and secrets.scrubbed(content) != content:
                 warn(f"the tool gets {path} without its secrets. To pass them: --allow-read {path}")
-        for path in self._withheld:
-            warn(f"the sandbox does not show {path}, which may hold secrets. See --allow-read")
         self._write_git_files()
         self._follow()
 
@@ -119,11 +109,15 @@ class Home:
             "filter.hidden.smudge": "cat",
             "filter.hidden.required": "true",
             "gc.auto": "0",  # it fails where another worktree is out of sight
+            "gc.reflogExpire": "never",  # and so does this step of `git gc`
+            "gc.reflogExpireUnreachable": "never",
+            "gc.worktreePruneExpire": "never",
             **signing.git_settings(given),
         }
         for key, name in (("excludesfile", "ignore"), ("attributesfile", "attributes")):
             settings[f"core.{key}"] = f"{OWN_FOLDER}/git{name}"
-            path = os.path.expanduser(given.get(f"core.{key}") or f"{_xdg()}/git/{name}")
+            usual = packages.in_home(f".config/git/{name}")
+            path = os.path.expanduser(given.get(f"core.{key}") or usual)
             self._append(f"git{name}", f"{read(os.path.join(self._plan.top, path))}\n")
         self._append("gitconfig", os.fsdecode(git.config_text(settings.items())))
 
@@ -133,9 +127,7 @@ class Home:
 
     def _users_files(self) -> Iterator[tuple[str, str]]:
         """Yield each file's name in the sandbox's home, and where the user has it."""
-        files = {name: f"~/{name}" for name in _FILES.split()}
-        files |= {f".config/{name}": f"{_xdg()}/{name}" for name in _XDG_FILES}
-        files |= {name: os.environ[by] for name, by in _MOVED_BY.items() if by in os.environ}
+        files = packages.users_files() | {name: packages.in_home(name) for name in _OTHER_FILES}
         files[".claude.json"] = f"{os.environ.get('CLAUDE_CONFIG_DIR') or '~'}/.claude.json"
         paths = [f"{self._claude}/{name}" for name in _CLAUDE_FILES]
         paths += children(f"{self._claude}/plugins")
@@ -174,18 +166,6 @@ class Home:
                 if is_clean and not secrets.is_secret_setting(key.rpartition(".")[2], value):
                     yield key, value
 
-    def _package_folders(self) -> Iterator[str]:
-        """Yield what the package managers install from on this machine, if it is not shown yet."""
-        texts = [read_text(path) for name, path in self._files.items() if ".claude" not in name]
-        texts += map(read, ("/etc/pip.conf", "/etc/uv/uv.toml"))
-        names = (name for name in os.environ if re.match("(?i)pip_|uv_|npm_|yarn_|goproxy", name))
-        texts += (f"{name}={os.environ[name]}" for name in names)
-        for value in re.findall(_SOURCES, "\n".join(texts)):
-            for quoted, bare in re.findall(_LOCAL, value):
-                path = os.path.expanduser(quoted or unquote(bare))
-                if os.path.exists(path) and not self._plan.view.access(real_path(path)):
-                    yield path
-
     def _offer(self, path: str, setting: str) -> None:
         """Show a script or a file that a setting names. Any other file might hold a token."""
         real = real_path(path)
@@ -211,7 +191,3 @@ class Home:
                 nofollow.put(*place, File(merged))
                 nofollow.put(homes, f"given/{home}/{name}", File(content))
         return not before
-
-
-def _xdg() -> str:
-    return os.environ.get("XDG_CONFIG_HOME") or "~/.config"

@@ -180,6 +180,15 @@ class Keeper:
         self.mount(copy)
         return 0
 
+    def spare(self, path: str) -> bool:
+        """Give the tool a copy of a file that it wants to delete, if it has not seen all of it."""
+        is_file = self.view.around(path) is Access.WRITE and os.path.isfile(path)
+        if not is_file or project.is_replaceable(path):
+            return False
+        if self.rule(path) is Access.HIDDEN and path not in self.copies:
+            self._show_copy(path, is_hosts=True)
+        return path in self.copies and bool(self.copies[path].withheld())
+
     def mount(self, copy: Copy) -> None:
         self.mounts.add(copy.source, copy.path, writable=True)
         withheld = set(filter(self._review.is_secret, copy.withheld()))

@@ -74,7 +74,7 @@ class Plan:
     """Making one, and `finish`, refuse what can be refused. Neither changes a file."""
 
     def __init__(self, request: Request, warn: Callable[[str], None]) -> None:
-        self._request, self._private = request, _private()
+        self._request, self._warn, self._private = request, warn, _private()
         self.view = view = programs.system()
         self.folder, self.changes = os.getcwd(), Changes()
         self.has_landlock, self.is_clone = landlock_guards_sockets(), False
@@ -98,7 +98,7 @@ class Plan:
             view.show(path)
         for path in (*_TOOLCHAINS.split(), *_in_variables(TOOLCHAIN_VARIABLES)):
             self.offer(path, search=False)
-        self._show_arguments(warn)
+        self._show_arguments()
         self.remotes = [each.value for each in self.settings if git.is_remote(each.key)]
         for url in self.remotes:
             path = os.path.join(self.top, url.removeprefix("file://"))
@@ -123,6 +123,12 @@ class Plan:
         if search and not self.view.access(real):
             self.roots.append(real)
         return bool(self.view.show(os.path.expanduser(path)))
+
+    def offer_or_warn(self, path: str) -> None:
+        if not (self.view.access(real_path(path)) or self.offer(path)):
+            self._warn(
+                f"the sandbox does not show {path}, which may hold secrets. See --allow-read"
+            )
 
     def watches(self, path: str) -> bool:
         """Whether the tool is shown the host's file at this path, and it must be guarded."""
@@ -186,17 +192,18 @@ class Plan:
                 message = f"{flag} {path} follows a link that a tool could have changed"
                 raise AuthctlError("sandbox", f"{message}. If you mean {real}, name that")
 
-    def _show_arguments(self, warn: Callable[[str], None]) -> None:
+    def _show_arguments(self) -> None:
         for word in self._request.command[1:]:
             path = re.sub(r"^--?[\w-]+=", "", word)
             is_path = path.startswith(("/", "../")) and not path.startswith(("/dev/", "/proc/"))
             if not is_path or self.view.access(real := real_path(path)):
                 continue
-            if not os.path.exists(real):
-                if (folder := os.path.dirname(real)) != "/" and os.path.isdir(folder):
-                    warn(f"the tool cannot make {path} on the host, unless you --allow its folder")
-            elif not self.offer(path):
-                warn(f"the sandbox does not show {path}, which may hold secrets. See --allow-read")
+            if os.path.exists(real):
+                self.offer_or_warn(path)
+            elif (folder := os.path.dirname(real)) != "/" and os.path.isdir(folder):
+                self._warn(
+                    f"the tool cannot make {path} on the host, unless you --allow its folder"
+                )
 
     def _protect_what_the_host_runs(self) -> None:
         view, request = self.view, self._request

@@ -112,7 +112,7 @@ def restrict_repository(tree: str, view: View, own: Git) -> None:
     """Guard what the config of a repository inside the project names."""
     config = read(f"{git.shared_folder(tree) or f'{tree}/.git'}/config").lower()
     if any(key in config for key in ("path", *_RUN_A_PROGRAM)):  # git takes 3 ms
-        restrict_git_config(tree, view, Git(own.program, tree).settings())
+        restrict_git_config(tree, view, own.at(tree).settings())
 
 
 def restrict_git_config(top: str, view: View, settings: Iterable[Setting]) -> None:
@@ -159,6 +159,11 @@ def _copy_linked(folder: str, view: View) -> None:
 def is_in_a_package(path: str) -> bool:
     """Whether a package manager owns it. The host opens no project there."""
     return "/node_modules/" in path or "/site-packages/" in path
+
+
+def is_replaceable(path: str) -> bool:
+    """Whether the tool may delete a file although it was not shown the whole of it."""
+    return git.is_config(path) or is_in_a_package(path)
 
 
 def is_folder(path: str) -> bool:

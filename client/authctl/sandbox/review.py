@@ -18,7 +18,7 @@ class Review:
         self._config = f"{git.shared_folder(own.folder) or f'{own.folder}/.git'}/config"
         # A `.git` file alone could name any repository on the host.
         trees = [t for t in {own.folder, *trees} if git.shared_folder(t) or is_folder(f"{t}/.git")]
-        self._histories = {tree: History(Git(own.program, tree)) for tree in trees}
+        self._histories = {tree: History(own.at(tree)) for tree in trees}
         self._seen: set[tuple[str, File]] = set()  # in the host's own files during this run
         self._held = {(change.path, change.file) for change in held.under(*view.writable)}
 
@@ -32,18 +32,18 @@ class Review:
             return file
         if not self.is_secret(path):
             return file._replace(content=secrets.shown(path, file.content))
-        content = self.tracked(path)
-        return file._replace(content=secrets.stand_in(path) if content is None else content)
+        if (tracked := self.tracked(path)) == file.content:
+            return file
+        return file._replace(content=secrets.stand_in(path, tracked))
 
     def tracked(self, path: str) -> bytes | None:
         """Return what git has of a hidden file. The tool could ask git for that anyway."""
-        content = self.staged(path) if os.path.isfile(path) else None
-        return None if content is None or secrets.has_key(os.fsdecode(content)) else content
+        return secrets.keyless(self.staged(path)) if os.path.isfile(path) else None
 
     def staged(self, path: str) -> bytes | None:
         if not (top := git.top_of(os.path.dirname(path))) or top not in self._histories:
             return None
-        return Git(self._git.program, top).ask("cat-file", "blob", f":0:{_in_tree(path)}")
+        return self._git.at(top).staged(_in_tree(path))
 
     def permits(self, path: str, old: File | None, new: File | None) -> bool:
         """Whether the host may be given `new` without being asked."""

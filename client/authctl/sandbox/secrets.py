@@ -79,6 +79,10 @@ def has_key(text: str) -> bool:
     return any(len(set(value)) > _RANDOM or not re.search(_EXAMPLE, value) for value in values)
 
 
+def keyless(content: bytes | None) -> bytes | None:
+    return None if content is None or has_key(os.fsdecode(content)) else content
+
+
 def needs_scrubbing(path: str) -> bool:
     return shown(path, content := os.fsencode(read(path))) != content
 
@@ -89,12 +93,13 @@ def shown(path: str, content: bytes) -> bytes:
     return scrubbed(content) if is_data or has_key(os.fsdecode(content)) else content
 
 
-def stand_in(path: str) -> bytes:
-    """Return what the tool reads in place of a hidden file."""
+def stand_in(path: str, tracked: bytes | None = None) -> bytes:
+    """Return what the tool reads in place of a hidden file. `tracked` is git's version of it."""
     name = os.path.basename(path)
-    if name in (".npmrc", "config", ".mcp.json"):
-        return scrubbed(os.fsencode(read(path)))
-    return _NOTE if name.startswith(".env") or name.endswith(".env") else b""
+    note = _NOTE if name.startswith(".env") or name.endswith(".env") else b""
+    if tracked is not None:  # git sees from the size that it is edited, and will not merge over it
+        return tracked + b"\n" + note
+    return scrubbed(os.fsencode(read(path))) if name in (".npmrc", "config", ".mcp.json") else note
 
 
 def is_secret_setting(name: str, value: str) -> bool:

@@ -151,7 +151,7 @@ class Session:
         view, own = self._plan.view, f"{self._plan.scratch}/own"
         os.makedirs(own)
         if self._clone:
-            self._clone.make()
+            self._clone.make(self._warn)
         source = os.path.join(os.path.dirname(__file__), "init.py")
         code = SourceFileLoader("init", source).get_code("init")  # from Python's cache
         files = {"init.pyc": MAGIC_NUMBER + bytes(12) + marshal.dumps(code)}

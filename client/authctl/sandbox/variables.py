@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 
+from authctl.common import vault_variables
 from authctl.errors import AuthctlError
 from authctl.run import environment
 from authctl.sandbox import secrets
@@ -10,7 +11,7 @@ from authctl.sandbox.policy import TOOLCHAIN_VARIABLES
 from authctl.sandbox.view import OWN_FOLDER, home_path, words
 
 _KEPT = {
-    *words("PATH USER LOGNAME SHELL TZ LANG LANGUAGE LOCALE_ARCHIVE CI EDITOR VISUAL PAGER"),
+    *words("PATH USER LOGNAME SHELL TZ LANG LANGUAGE CI EDITOR VISUAL PAGER"),
     *words("TERM TERM_PROGRAM COLORTERM COLORFGBG NO_COLOR COLUMNS LINES AUTHCTL_NO_SHIM"),
     *words("VIRTUAL_ENV CONDA_PREFIX PYENV_VERSION RUSTUP_TOOLCHAIN NODE_ENV LESS EMAIL"),
     *words(TOOLCHAIN_VARIABLES),
@@ -21,7 +22,6 @@ _SETTINGS = re.compile(
     r"|(pip|uv|npm_config|yarn)_.*|GIT_(AUTHOR_.*|COMMITTER_.*|.*EDITOR|PAGER|LFS_.*)"
     r"|ANTHROPIC_.*MODEL|(CLAUDE_CODE|DISABLE|MCP|BASH)_(?!FUNC|ENV|SSE).*|MAX_\w+_TOKENS)"
 )
-_VAULT_TOKENS = ("VAULT_TOKEN", "BAO_TOKEN")
 _SET = {
     # This outranks a repository's own config.
     "GIT_CONFIG_PARAMETERS": f"'include.path={OWN_FOLDER}/gitconfig'",
@@ -43,7 +43,7 @@ def inherited(
     """`named` are those of `--env`, and `in_config` those that the config expands."""
     clean = environment.cleaned(ours)
     for name in named:
-        is_ours = name.startswith("AUTHCTL_") or name in in_config or name in _VAULT_TOKENS
+        is_ours = name.startswith("AUTHCTL_") or name in in_config or name in vault_variables.TOKENS
         if is_ours or environment.is_credential(name, "") or name in ours.keys() - clean.keys():
             message = f"--env {name} would give the tool a credential, or a way around its grant"
             raise AuthctlError("sandbox", f"{message}. Leave it out")

@@ -2,7 +2,7 @@
 
 import enum
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 OWN_FOLDER = "/run/authctl"  # in the sandbox: the files that authctl made for this run
 _MAX_LINKS = 40
@@ -138,6 +138,10 @@ def is_too_wide(folder: str) -> bool:
     """Whether a folder holds the whole home, or everyone's files, as /tmp does."""
     is_public = os.path.isdir(folder) and os.stat(folder).st_mode & 0o1002 == 0o1002
     return is_public or is_within(real_path("~"), folder)
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def words(text: str) -> tuple[str, ...]:

@@ -128,6 +128,7 @@ class Work:
                 yield f"the worktree {tree!r} ended with the sandbox, so only its commits are back"
             tips.append((commit, f"refs/heads/{os.path.basename(tree)}"))
         mine = self._untouched(user) if is_users else []
+        branch = self._inside(folder, "git symbolic-ref -q HEAD || :")
         last = self._commit(folder, nested, [*trees, *(f"{folder}/{name}" for name in mine)])
         # What a new repository has cloned from elsewhere is no work of the tool's.
         cloned = "" if is_users else self._inside(folder, "git rev-parse --remotes")
@@ -144,7 +145,7 @@ class Work:
                 if (is_tag and not cloned) or self._inside(folder, script, commit, given=given):
                     new.append((commit, ref))
         if new:
-            yield from self._deliver(user, folder, new)
+            yield from self._deliver(user, folder, new, branch)
 
     def _untouched(self, user: Repository) -> list[str]:
         """Return the user's uncommitted paths that the tool has neither changed nor committed."""
@@ -177,8 +178,10 @@ class Work:
                 self.left.remove(path)
         return self._inside(folder, _COMMIT, given="".join(f"{name}\0" for name in below(apart)))
 
-    def _deliver(self, user: Repository, folder: str, tips: list[tuple[str, str]]) -> Iterator[str]:
-        host, is_users = Git(self._git.program, user.tree), folder == user.tree
+    def _deliver(
+        self, user: Repository, folder: str, tips: list[tuple[str, str]], ended_on: str
+    ) -> Iterator[str]:
+        host, is_users = self._git.at(user.tree), folder == user.tree
         with open(self.bundle, "wb") as bundle:
             known = _not(user.refs.values() if is_users else ())
             self._inside(folder, _BUNDLE, *(tip for tip, _ in tips), given=known, output=bundle)
@@ -196,7 +199,7 @@ class Work:
             text = f"the tool's work is on the {kind} {name}{where}"
             if is_users and not ref:
                 self._moved.add(folder)
-                text += f". To take it: {self._how_to_merge(user, name)}"
+                text += self._how_to_take(user, name, ended_on)
             yield text
 
     def _name(self, tree: str, *parts: str) -> str:
@@ -208,18 +211,30 @@ class Work:
         self._names.add((tree, name))
         return name
 
-    def _how_to_merge(self, user: Repository, branch: str) -> str:
-        """Git merges over no uncommitted edit, not even one that the branch holds."""
+    def _how_to_take(self, user: Repository, branch: str, ended_on: str) -> str:
+        """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
+        host, head = self._git.at(user.tree), user.refs.get("HEAD")
         git = "git" if user.tree == os.getcwd() else f"git -C {shlex.quote(user.tree)}"
+        remark, command = "", f"{git} merge {branch}"
+        if head and host.ask("merge-base", "--is-ancestor", head, branch) is None:
+            if ended_on == os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
+                remark = ", and rewrote your commits"
+                command = f"{git} rebase --autostash --onto {branch} {head[:12]}"
+            else:
+                remark, command = (
+                    ", and follows another branch than yours",
+                    f"{git} switch {branch}",
+                )
+        # Git merges over no uncommitted edit, not even one that the branch holds.
         both = sorted(self._changed(user).intersection(user.edits))
-        if not (both := [name for name in both if stamp(f"{user.tree}/{name}")]):
-            return f"{git} merge {branch}"
-        paths = f" -- {shlex.join(both)}"
-        if "HEAD" in user.refs:
-            return f"{git} stash -u{paths * (len(both) <= _MAX_PATHS)} && {git} merge {branch}"
-        merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
-        paths = paths if len(both) <= _MAX_PATHS else " ."
-        return f"{git} add{paths} && {git} commit -m Start && {git} {merge}"
+        if both := [name for name in both if stamp(f"{user.tree}/{name}")]:
+            paths = f" -- {shlex.join(both)}" * (len(both) <= _MAX_PATHS)
+            if head:
+                command = f"{git} stash -u{paths} && {command}"
+            else:
+                merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
+                command = f"{git} add{paths or ' .'} && {git} commit -m Start && {git} {merge}"
+        return f"{remark}. To take it: {command}"
 
 
 def _in_home(path: str) -> str:

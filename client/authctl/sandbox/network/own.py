@@ -7,19 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from authctl.common import hosts
 from authctl.common.files import read_text
+from authctl.sandbox import packages
 
 Place = tuple[str, int]
 
 _VARIABLE = re.compile(
     r"(?i)(?:https?|all)_proxy|(?:pip|uv)_\w*index\w*|goproxy|(?:npm_config|yarn)_\w*registry\w*"
 )
-# Never a project's file: a repository, or a tool in an earlier run, could name any address.
-_FILES = (
-    "/etc/pip.conf ~/.pip/pip.conf {config}/pip/pip.conf /etc/uv/uv.toml {config}/uv/uv.toml"
-    " ~/.npmrc ~/.yarnrc ~/.yarnrc.yml ~/.cargo/config.toml {config}/go/env ~/.condarc"
-    " {config}/pnpm/rc /etc/gitconfig ~/.gitconfig {config}/git/config"
-)
-_FILE_VARIABLES = ("PIP_CONFIG_FILE", "UV_CONFIG_FILE", "NPM_CONFIG_USERCONFIG")
 _PROXY = re.compile(r"""(?i)\s*(?:https?[-_]?|all_)?proxy\b[\s=:"']+([^\s"']+)""")
 _URL = re.compile(r"""(?i)(https?|ssh|git|socks\w*)://(?:[^\s/"']*@)?([^\s/"',|#?]+)""")
 _PORTS = {"http": 80, "https": 443, "ssh": 22, "git": 9418}
@@ -28,10 +22,10 @@ _PORTS = {"http": 80, "https": 443, "ssh": 22, "git": 9418}
 def settings(environment: Mapping[str, str]) -> Iterator[str]:
     """Yield the lines of the user's settings that may name a server, the variables first."""
     yield from (f"{k}={value}" for k, value in environment.items() if _VARIABLE.fullmatch(k))
-    config = environment.get("XDG_CONFIG_HOME") or "~/.config"
-    paths = [path.format(config=config) for path in _FILES.split()]
-    for path in (*paths, *filter(None, map(environment.get, _FILE_VARIABLES))):
-        path = os.path.realpath(os.path.expanduser(path))
+    git = (packages.in_home(name, environment) for name in (".gitconfig", ".config/git/config"))
+    for each in (*packages.all_files(environment), "/etc/gitconfig", *git):
+        # Never a project's file: a repository, or a tool in an earlier run, could name any address.
+        path = os.path.realpath(each)
         if os.path.isfile(path) and not path.startswith(f"{os.getcwd()}/"):
             yield from (re.sub(r"(^|\s)[#;].*", "", line) for line in read_text(path).splitlines())
 

@@ -10,6 +10,7 @@ from authctl.common.shell import GRANT_PREFIX
 from authctl.connection import call_if_running
 from authctl.errors import AuthctlError
 from authctl.sandbox.network.threads import spawn
+from authctl.sandbox.view import listed
 
 _MAX_KEPT, _MAX_SHOWN = 500, 8
 _SECRET = re.compile(rf"(sk-ant-|{GRANT_PREFIX})[^:]*")  # a tool may put one in a name
@@ -38,11 +39,9 @@ class Tried:
             refused = list(self._refused.items())
         if not refused:
             return []
-        shown, more = refused[:_MAX_SHOWN], len(refused) - _MAX_SHOWN
-        text = f"the sandbox refused {', '.join(place for place, _ in shown)}"
-        if more > 0:
-            text += f" and {more} more (see `authctl log --event network`)"
-        flags = list(dict.fromkeys(flag for _, flag in shown if flag))
+        text = f"the sandbox refused {listed([place for place, _ in refused], _MAX_SHOWN)}"
+        text += " (see `authctl log --event network`)" * (len(refused) > _MAX_SHOWN)
+        flags = list(dict.fromkeys(flag for _, flag in refused[:_MAX_SHOWN] if flag))
         if before_hosts and any(flag.startswith("--allow-host") for flag in flags):
             flags.insert(0, before_hosts)
         return [f"{text}. To allow that, add: {' '.join(flags)}" if flags else text]
