@@ -7,7 +7,7 @@ checkout=$(cd "$(dirname "$0")/../.." && pwd)
 mkdir -p "$checkout/.peers/vm/$suite"
 cd "$checkout/.peers/vm/$suite"
 
-packages=bubblewrap,curl,dbus,dbus-user-session,libpam-systemd,python3,systemd-sysv,udev
+packages=bubblewrap,curl,dbus,dbus-user-session,git,kmod,libpam-systemd,python3,systemd-sysv,udev
 case $suite in
 bookworm) packages=$packages,libtss2-esys-3.0.2-0,libtss2-mu0,libtss2-rc0,libtss2-tcti-device0 ;;
 *) packages=$packages,libtss2-esys-3.0.2-0t64,libtss2-rc0t64,libtss2-tcti-device0t64 ;;
@@ -19,6 +19,9 @@ if [ "$(cat complete 2>/dev/null)" != $packages ]; then
     kernel=$(chroot root apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ { print $2 }')
     chroot root sh -c "cd /tmp && apt-get -qq download $kernel && dpkg-deb --extract *.deb kernel"
     mv root/tmp/kernel/boot/vmlinuz-* vmlinuz
+    # The sandbox's network makes the kernel load nftables.
+    cp -r "$(find root/tmp/kernel -type d -path '*/lib/modules' -prune)" root/usr/lib
+    chroot root depmod "$(ls root/usr/lib/modules)"
     rm -r root/tmp/* root/var/cache/apt/archives/*.deb
     echo $packages >complete
 fi

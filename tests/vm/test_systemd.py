@@ -88,6 +88,23 @@ def test_a_sandboxed_tool_reaches_the_proxy_and_not_the_session(vm):
     assert json.loads(output)["content"][0]["text"] == REPLY_TEXT
 
 
+def test_an_ordinary_user_commits_in_place_and_in_a_clone(vm):
+    vm.ada("""git config --global user.name Ada; git config --global user.email ada@example.test
+        git init -q repo; cd repo; echo .env > .gitignore; git add -A; git commit -qm first
+        echo KEY=fake-secret > .env""")
+    work = "cat .env; date +%N > file; git add -A; git commit -qm $0; echo planted > .envrc"
+    assert "fake-secret" in vm.ada("cd repo; cat .env")
+    for mode in ("sandbox", "clone"):
+        assert "fake-secret" not in vm.ada(
+            f"cd repo; authctl run --{mode} -- sh -c '{work}' {mode}"
+        )
+        assert vm.ada("cd repo; git status --short; git log --format=%s").split() == [
+            "sandbox",
+            "first",
+        ]
+    assert "clone" in vm.ada("cd repo; git log --format=%s --branches=authctl").split()
+
+
 def test_a_killed_or_frozen_daemon_is_replaced(vm):
     vm.ada(f"""mkdir {DROP_INS}; printf '[Service]\\nWatchdogSec=30\\n' > {DROP_INS}/short.conf
         systemctl --user daemon-reload""")
