@@ -13,7 +13,7 @@ from authctld.base.clock import Moment
 
 
 class Standing:
-    """It lasts through a login's renewals. Another login or key gets a new one."""
+    """Holds these facts through a login's renewals. Another login or key gets a new one."""
 
     def __init__(self, claimed: Account | None = None) -> None:
         self.claimed = claimed  # whose the login says that it is

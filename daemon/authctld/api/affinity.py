@@ -18,7 +18,7 @@ _FILE = re.compile(rb'"file_id"\s*:\s*"file[_-]')  # a quote inside a text would
 
 def in_head(endpoint: Endpoint, fields: Mapping[bytes, bytes]) -> bool:
     """Say whether a request's path or headers tie it to an account."""
-    return endpoint not in _STATELESS or any(name in fields for name in _HEADERS)
+    return endpoint not in _STATELESS or not fields.keys().isdisjoint(_HEADERS)
 
 
 def in_body(body: JsonBody) -> bool:

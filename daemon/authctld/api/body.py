@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from itertools import accumulate
 from typing import Any, TypeVar
 
@@ -47,7 +46,7 @@ class _Name(str):
 
 
 class JsonBody:
-    """Any bytes. They need to be a JSON object only once a field is asked for."""
+    """Holds any bytes, and reads them as a JSON object once a field is asked for."""
 
     __slots__ = ("_fields", "_masked", "pieces")
 
@@ -102,9 +101,11 @@ class JsonBody:
         """The value of a field that should be small, such as `model`. None if it is missing."""
         if (value := self.fields.get(name)) is None:
             return None
-        with suppress(*UNREADABLE):
+        try:
             if len(data := value.whole()) <= MAX_SMALL:
                 return decode(data)
+        except UNREADABLE:
+            pass
         raise AuthctlError("bad_request", f"the body's {name} is too large or not valid JSON")
 
     def edited(self, changes: Mapping[str, object]) -> "JsonBody":
@@ -206,7 +207,7 @@ def _check_depth(view: memoryview) -> None:
 
 
 def _mask(data: Buffer) -> bytes | None:
-    """None if there is nothing to mask, or if masking could not be undone."""
+    """Hide the escapes of surrogates. None if there are none, or if that could not be undone."""
     masked = original = bytes(data)
     if any(mask in original for _, mask in _MASKS):
         return None

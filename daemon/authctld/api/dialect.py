@@ -18,7 +18,7 @@ def without(headers: Headers, *names: bytes) -> Headers:
     return [(key, value) for key, value in headers if key.lower() not in names]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call:
     """A whole request."""
 

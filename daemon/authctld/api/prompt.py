@@ -102,7 +102,7 @@ class Mark(NamedTuple):
 
 
 class Prompt:
-    """Raises AuthctlError if the body is not shaped like a request for a message."""
+    """Reads a request for a message. Raises AuthctlError if the body has another shape."""
 
     def __init__(self, body: JsonBody) -> None:
         self.marks: list[Mark] = []
@@ -147,7 +147,7 @@ class Prompt:
         self._note_contents([(place, found if isinstance(found, list) else [found])], depth)
 
     def _note_contents(self, contents: Iterable[tuple[int, Any]], depth: int) -> None:
-        """The hot loop: it makes no call for a usual block."""
+        """Note each block's marks and attachments. For speed, a usual block costs no call."""
         for place, content in contents:
             if type(content) is list:
                 for b in content:
@@ -250,7 +250,7 @@ def _cache_control(ttl: str) -> dict[str, str]:
 
 
 def _messages(body: JsonBody) -> Sequence[_Message | _LargeMessage]:
-    """They are most of a body, so it pays to guess where they lie. They end after the last role."""
+    """Read the messages. They are most of a body, so guess that they end after the last role."""
     read: Any = _read_large_messages if len(body) > 2 * LARGE else _read_messages
     data = body.pieces[0]
     if not isinstance(data, memoryview) and len(data) > MAX_SMALL:
@@ -266,7 +266,7 @@ def _messages(body: JsonBody) -> Sequence[_Message | _LargeMessage]:
 
 
 def _objects(body: JsonBody) -> int:
-    """At least as many as there are. Counted in slices, so that other threads can run."""
+    """Count the opening braces, in slices so that other threads can run."""
     return sum(
         bytes(memoryview(piece)[start : start + LARGE]).count(b"{")
         for piece in body.pieces

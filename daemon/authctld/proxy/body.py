@@ -65,7 +65,7 @@ class Allowance:
 
 
 class Body:
-    """It is passed on as it arrives, and kept for a second try while it is small."""
+    """A request's body, passed on as it arrives and kept for a second try while it is small."""
 
     def __init__(self, tool: Downstream, head: Head, allowance: Allowance, grant: str) -> None:
         self.length = head.length
@@ -135,7 +135,7 @@ class Body:
         return self.kept[0]
 
     async def piece(self, *, wait: bool = True) -> bytes | None:
-        """The next one after those `kept`, or None at the end. Without `wait` it may be empty."""
+        """Return the piece after those `kept`; None at the end. Without `wait` it may be empty."""
         piece, kept = await self._more(wait), self.kept
         if piece is None:
             self._shrink(self._seen)
@@ -149,7 +149,7 @@ class Body:
         return piece
 
     def release(self) -> None:
-        """It can no longer be sent again."""
+        """Give its memory back. It can no longer be sent again."""
         self.kept, self._room = [], -1
         self._shrink(0)
 

@@ -21,7 +21,7 @@ _CHUNKED, _CLOSE = (b"Transfer-Encoding", b"chunked"), (b"Connection", b"close")
 
 
 class Downstream:
-    """A hang-up raises ConnectionError. While nothing reads, the server watches for one."""
+    """Reads a tool's requests and writes its replies. A hang-up raises ConnectionError."""
 
     def __init__(self, sock: socket.socket) -> None:
         self.sock = sock
@@ -45,7 +45,7 @@ class Downstream:
         return not (self._request or self._parser.holds_input or self.closing)
 
     async def wait(self) -> None:
-        """Until there is something to read or to parse."""
+        """Wait until there is something to read or to parse."""
         if self.is_idle:
             await wait_readable(self.sock)
         else:
@@ -86,7 +86,7 @@ class Downstream:
         return piece
 
     def start_reply(self, status: int, reason: bytes, headers: Headers, *, sized: bool) -> None:
-        """The head leaves with the first `send`. `sized`: the headers say where the body ends."""
+        """Prepare the head for the first `send`. If `sized`, the headers give the body's end."""
         request = self._request
         if not (request and request.complete and request.keep_alive and request.version == "1.1"):
             self.closing = True
@@ -95,7 +95,7 @@ class Downstream:
         self._reply_head = http1.head(b"HTTP/1.1 %d %b" % (status, reason), headers + ours)
 
     def send(self, pieces: list[bytes], *, last: bool) -> None:
-        """As much as the socket takes, in one packet. If any is left `behind`, await `flush`."""
+        """Send what the socket takes, in one packet. If any is left `behind`, await `flush`."""
         data = http1.chunks(pieces, last=last) if self._chunked else b"".join(pieces)
         if not self.answered:
             data, self._reply_head, self.answered = self._reply_head + data, b"", True
@@ -103,7 +103,7 @@ class Downstream:
         self._send(data)
 
     async def flush(self) -> None:
-        """A slow tool slows its upstream here."""
+        """Wait until the tool has taken what is `behind`. So a slow tool slows its upstream."""
         while self.behind:
             with trio.fail_after(IDLE_LIMIT):
                 await wait_writable(self.sock)
@@ -124,7 +124,7 @@ class Downstream:
         return True
 
     async def linger(self) -> None:
-        """Closing with a body unread would reset the connection, and lose the reply with it."""
+        """Read off the rest of a body. To close with it unread would lose the reply too."""
         if self._request and self._request.complete and not self._parser.holds_input:
             return
         self.sock.shutdown(socket.SHUT_WR)

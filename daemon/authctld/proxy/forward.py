@@ -35,7 +35,7 @@ _NO_BODY = JsonBody(b"")
 
 
 class Forwarder:
-    """Whoever makes one calls `close`, however the request ends."""
+    """Carries one request's attempts upstream. Call `close`, however the request ends."""
 
     def __init__(
         self, pool: Pool, admission: Admission, tool: Downstream, head: Head, body: Body
@@ -65,8 +65,8 @@ class Forwarder:
             self._admission.if_slow(attempt, None)
         # A server that gives up an idle connection closes it, perhaps with a 408.
         gave_up = reply.status == 408 if reply else not (upstream.heard or upstream.timed_out)
-        was_idle = upstream.idle_since is not None and trio.current_time() - sent_at < _CLOSE_RACE
-        self._raced = gave_up and was_idle and self._body.replayable
+        was_idle = upstream.idle_since is not None and self._body.replayable
+        self._raced = gave_up and was_idle and trio.current_time() - sent_at < _CLOSE_RACE
         if not (reply and reply.complete and reply.status == 200):  # or its own counts are here
             await self.estimate(attempt)
         if reply:
@@ -222,7 +222,7 @@ class Forwarder:
         attempt.checked = attempt.checked._replace(body=None)
 
     async def _stop_if_answered(self, upstream: Upstream, sending: trio.CancelScope) -> None:
-        """A server may answer before it has the body, as with a 413, and then stop reading."""
+        """Stop sending if the server answers before it has the body, as with a 413."""
         with contextlib.suppress(Broken):  # the next read raises it again
             # Read it whole first, in case the server goes on reading the request meanwhile.
             await _read_whole(upstream, await upstream.read_head(self._head.method))
@@ -239,15 +239,13 @@ class Forwarder:
 
     async def _stream(self, upstream: Upstream, head: bytes, chunked: bool) -> bool:
         """Send the body as it arrives. False if the upstream stopped listening."""
-        body = self._body
-        start = [*body.kept]
-        if not start and (piece := await body.piece()):  # so that a small request takes one packet
-            start = [piece]
-        pieces: list[Buffer] = [head, *(map(_chunk, start) if chunked else start)]
-        while await upstream.connection.send(pieces):
+        body, send = self._body, upstream.connection.send
+        # With some of the body, so that a small request takes one packet.
+        pieces = [*map(bytes, body.kept)] or [await body.piece() or b""]
+        while await send([head, *([http1.chunks(pieces)] if chunked else pieces)]):
             if (piece := await body.piece()) is None:
-                return not chunked or await upstream.connection.send([_chunk(b"")])
-            pieces = [_chunk(piece) if chunked else piece]
+                return not chunked or await send([http1.chunks([], last=True)])
+            head, pieces = b"", [piece]
         return False
 
 
@@ -270,10 +268,6 @@ async def _read_whole(upstream: Upstream, reply: http1.Message) -> None:
         if len(reply.body) > _MAX_PIECES:
             reply.body = [b"".join(reply.body)]
         await upstream.receive()
-
-
-def _chunk(piece: Buffer) -> bytes:
-    return b"".join((b"%x\r\n" % len(piece), piece, b"\r\n"))
 
 
 def _broken(profile: str, upstream: Upstream) -> AuthctlError:

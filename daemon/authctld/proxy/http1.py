@@ -1,6 +1,7 @@
 """HTTP/1.1 messages from bytes and to bytes. httptools (llhttp) parses; nothing here does I/O."""
 
 from collections import deque
+from collections.abc import Iterable
 from itertools import chain
 
 import httptools
@@ -13,7 +14,7 @@ _HEADER_COST = 32  # as in HTTP/2, so that tiny headers cannot take much memory
 
 
 class Malformed(Exception):
-    """It has no message: the parser's own words could quote a header."""
+    """The input is not HTTP. It has no message, since the parser's could quote a header."""
 
 
 class HeadTooLarge(Malformed):
@@ -144,7 +145,7 @@ def head(first_line: bytes, headers: Headers) -> bytes:
     return data
 
 
-def chunks(pieces: list[bytes], *, last: bool) -> bytes:
+def chunks(pieces: Iterable[bytes], *, last: bool = False) -> bytes:
     framed = [b"%x\r\n%b\r\n" % (len(piece), piece) for piece in pieces if piece]
     if last:
         framed.append(b"0\r\n\r\n")
@@ -152,7 +153,7 @@ def chunks(pieces: list[bytes], *, last: bool) -> bytes:
 
 
 def by_name(headers: Headers) -> dict[bytes, bytes]:
-    """With lower-case names. The values of a repeated header are joined."""
+    """Return the headers by lower-case name, with the values of a repeated one joined."""
     found = {name.lower(): value for name, value in headers}
     if len(found) == len(headers):
         return found

@@ -97,7 +97,7 @@ class Server:
         return max((self._room - self.others) // 2, 1)
 
     def in_flight(self) -> list[str]:
-        """In words, for each tool and profile."""
+        """Describe the calls in flight, for each tool and profile."""
         whose = Counter((grant.terms.tool, grant.profile) for grant in self._calls.values())
         return [
             f"{n} of {tool} (profile {profile})" for (tool, profile), n in whose.most_common(100)
@@ -241,7 +241,7 @@ class Server:
                 self._idle[tool] = trio.current_time()
 
     async def _answer(self, tool: Downstream) -> None:
-        """A reply that breaks off is left unfinished, so that the tool can tell."""
+        """Answer one request. A reply that breaks off stays unfinished, so the tool can tell."""
         grant = None
         try:
             request = await tool.request()
@@ -309,7 +309,7 @@ class Server:
 
 
 def _take_oldest(waiting: dict[Downstream, float], seconds: float) -> Downstream | None:
-    """The first of them, if it has waited that long."""
+    """Remove and return the first connection, if it has waited that long."""
     for tool, since in waiting.items():
         if trio.current_time() - since < seconds:
             break

@@ -102,7 +102,7 @@ class Upstream:
         return system_clock().steady - (self.idle_since or 0)
 
     def close(self) -> None:
-        """This cancels a call that is under way."""
+        """Close the connection, which cancels a call that is under way."""
         self.connection.close()
 
 

@@ -53,7 +53,7 @@ class Admission(Bookkeeper):
         return self.policy.needs_body(self._current(limits), profile, endpoint)
 
     async def rate_pool(self, profile: Profile, body: JsonBody) -> str | None:
-        """The API limits each model apart, and fast mode apart again. None if it is not known."""
+        """Name the API's rate limit for a body: its model and speed. None if that is unknown."""
         try:
             asked = await off_loop(len(body), partial(body.get, "model"))
             fast = body.get("speed") == "fast"

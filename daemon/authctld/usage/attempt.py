@@ -65,13 +65,12 @@ class Charge(NamedTuple):
         return cls(tokens, dollars, None, unpriced)
 
     def plus(self, other: "Charge") -> "Charge":
-        tokens = self.tokens.plus(other.tokens)
-        if self.dollars is None or other.dollars is None:
-            return Charge(tokens, None)
-        return Charge(tokens, self.dollars + other.dollars)
+        ours, theirs = self.dollars, other.dollars
+        dollars = None if ours is None or theirs is None else ours + theirs
+        return Charge(self.tokens.plus(other.tokens), dollars)
 
     def tally(self, subscription: bool, failed: bool = False, *times: float) -> Tally:
-        """`times` are the seconds to the reply's head and to its end, if there was a reply."""
+        """Return it as a row of sums. `times` are the seconds to a reply's head and to its end."""
         tokens, dollars, estimated, _ = self
         first_byte, seconds = times or (0.0, 0.0)
         return Tally(
@@ -96,7 +95,7 @@ FREE, UNREAD = Charge(), Checked(None)
 
 
 class Attempt:
-    """Whoever gets one from `admit` settles it, however it ends."""
+    """One try at sending a request. Whoever gets it from `admit` must settle it."""
 
     def __init__(
         self,
@@ -242,9 +241,9 @@ class Attempt:
 
     def if_cut(self) -> tuple[Charge, float, float]:
         """Return its charge if it broke off now, how much each second adds, and up to what."""
-        seconds = trio.current_time() - self._sent_at
         if not (self.checked.estimate and self.checked.estimate.stream and self._price()):
             return self._charge(_FOR_EVER), 0.0, 0.0
+        seconds = trio.current_time() - self._sent_at
         now, soon, last = map(self._charge, (seconds, seconds + 1, _FOR_EVER))
         return now, (soon.dollars or 0.0) - (now.dollars or 0.0), last.dollars or 0.0
 

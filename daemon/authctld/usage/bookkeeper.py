@@ -262,7 +262,7 @@ class Bookkeeper:
             attempt.model or "",
             _storable(limits.project),
             limits.short_id,
-            _storable(payer.account),
+            payer.account,
             _storable(limits.repo),
         )
         return key, budgets.accounts(limits, key.profile)

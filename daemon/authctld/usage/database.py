@@ -108,9 +108,9 @@ class Balance:
 class Notes:
     """What is saved in one transaction with the sums."""
 
-    # These two replace what was saved before. `journal` has the bytes taken in of each file.
+    # These two replace what was saved before. `journal` names the files that are taken in.
     in_flight: dict[str, Entry] = field(default_factory=dict)
-    journal: dict[str, int] = field(default_factory=dict)
+    journal: list[str] = field(default_factory=list)
     unpriced: dict[Place, Sequence[float]] = field(default_factory=dict)  # as in TokenCounts
     batches: dict[str, Batch] = field(default_factory=dict)
     threads: dict[str, Thread] = field(default_factory=dict)
@@ -161,7 +161,7 @@ _NOTES = (
     "CREATE TABLE IF NOT EXISTS batches (id TEXT PRIMARY KEY, batch TEXT NOT NULL) WITHOUT ROWID",
     "CREATE TABLE IF NOT EXISTS in_flight (charge TEXT NOT NULL)",
     "ALTER TABLE in_flight ADD COLUMN id TEXT",
-    "CREATE TABLE journal (name TEXT NOT NULL, bytes INTEGER NOT NULL)",
+    "CREATE TABLE journal (name TEXT NOT NULL)",
     "CREATE TABLE threads (id TEXT NOT NULL, thread TEXT NOT NULL)",
     # What the vault already has, so that a copy of this file is not counted twice. See bill/.
     """CREATE TABLE published (profile TEXT NOT NULL, day TEXT NOT NULL, state TEXT NOT NULL,
@@ -218,7 +218,7 @@ def add(path: Path, sums: Sums, notes: Notes | None = None) -> None:
         db.execute("DELETE FROM in_flight")
         db.executemany("INSERT INTO in_flight (id, charge) VALUES (?, ?)", _json(notes.in_flight))
         db.execute("DELETE FROM journal")
-        db.executemany("INSERT INTO journal VALUES (?, ?)", notes.journal.items())
+        db.executemany("INSERT INTO journal VALUES (?)", zip(notes.journal))
         db.executemany("INSERT OR REPLACE INTO batches VALUES (?, ?)", _json(notes.batches))
         if notes.threads:
             db.executemany("INSERT INTO threads VALUES (?, ?)", _json(notes.threads))
@@ -255,13 +255,13 @@ def move_spending(path: Path, old: str, new: str) -> None:
 
 
 def left_over(path: Path) -> Notes:
-    """Return what the last daemon had in flight, how far it read the journal, and its threads."""
+    """Return what the last daemon had in flight, the journals it took in, and its threads."""
     verify(path, "spending", "unpriced")  # so that `status` knows before a budget needs them
     in_flight = _select(path, "SELECT coalesce(id, rowid), charge FROM in_flight")
     threads = _select(path, "SELECT id, thread FROM threads ORDER BY rowid")
     return Notes(
         {name: Entry.read(json.loads(text)) for name, text in in_flight},
-        dict(_select(path, "SELECT name, bytes FROM journal")),
+        [name for (name,) in _select(path, "SELECT name FROM journal")],
         threads={name: Thread(*json.loads(text)) for name, text in threads},
     )
 

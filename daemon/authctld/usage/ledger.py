@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
+from itertools import product
 from operator import add
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,14 +22,14 @@ from authctld.usage.database import COST, Balance, Batch, Entry, Notes, Place, T
 from authctld.usage.journal import Journal
 
 T = TypeVar("T")
-_Balances = dict[str, dict[str, Balance]]  # by account, and then by period
+_Balances = dict[tuple[str, str], Balance]  # by account, and how the period's days start
 
 FILE, JOURNAL = "usage.db", "usage.journal"
 ZONE_FILE = "/etc/localtime"
 PAUSE = 0.25  # seconds between writes
 PAUSE_AFTER_FAILURE = 10.0
 MAX_UNSAVED = 10_000  # rows; past this, new ones lose their tool and model
-MAX_REMEMBERED = 20_000  # accounts
+MAX_REMEMBERED = 40_000  # balances
 _HEARTBEAT = 1.0  # seconds between signs of life, while something is in flight
 _QUARTER = 900  # every time zone changes its date on a quarter of an hour
 
@@ -53,6 +54,8 @@ def _day(quarter: int) -> str:
 
 
 class Ledger:
+    """The sums, the balances that budgets need, and the attempts that a kill must not hide."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE
         self.threads: dict[str, Thread] = {}  # by the id of their latest message, oldest first
@@ -113,27 +116,21 @@ class Ledger:
 
     def known(self, account: str, period: str) -> Balance | None:
         """Return a balance, or None if it has yet to be loaded."""
-        return self._balances.get(account, {}).get(period)
+        return self._balances.get((account, period))
 
     async def load(self, wanted: Iterable[tuple[str, str]]) -> None:
         """Read the balances of these accounts and periods. Raises AuthctlError if it cannot."""
         async with self._disk:
             if not (keys := [key for key in set(wanted) if not self.known(*key)]):
                 return
-            loaded: _Balances = {}
-            saved = await self._read(database.balances, keys)
-            for (account, start), balance in zip(keys, saved, strict=True):
-                loaded.setdefault(account, {})[start] = balance
+            loaded = dict(zip(keys, await self._read(database.balances, keys), strict=True))
             for place, tally in self._unsaved.items():
                 _charge(loaded, place, tally)
             for place, tokens in self._notes.unpriced.items():
                 _charge(loaded, place, Tally(), (place[0].model, TokenCounts._make(tokens)))
             if len(self._balances) >= MAX_REMEMBERED:
                 self._balances.clear()
-            for account, periods in loaded.items():
-                # A new day or month takes the place of the last one.
-                held = (*self._balances.get(account, {}).items(), *periods.items())
-                self._balances[account] = dict({len(pair[0]): pair for pair in held}.values())
+            self._balances |= loaded
 
     async def move_spending(self, old: str, new: str) -> None:
         """Give the usage and the accounts of the profile `old` to the profile `new`."""
@@ -228,7 +225,7 @@ class Ledger:
         sums, notes = self._unsaved, self._notes
         self._unsaved, self._notes, self._changed = {}, Notes(), False
         notes.in_flight.update(self._in_flight.values())
-        notes.journal.update(self._journal.sizes)
+        notes.journal.extend(self._journal.turn())
         try:
             await in_thread(database.add, self.path, sums, notes)
         except AuthctlError:
@@ -238,7 +235,7 @@ class Ledger:
                 for place, numbers in lost.items():
                     _sum_into(kept, place, numbers)
             raise
-        self._journal.trim(notes.journal)
+        self._journal.delete(notes.journal)
 
     def _append(self, *record: object) -> AuthctlError | None:
         try:
@@ -273,7 +270,7 @@ class Ledger:
             saved, records = await self.reading(self._left_over)
         self._recovered = True
         self.threads = {**saved.threads, **self.threads}
-        self._changed |= bool(self._journal.sizes)
+        self._changed |= bool(self._journal.files)
         in_flight = dict(saved.in_flight)
         for name, is_settled, entry in records:
             in_flight[name] = entry
@@ -303,11 +300,9 @@ def _charge(
     balances: _Balances, place: Place, tally: Sequence[float], unpriced: Unpriced | None = None
 ) -> None:
     """Add a charge to each of these balances that it counts in."""
-    key, accounts = place
-    for periods in filter(None, map(balances.get, accounts)):
-        for start, balance in periods.items():
-            if key.day.startswith(start):
-                balance.add(tally[COST], tally[database.ESTIMATED], unpriced)
+    day, accounts = place[0].day, place[1]
+    for balance in filter(None, map(balances.get, product(accounts, ("", day[:7], day)))):
+        balance.add(tally[COST], tally[database.ESTIMATED], unpriced)
 
 
 def _sum_into(sums: dict[Place, Sequence[float]], place: Place, numbers: Sequence[float]) -> None:

@@ -3,6 +3,7 @@
 import random
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import trio
@@ -49,21 +50,19 @@ class Sums(NamedTuple):
         return [(*key, *groups[key]) for key in sorted(groups) if key > tuple(after)][:limit]
 
 
+@dataclass
 class _Share:
-    """One profile's two ends."""
+    """One profile's outbox, and its bill in the vault."""
 
-    def __init__(self, outbox: Outbox, bill: SharedBill) -> None:
-        self.outbox, self.bill = outbox, bill
-        self.sent_at: float | None = None  # on the steady clock. None: nobody expects more of us
+    outbox: Outbox
+    bill: SharedBill
+    sent_at: float | None = None  # on the steady clock. None: nobody expects more of us
 
 
 class Bill:
     def __init__(self, credentials: Credentials, admission: Admission) -> None:
-        self._config, self._clock, self._admission = (
-            credentials.config,
-            credentials.clock,
-            admission,
-        )
+        self._config, self._clock = credentials.config, credentials.clock
+        self._admission = admission
         self._sharing, self._vault = credentials.sharing, credentials.sharing.vault
         self._machine = credentials.section("machine")
         self._shares: dict[str, _Share] = {}
@@ -105,9 +104,7 @@ class Bill:
 
     def _unsent(self) -> str:
         guests = filter(self._sharing.is_guest, self._sharing.names())
-        if not (
-            slips := [slip for name in guests for slip in self._share(name).outbox.state.queue]
-        ):
+        if not (slips := [s for name in guests for s in self._share(name).outbox.state.queue]):
             return "this machine's latest spending is not in the vault yet"
         # A job's books end with it. But a slip whose reply was lost may have arrived.
         verb = "will" if all(slip.tried is None for slip in slips) else "may"
@@ -128,9 +125,8 @@ class Bill:
                 share = self._share(name)
                 bill = (await share.bill.look(create=False)).total.id
                 await share.outbox.load()
-                await share.outbox.withhold(
-                    rows.less(whole, await share.outbox.cut(bill, ALL_TIME))
-                )
+                published = await share.outbox.cut(bill, ALL_TIME)
+                await share.outbox.withhold(rows.less(whole, published))
 
     async def renew(self, name: str) -> None:
         """Call after a share. It also writes the total anew, should the old one be expiring."""
@@ -169,10 +165,8 @@ class Bill:
                 share = self._share(name)
                 view, found, senders = await share.bill.report(span)
                 await share.outbox.load()
-                own, now = (
-                    rows.less(own, await share.outbox.sent(view.total.id, span)),
-                    view.stored.now,
-                )
+                own = rows.less(own, await share.outbox.sent(view.total.id, span))
+                now = view.stored.now
                 parts.append(found)
                 seen.append(senders)
 
