@@ -13,12 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authctl.common import places
-from authctl.doctor import daemon
+from authctl.doctor import daemon, tools
 from authctl.doctor.finding import scrubbed
+from authctl.errors import DOCTOR, AuthctlError
 from authctl.spawn import store_holder
 from authctl.standin.exchange import Reply
 from harness.claude import document
 from harness.home import wait_for
+from harness.isolation import ROOT
 from harness.tunnel import inspecting_proxy
 
 
@@ -253,3 +255,20 @@ def test_a_daemon_that_hangs_is_named(home, monkeypatch):
 def test_nothing_around_a_secret_hides_it_from_the_scrubbing(before, after, form):
     environment = {"ANTHROPIC_AUTH_TOKEN": "fake-secret"} if form == "{}" else {}
     assert "fake-secret" not in scrubbed(before + form.format("fake-secret") + after, environment)
+
+
+@pytest.mark.parametrize("line", ["sandbox = true", "clone = true", 'allow_host = ["@pypi"]'])
+def test_a_broken_sandbox_is_a_warning_under_each_key_that_asks_for_one(home, monkeypatch, line):
+    def fail():
+        raise AuthctlError("sandbox", "bubblewrap is missing")
+
+    monkeypatch.setattr("authctl.sandbox.bubblewrap.try_out", fail)
+    for text, level in ((f"# {line}", "skip"), (line, "warn")):
+        home.write_config(f"[tools.claude]\n{text}\n")
+        assert [finding.level for finding in tools.sandbox()] == [level]
+
+
+def test_only_one_place_spells_the_advice_that_doctor_must_not_repeat():
+    sources = (path for top in ("client", "daemon") for path in (ROOT / top).rglob("*.py"))
+    assert [path.name for path in sources if f'"{DOCTOR}"' in path.read_text()] == ["errors.py"]
+    assert daemon.failure(AuthctlError("not_saved", "x", DOCTOR)).fix.startswith("tail ")

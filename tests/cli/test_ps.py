@@ -265,3 +265,14 @@ def test_grant_create_prints_openai_variables_only_when_asked(home, standin):
     headers = {"authorization": f"Bearer {made['OPENAI_API_KEY']}"}
     reply = httpx.post(f"{made['OPENAI_BASE_URL']}/chat/completions", json=MESSAGE, headers=headers)
     assert reply.json()["choices"]
+
+
+def test_spending_that_another_profile_paid_for_names_it(home, standin):
+    home.add_key(standin), home.add_key(standin, "other")
+    shell = json.loads(home.run("env", "--json", "-p", "work").stdout)
+    home.run("run", "-p", "other", "--", "true", env=shell)
+    assert "other" not in home.run("ps").stdout
+    home.run("run", "-p", "other", "--", "sh", "-c", CURL, env=shell)
+    shown = home.run("ps").stdout
+    assert "work+other" in shown and "other paid for some or all" in shown
+    assert "work+other" in home.run("grant", "list").stdout

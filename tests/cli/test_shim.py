@@ -156,3 +156,44 @@ def test_a_bound_folder_says_that_plain_claude_bills_its_own_login(home, standin
     assert shims.path_command() in home.run("status").stdout
     monkeypatch.setenv("PATH", f"{shims.folder()}:{os.environ['PATH']}")
     assert said not in home.run("status").stdout
+
+
+def test_remember_saves_who_pays_and_says_what_it_saved(home, standin):
+    home.add_key(standin)
+    other, tool = home.add_key(standin, "other"), ("--", "sh", "-c", CURL)
+    home.run("use", "work")
+    home.run("run", "--remember", "-p", "typo", *tool, code=1)
+    assert "typo" not in home.config.read_text()
+    said = home.run("run", "--remember", "-p", "other", "--openai", "--budget", 1, *tool).stderr
+    assert all(each in said for each in ('profile = "other"', "openai = true", "budget = 1"))
+    home.run("run", "--remember", "--budget", 2, *tool)
+    home.run("run", *tool)
+    assert [charge.key for charge in standin.bill.charges] == [other] * 3
+
+
+@pytest.mark.parametrize("shell", ["sh", "fish"])
+def test_in_a_shell_with_env_claude_goes_through_run(home, standin, shell):
+    home.add_key(standin)
+    setup = f"authctl env --shell {shell}" + " | source" * (shell == "fish")
+    setup = setup if shell == "fish" else f'eval "$({setup})"'
+    assert "PATH" not in home.run("env").stdout  # with no Claude Code, none seems installed
+    home.program("claude", REAL)
+    script = f"{setup}; {setup}; claude hi; printenv PATH"
+    token, path = plain(home, shell, "-c", script).splitlines()
+    assert token.startswith("authctl-grant-") and "--settings" in token
+    assert path.split(":")[1:] == os.get_exec_path() and shims.tools() == []
+
+
+def test_status_and_doctor_see_settings_that_beat_the_shells_grant(home, standin):
+    home.add_key(standin)
+    home.program("claude", REAL)
+    caught = json.loads(home.run("env", "--json").stdout)
+    missed = caught | {"PATH": os.environ["PATH"]}
+
+    def warned(shell):
+        said = (home.run(command, env=shell, code=None).stdout for command in ("status", "doctor"))
+        return ["takes ANTHROPIC_BASE_URL from its settings" in each for each in said]
+
+    assert warned(missed) == [False, False]
+    home.write(".claude/settings.local.json", '{"env": {"ANTHROPIC_BASE_URL": "http://other"}}')
+    assert (warned(missed), warned(caught)) == ([True, True], [False, False])

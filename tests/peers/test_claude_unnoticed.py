@@ -276,3 +276,16 @@ def test_a_word_that_gets_no_grant_is_a_command_and_no_prompt(home, word):
 def test_a_command_that_may_call_a_model_still_gets_its_arguments(user):
     plain, wrapped = (user.finish(*user.start(each, "mcp", "serve", "-h")) for each in (0, 1))
     assert plain == wrapped and "mcp serve" in plain
+
+
+@pytest.mark.parametrize("kind", ["key"])
+def test_in_a_shell_with_env_it_asks_nothing_and_the_grant_wins(user, home):
+    home.program("claude", f'#!/bin/sh\nexec {CLAUDE} "$@"\n')
+    with StandIn() as other:
+        user.settings = {"env": {"ANTHROPIC_BASE_URL": other.url}}
+        env, script = user.start(True)[1], 'eval "$(authctl env)"; exec claude hi'
+        with pty.Terminal(home, "sh", "-c", script, env=env, shows_secrets=True) as terminal:
+            assert "model" in terminal.expect(r"No\s*model\s*wrote|use\s*this\s*API\s*key")[0]
+            terminal.process.terminate(), terminal.process.wait()
+        assert not other.requests
+    assert user.secret in str(user.calls()[0].raw_headers)

@@ -1,6 +1,7 @@
 """The flags of `run`, their defaults from the config, and the sandbox that they ask for."""
 
 import argparse
+import json
 import os
 import re
 from argparse import ArgumentTypeError, Namespace
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from authctl.sandbox.session import Session
 
 _REMEMBERED = (
-    *("sandbox", "no_network", "clone", "fresh_home", *ADDED_TO),
+    *("sandbox", "no_network", "clone", "fresh_home", *ADDED_TO, "profile", "openai"),
     *("budget", "per", "expires", "model", "rate", "stop_at", "cache_retention", "any_path"),
 )
 _port = number(int, 1, 65535, "a port, from 1 to 65535")
@@ -56,7 +57,7 @@ OPTIONS = several(
     LIMITS,
     option("--no-any-path", "undo any_path in the config", dest="any_path", action="store_false"),
     lambda parser: parser.set_defaults(any_path=None),
-    flag("--remember", "save these limits and sandbox flags for this tool in this project"),
+    flag("--remember", "save the profile, limits and sandbox flags for this tool and project"),
     flag("--ignore-dotenv", "run although a .env file sets another address for the API"),
     flag("--standalone", "use a daemon of its own, with the credential in the environment (CI)"),
     flag("--yes", "with --standalone: agree to use a Claude subscription"),
@@ -78,6 +79,8 @@ def add_defaults(args: Namespace, defaults: ToolDefaults) -> None:
     args.no_network = None if args.network is None else not args.network
     args.sandbox = wants_sandbox(args)
     args.given = {k: v for k, v in vars(args).items() if k in _REMEMBERED and v is not None}
+    if "profile" in defaults:  # saving other flags must not change who pays
+        args.given.setdefault("profile", defaults["profile"])
     overruled = ["allow_host" if args.no_network else "no_network" if args.allow_host else None]
     if os.getenv("AUTHCTL_PROFILE") or GRANT in os.environ:  # the run that we are in pays
         overruled.append("profile")
@@ -111,7 +114,8 @@ def remember(args: Namespace, tool: str) -> None:
     if "expires" in flags:
         flags["expires"] = f"{max(round(flags['expires']), 1)}s"
     project = call(tool_remember, tool=tool, folder=os.getcwd(), flags=flags)["project"]
-    say(f"authctl: saved these flags for {tool} in {project}, in {places.config_file()}")
+    saved = ", ".join(f"{key} = {json.dumps(v)}" for key, v in flags.items() if v is not None)
+    say(f"authctl: saved for {tool} in {project}: {saved or 'no flags'} ({places.config_file()})")
 
 
 def wants_sandbox(args: Namespace) -> bool | None:

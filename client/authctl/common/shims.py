@@ -37,7 +37,7 @@ def folder() -> str:
 
 
 def path_without_shims() -> str:
-    ours = (os.path.realpath(folder()), os.path.realpath(_guards()))
+    ours = [os.path.realpath(each) for each in (folder(), _guards(), _for_shells())]
     return os.pathsep.join(p for p in os.get_exec_path() if os.path.realpath(p) not in ours)
 
 
@@ -70,6 +70,18 @@ def guard(confined: Collection[str], with_shims: bool) -> dict[str, str]:
 
 def _guards() -> str:
     return os.path.join(places.state_dir(), "guards")
+
+
+def _for_shells() -> str:
+    return os.path.join(places.state_dir(), "env-shims")
+
+
+def for_this_shell(tool: str) -> str | None:
+    """Return a folder with a shim for this tool alone, if the tool is here and none catches it."""
+    if is_active(tool) or not real_program(tool):
+        return None
+    add(tool, _for_shells())
+    return _for_shells()
 
 
 def add(tool: str, place: str | None = None) -> None:
@@ -107,8 +119,8 @@ def real_program(tool: str) -> str | None:
 
 def is_active(tool: str) -> bool:
     """Whether this shell's PATH finds the shim first."""
-    first = shutil.which(tool) if tool in tools() else None
-    return first is not None and os.path.samefile(first, os.path.join(folder(), tool))
+    first, ours = shutil.which(tool), (f"{each}/{tool}" for each in (folder(), _for_shells()))
+    return first is not None and os.path.realpath(first) in map(os.path.realpath, ours)
 
 
 def path_command() -> str:

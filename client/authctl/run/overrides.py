@@ -11,8 +11,10 @@ from authctl.common.files import read_text
 from authctl.common.health import other_payer
 from authctl.common.messages import Problem
 from authctl.common.messages.lookup import Selected
-from authctl.common.shell import credential_variables
+from authctl.common.shell import GRANT, credential_variables
 from authctl.errors import AuthctlError
+from authctl.lookup import working_folder
+from authctl.run import claude_code
 from authctl.run.environment import is_routing_switch
 
 DOTENV = (".env", ".env.local")
@@ -26,11 +28,15 @@ def bypasses(selected: Selected | None) -> list[Problem]:
 
 
 def around_the_choice(selected: Selected) -> list[Problem]:
-    active, grant = selected["profile"], "grant_profile" in selected
-    found = other_payer(selected)
-    is_bound = selected["why"] == "folder" and active != "claude-code"
-    if is_bound and not grant and shims.real_program("claude") and not shims.is_active("claude"):
-        message = f"plain `claude` bills its own login here, not {active}, since no shim catches it"
+    """Return the ways that this shell's grant, or the lack of a shim, leads to another payer."""
+    active, found, why = selected["profile"], other_payer(selected), None
+    if "grant_profile" not in selected:
+        if selected["why"] == "folder" and active != "claude-code":
+            why = f"bills its own login here, not {active}"
+    elif GRANT not in os.environ and (routes := dict(claude_code.routes(None, working_folder()))):
+        why = f"takes {' and '.join(routes)} from its settings here, and not this shell's grant"
+    if why and shims.real_program("claude") and not shims.is_active("claude"):
+        message = f"plain `claude` {why}, since no shim catches it"
         fix = shims.path_command() if "claude" in shims.tools() else "authctl shim add claude"
         found.append(Problem(code="shadowed", message=message, fix=fix))
     return found

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from authctl.cli.command import JSON, PROFILE, command, option
 from authctl.cli.terminal import warn
-from authctl.common import places
+from authctl.common import places, shims
 from authctl.common.messages.public_grant import ShellGrant, env_grant
 from authctl.common.shell import GRANT, grant_in
 from authctl.connection import call
@@ -47,8 +47,14 @@ def _env(args: Namespace) -> None:
         for name, value in os.environ.items()
         if name.startswith(("ANTHROPIC_", "CLAUDE_CODE_")) and name not in kept and value != token
     ]
+    shim = None
+    try:
+        # Claude Code declines a new key by default, and its settings beat variables. `run` copes.
+        shim = shims.for_this_shell("claude") if made["port"] and GRANT not in os.environ else None
+    except AuthctlError as error:
+        warn(f"plain `claude` may not use the grant: {error}")
     variables = environment.without_proxy(os.environ) | environment.for_grant(token, url)
-    _print(dict.fromkeys(filter(str.isidentifier, rivals)) | variables, args)
+    _print(dict.fromkeys(filter(str.isidentifier, rivals)) | variables, args, shim)
 
 
 def _ask(profile: str | None) -> ShellGrant:
@@ -67,16 +73,20 @@ def _ask(profile: str | None) -> ShellGrant:
         signal.alarm(0)
 
 
-def _print(variables: Mapping[str, str | None], args: Namespace) -> None:
-    """Print what sets each variable, or for None, what unsets it."""
+def _print(variables: Mapping[str, str | None], args: Namespace, first: str | None = None) -> None:
+    """Print what sets each variable, or for None unsets it, and puts `first` first on the PATH."""
     if args.json:
-        print(json.dumps(variables))
+        path = {"PATH": os.pathsep.join((first, *os.get_exec_path()))} if first else {}
+        print(json.dumps({**variables, **path}))
         return
+    is_fish = args.shell == "fish"
+    unset, export = ("set -e {}", "set -gx {} {}") if is_fish else ("unset {}", "export {}={}")
+    quote = _quote_for_fish if is_fish else shlex.quote
     for name, value in variables.items():
-        if args.shell != "fish":
-            print(f"unset {name}" if value is None else f"export {name}={shlex.quote(value)}")
-        elif value is None:
-            print(f"set -e {name}")
-        else:
-            escaped = value.replace("\\", "\\\\").replace("'", "\\'")
-            print(f"set -gx {name} '{escaped}'")
+        print(unset.format(name) if value is None else export.format(name, quote(value)))
+    if first:  # before the shell's own PATH, since a version manager may have changed ours
+        print(export.format("PATH", quote(first)) + (" $PATH" if is_fish else ':"$PATH"'))
+
+
+def _quote_for_fish(text: str) -> str:
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"

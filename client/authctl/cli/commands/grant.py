@@ -156,8 +156,12 @@ def _list_row(grant: GrantRow) -> list[Cell]:
         ends = ("not working", "red")
     elif grant["expires_at"]:
         ends = from_now(grant["expires_at"])
-    about = (grant["id"], grant["name"], grant["profile"])
+    about = (grant["id"], grant["name"], "+".join([grant["profile"], *_other_payers(grant)]))
     return [*about, _spent(grant), _budget(grant), ends, ", ".join(_other_limits(grant))]
+
+
+def _other_payers(grant: GrantRow) -> list[str]:
+    return [] if grant["spent"] == 0 else grant["other_payers"]
 
 
 def _spent(grant: GrantRow) -> str:
@@ -314,10 +318,11 @@ def _ps_row(grant: GrantRow) -> list[Cell]:
         left = "unknown"
         if (rest := grant["left"]) is not None:
             left = (dollars(rest), "red" if not rest else "yellow" if rest <= budget / 5 else "")
+    payers = "+".join([grant["stand_in"] or grant["profile"], *_other_payers(grant)])
     return [
         (grant["id"], "red" if grant["reason"] else ""),
         _tool(grant),
-        (grant["stand_in"], "yellow") if grant["stand_in"] else grant["profile"],
+        (payers, "yellow" if grant["stand_in"] else ""),
         os.path.basename(grant["project"] or "") or grant["project"] or "-",
         str(grant["pid"] or "-"),
         calls,
@@ -330,6 +335,8 @@ def _ps_row(grant: GrantRow) -> list[Cell]:
 def _ps_notes(grant: GrantRow) -> Iterator[tuple[str, str | None]]:
     if grant["stand_in"]:
         yield f"{grant['profile']} cannot be used, so its fallback {grant['stand_in']} pays", None
+    if others := _other_payers(grant):
+        yield f"{' and '.join(others)} paid for some or all of its spending", None
     if grant["inside"]:
         yield f"runs inside {grant['inside']}, and counts there too", None
     if grant["stop_at"]:

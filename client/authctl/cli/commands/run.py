@@ -68,7 +68,6 @@ class _Run:
         asked = {n: v for n, v in os.environ.items() if n in (args.env or ())}
         self.variables |= {n: v for n, v in asked.items() if not environment.is_replaced(n)}
         self.variables = box.variables if box else self.variables
-        run_flags.remember(args, self.name)
         needs_grant = not (words and claude_code.calls_no_model(words))
         # Claude Code loads no such file, and a sandbox hides them.
         if words is None and not (box or args.ignore_dotenv):
@@ -77,6 +76,7 @@ class _Run:
         # A sandbox gets ready while the daemon makes the grant.
         with box or contextlib.nullcontext(self.parent) as self.parent:
             if not needs_grant:
+                run_flags.remember(args, tables[-1])
                 self._withhold_secrets()
                 return self._start()
             with lease(
@@ -89,6 +89,7 @@ class _Run:
                 **selection(args.profile),
                 **terms,
             ) as held:
+                run_flags.remember(args, tables[-1])  # only flags that have worked
                 if box:
                     box.network.log_as(held["id"])
                 self._announce(held, named_by or (args.profile and "[tools] in the config"))
