@@ -29,8 +29,9 @@ class AuthctlError(Exception):
         return self.code in codes
 
     def for_a_job(self) -> AuthctlError:
-        """A copy with no `authctl` command as its fix, since none reaches a job's own daemon."""
-        fix = None if (self.fix or "").startswith("authctl ") else self.fix
+        """Return a copy whose fix does not run `authctl`, which cannot reach a job's own daemon."""
+        program = (self.fix or "").partition(" ")[0]  # a fix is a command line, and never prose
+        fix = None if program == "authctl" else self.fix
         return AuthctlError(self.code, self.message, fix, self.retry_after)
 
     def about(self, subject: str) -> AuthctlError:

@@ -109,4 +109,3 @@ def subject(about: str = "the profile", *, needed: bool = True) -> Option:
 PROFILE = profile_option("the profile to use (or set AUTHCTL_PROFILE)")
 JSON = flag("--json", "print JSON, also for an error")
 YES = flag("-y --yes", "agree without a prompt")
-yes_option = YES

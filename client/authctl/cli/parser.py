@@ -121,8 +121,8 @@ def _take_profile(args: argparse.Namespace, unknown: list[str]) -> None:
 
 
 def find(name: str) -> Command:
-    module = importlib.import_module(f"authctl.cli.commands.{COMMANDS[name][0]}")
-    return DECLARED.get(name) or module.COMMANDS[name]
+    importlib.import_module(f"authctl.cli.commands.{COMMANDS[name][0]}")
+    return DECLARED[name]
 
 
 def load(name: str) -> tuple[Command, argparse.ArgumentParser]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from authctl.cli import limits, run_flags
 from authctl.cli.command import UsageError, command
 from authctl.cli.terminal import say, warn
-from authctl.common import shell, shims
+from authctl.common import shims
 from authctl.common.amounts import dollars
 from authctl.common.messages.fleet import fleet_publish
 from authctl.common.messages.grants import Leased, grant_cost, grant_started
@@ -18,10 +18,18 @@ from authctl.common.vault_variables import TOKENS, vault_table
 from authctl.connection import call, call_if_running
 from authctl.errors import AuthctlError
 from authctl.lookup import selection, working_folder
-from authctl.run import child, claude_code, environment, listener, names, overrides, settings
+from authctl.run import (
+    child,
+    claude_code,
+    environment,
+    handover,
+    listener,
+    names,
+    overrides,
+    settings,
+)
 from authctl.run.failovers import Failovers
 from authctl.run.lease import lease
-from authctl.run.screening import screened
 
 _EXAMPLES = """\
 authctl run -- claude
@@ -139,13 +147,10 @@ class _Run:
 
     def _hand_over(self, held: Leased, url: str, routes: claude_code.Routes) -> None:
         """Put the grant into the tool's variables and its command."""
-        token, args = held["token"], self.args
-        ours = environment.for_grant(token, url, openai=bool(args.openai))
-        ours |= {shell.GRANT: token, shell.GRANT_URL: url, shell.GRANT_PROFILE: held["profile"]}
+        args = self.args
+        ours = handover.grant_variables(held, url, openai=args.openai, any_path=args.any_path)
         if routes:  # for any tool, since it may start Claude Code, as the Agent SDK does
             ours[environment.MANAGED_BY_HOST] = "1"
-        if args.any_path:
-            ours |= {k: v.format(token=token, url=url) for k, v in held["variables"].items()}
         if not args.sandbox:
             ours |= shims.guard(held["confined"], args.with_shims)
         self._withhold_secrets(ours)  # only now has the daemon fetched this profile's credential
@@ -157,15 +162,10 @@ class _Run:
         """Drop each secret that the daemon holds, and name the variables that the tool may miss."""
         is_boxed = self.args.sandbox
         offered = self.variables if is_boxed else os.environ
-        self.variables = screened(self.variables, () if is_boxed else self.args.env or ())
+        self.variables = handover.screened(self.variables, () if is_boxed else self.args.env or ())
         if self.args.standalone and vault_table(os.environ):  # its token is the job's credential
             replaced = (*replaced, *TOKENS)
-        if gone := sorted(
-            name
-            for name in offered.keys() - self.variables.keys() - {*replaced}
-            if not environment.is_replaced(name) and shell.GRANT_PREFIX not in offered[name]
-            if offered[name]
-        ):
+        if gone := handover.missed(offered, {*self.variables, *replaced}):
             way_out = "" if is_boxed else f". To pass one on: --env {gone[0]}"
             warn(f"withheld from the tool, since each holds a secret: {', '.join(gone)}{way_out}")
 

@@ -1,11 +1,31 @@
-"""Take the secrets that the daemon holds out of a tool's variables, whatever their names."""
+"""Give a tool its grant, and take from it every secret that the daemon holds."""
 
 from collections.abc import Collection, Iterator, Mapping
 
-from authctl.common import wire
-from authctl.common.messages.grants import grant_screen
+from authctl.common import shell, wire
+from authctl.common.messages.grants import Leased, grant_screen
 from authctl.connection import call
+from authctl.run import environment
 from authctl.run.environment import HEADERS
+
+
+def grant_variables(held: Leased, url: str, *, openai: bool, any_path: bool) -> dict[str, str]:
+    token = held["token"]
+    ours = environment.for_grant(token, url, openai=openai)
+    ours |= {shell.GRANT: token, shell.GRANT_URL: url, shell.GRANT_PROFILE: held["profile"]}
+    if any_path:
+        ours |= {name: v.format(token=token, url=url) for name, v in held["variables"].items()}
+    return ours
+
+
+def missed(offered: Mapping[str, str], given: Collection[str]) -> list[str]:
+    """Return the variables that a tool does not get, apart from those that its grant replaces."""
+    return sorted(
+        name
+        for name, value in offered.items()
+        if value and name not in given
+        if not environment.is_replaced(name) and shell.GRANT_PREFIX not in value
+    )
 
 
 def screened(variables: Mapping[str, str], spared: Collection[str] = ()) -> dict[str, str]:
