@@ -21,7 +21,10 @@ from authctl.connection import call
 if TYPE_CHECKING:
     from authctl.sandbox.session import Session
 
-_REMEMBERED = ToolDefaults.__annotations__.keys() - {"name"}  # which picks the table
+_REMEMBERED = (
+    *("profile", "openai", "sandbox", "no_network", "clone", "fresh_home", *ADDED_TO),
+    *("budget", "per", "expires", "model", "rate", "stop_at", "cache_retention", "any_path"),
+)
 _port = number(int, 1, 65535, "a port, from 1 to 65535")
 
 
