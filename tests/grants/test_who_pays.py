@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -182,8 +183,10 @@ def test_a_grant_names_the_other_profiles_that_paid_for_its_spending(home, payer
     assert payer(f"{shell}; authctl run -- authctl run -p name -- tool") == "name"
     home.stop_daemon()
     assert others() == ["name"]
+    home.write("library.py", LIBRARY)
+    assert payer(f"{shell}; {sys.executable} ~/library.py folder") == "folder"
     home.run("grant", "set", "shell-default", "-p", "run")
-    assert others() == ["name", "default"]
+    assert others() == ["name", "folder", "default"]
 
 
 def test_remove_names_the_folders_that_stay_bound(home, payer):
@@ -310,6 +313,7 @@ def test_a_failover_in_the_middle_of_a_run_is_said_and_shown(home, standin):
     home.add_key(standin, fallback=["backup"])
     run = Run(home, "-p", "work", stderr=subprocess.PIPE)
     assert run.ask().is_success and grants(home)[0]["stand_in"] is None
+    time.sleep(1.5)  # past the look that its start causes. Only too short a pause hides a fault
     standin.script(MESSAGES, Reply(429, {}, {"retry-after": "600"}))
     assert run.ask().is_success and standin.bill.charges[-1].key == backup
     assert b"so its fallback backup is billed" in run.process.stderr.readline()
