@@ -10,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import tomlkit
 import trio
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ from authctld.proxy import body, guards
 from authctld.proxy.body import Allowance, Body
 from authctld.proxy.downstream import Downstream
 from authctld.proxy.guards import MIB
+from harness.books import Books
 from harness.home import wait_for
 from harness.proxied import MESSAGES, Granted, read_to_end, read_until
 
@@ -228,6 +230,16 @@ def test_idle_connections_make_way_for_a_new_one(home, standin):
         idle.append(sock)
     assert idle[0].recv(1) == b""
     assert not select.select(idle[-1:], [], [], 0)[0]
+
+
+async def test_calls_go_on_while_the_config_is_rewritten(tmp_path, monkeypatch):
+    """With 500 profiles, that takes tomlkit half a second."""
+    threads, parse = [], tomlkit.parse
+    monkeypatch.setattr(
+        tomlkit, "parse", lambda t: threads.append(threading.get_ident()) or parse(t)
+    )
+    await Books(tmp_path).config.edit({("default_profile",): "work"})
+    assert threads and threading.get_ident() not in threads
 
 
 def test_two_thousand_connections_at_once_are_all_answered(tool):

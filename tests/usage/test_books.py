@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import sqlite3
 import time
 from importlib.resources import files
@@ -11,7 +12,7 @@ import pytest
 import trio
 
 from authctld.api.body import Encoded, JsonBody
-from authctld.usage import ledger
+from authctld.usage import database, ledger
 from authctld.usage.bill import rows
 from harness.books import COST, DAY, JSON, SSE, Books, answer, grant, send
 from harness.traffic import HAIKU, events, message, request
@@ -259,6 +260,27 @@ async def test_a_call_in_flight_at_a_crash_is_charged_once_in_budget_and_usage(t
         books = Books(tmp_path)
         spent, total = await books.spent(limits), await books.total()
         assert COST < spent == total.cost == total.estimated_cost < 1.1 * COST
+
+
+async def test_a_journal_that_outlives_its_save_is_not_counted_again(tmp_path):
+    books = Books(tmp_path)
+    await books.call(grant())
+    journal = shutil.copytree(tmp_path / "usage.journal", tmp_path / "copy")
+    await books.admission.save()
+    await books.call(grant())  # which only the journal has
+    shutil.copytree(journal, tmp_path / "usage.journal", dirs_exist_ok=True)  # as after a kill
+    for _ in range(2):
+        assert (await Books(tmp_path).total()).cost == pytest.approx(2 * COST)
+    assert not os.listdir(tmp_path / "usage.journal")
+
+
+async def test_any_number_of_grants_is_described_with_one_read(tmp_path, monkeypatch):
+    books, reads, read = Books(tmp_path), [], database.balances
+    monkeypatch.setattr(database, "balances", lambda *asked: reads.append(1) or read(*asked))
+    await books.call(grant("7"))
+    found = await books.admission.activities([grant(str(n), period="day") for n in range(2000)])
+    assert [n for n, each in enumerate(found) if each.total != 0] == [7]
+    assert len(reads) == 1
 
 
 async def test_a_reader_blocks_no_save(tmp_path):

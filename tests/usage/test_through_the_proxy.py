@@ -98,6 +98,17 @@ def test_a_spent_profile_causes_no_failover_and_a_batch_is_counted_once(home, st
     assert (tool.post().status_code, messages_at(standin)) == (402, [])
 
 
+def test_a_batch_holds_a_later_budget_by_its_own_model_and_max_tokens(home, standin):
+    home.add_key(standin)
+    tool = Tool(home, any_path=True)
+    entries = [{"custom_id": str(n), "params": request(max_tokens=40_000)} for n in range(10)]
+    batch = tool.post({"requests": entries}, "/v1/messages/batches").json()["id"]
+    home.configure("profiles", "work", "budget", 0.9)
+    assert "has spent $1.00" in tool.post().json()["error"]["message"]
+    assert tool.post(b"", f"/v1/messages/batches/{batch}/results", "GET").status_code == 200
+    assert tool.post().status_code == 200
+
+
 def test_policy_and_limits_follow_the_config(home, standin):
     home.add_key(standin)
     home.add_login(standin, context_1m=True)
