@@ -16,7 +16,7 @@ import time
 from authctl._version import __version__
 from authctl.common import places, wire
 from authctl.common.messages import name_of
-from authctl.errors import DOCTOR, AuthctlError
+from authctl.errors import DOCTOR, AuthctlError, Outside
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -80,7 +80,8 @@ def send(
     if is_checked and error["code"] == "bad_version":
         message = f"the daemon is from another release than this authctl {__version__}"
         raise AuthctlError("old_daemon", message, "authctl restart")
-    raise AuthctlError(error["code"], error["message"], error.get("fix"), error.get("retry_after"))
+    fix = Outside(error["fix"]) if error.get("outside") else error.get("fix")
+    raise AuthctlError(error["code"], error["message"], fix, error.get("retry_after"))
 
 
 def connect(path: str) -> _socket.socket | None:

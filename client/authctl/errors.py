@@ -10,6 +10,10 @@ if TYPE_CHECKING:
 DOCTOR = "authctl doctor"
 
 
+class Outside(str):
+    """A fix that runs another program than authctl, and so also helps a standalone job."""
+
+
 class AuthctlError(Exception):
     """What went wrong, and the command that fixes it. It never holds a secret."""
 

@@ -16,7 +16,7 @@ from trio.lowlevel import checkpoint, wait_readable, wait_writable
 
 from authctl import __version__
 from authctl.common import places, wire
-from authctl.errors import AuthctlError
+from authctl.errors import AuthctlError, Outside
 from authctld.base.handover import handover
 from authctld.base.listener import accept
 from authctld.base.log import log, log_crash, report_bug
@@ -215,6 +215,8 @@ async def _answer(message: dict[str, Any], request: Request, encoding: Encoding)
 def _failure(ident: int | str | None, error: AuthctlError) -> dict[str, Any]:
     fields: dict[str, Any] = {"code": error.code, "message": error.message[:4096], "fix": error.fix}
     fields["version"] = __version__
+    if isinstance(error.fix, Outside):
+        fields["outside"] = True
     if error.retry_after is not None:
         fields["retry_after"] = error.retry_after
     error.with_traceback(None)  # some errors are kept and raised again
