@@ -3,7 +3,6 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from authctl import AuthctlError
-from authctl.common.messages.grants import ToolDefaults
 from authctl.common.text import decode
 from authctld.config import schema
 from authctld.config.edit import edited
@@ -180,7 +179,3 @@ def test_any_text_is_a_config_or_a_clear_error(lines):
         assert "env" in read("\n".join(lines)).profiles
     except AuthctlError as error:
         assert error.code == "bad_config"
-
-
-def test_the_client_knows_each_key_of_a_tools_table():
-    assert schema.TOP["tools"].value.fields.keys() == ToolDefaults.__annotations__.keys()

@@ -133,30 +133,8 @@ class Killed(TypedDict):
     forced: bool  # it took SIGKILL
 
 
-class ToolDefaults(TypedDict):
-    """A `[tools.NAME]` table. Each key is a flag of `run`, as argparse names and parses it."""
-
-    profile: NotRequired[str]
-    name: NotRequired[str]
-    budget: NotRequired[float]
-    per: NotRequired[str]
-    expires: NotRequired[float]
-    model: NotRequired[Sequence[str]]
-    rate: NotRequired[float]
-    cache_retention: NotRequired[str]
-    stop_at: NotRequired[float]
-    any_path: NotRequired[bool]
-    openai: NotRequired[bool]
-    sandbox: NotRequired[bool]
-    clone: NotRequired[bool]
-    fresh_home: NotRequired[bool]
-    no_network: NotRequired[bool]
-    allow: NotRequired[Sequence[str]]
-    allow_read: NotRequired[Sequence[str]]
-    env: NotRequired[Sequence[str]]
-    allow_host: NotRequired[Sequence[str]]
-    allow_port: NotRequired[Sequence[int]]
-    publish: NotRequired[Sequence[int]]
+# A `[tools.NAME]` table. Each key is a flag of `run`, as argparse names and parses it.
+ToolDefaults = dict[str, object]
 
 
 def grant_create(**grant: Unpack[NewGrant]) -> Created: ...

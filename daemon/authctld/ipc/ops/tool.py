@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from authctl.common import worktrees
 from authctl.common.messages import tools as messages
@@ -69,7 +69,7 @@ def _defaults(config: Config, names: list[str], folder: str | None) -> ToolDefau
             table: Mapping[str, Any] = config.projects.get(place, {}).get(name, {})
             for key, value in table.items():
                 merged[key] = (*merged.get(key, ()), *value) if key in messages.ADDED_TO else value
-    return cast(ToolDefaults, merged)
+    return merged
 
 
 def _places(folder: str) -> list[str]:
