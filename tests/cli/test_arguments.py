@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authctl.cli import parser, times
+from authctl.cli import parser, run_flags, times
+from authctld.config import schema
 
 DAY = 86400
 WITH_A_PROFILE = {
@@ -121,3 +122,7 @@ def test_since_refuses_what_is_unclear(text):
 def test_since_never_crashes(pieces):
     with contextlib.suppress(ArgumentTypeError):
         assert 0 <= times.past("".join(pieces)) <= 1e11
+
+
+def test_remember_knows_every_key_of_a_tools_table():
+    assert set(run_flags._REMEMBERED) == schema._TOOL.keys() - {"name"}  # which picks the table
