@@ -5,9 +5,9 @@ Nothing here returns a secret as text but `show` and `key_for_restart`, which pa
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import trio
 
@@ -42,8 +42,6 @@ __all__ = [
     "Status",
 ]
 
-P = ParamSpec("P")
-R = TypeVar("R")
 LookUp = Literal["headers", "token"]
 
 
@@ -51,22 +49,9 @@ class Shown(NamedTuple):
     """A look-up's reply."""
 
     profile: str
-    generation: str
     reply: dict[str, Any]
     # For a second or so, this passes the reply through the gate once more, or returns False.
     again: Callable[[Peer], bool]
-
-
-def _on_profiles(
-    function: Callable[Concatenate[Profiles, P], R],
-) -> Callable[Concatenate["Credentials", P], R]:
-    return lambda self, /, *args, **kwargs: function(self._profiles, *args, **kwargs)
-
-
-def _on_broker(
-    function: Callable[Concatenate[Profiles, Broker, P], R],
-) -> Callable[Concatenate["Credentials", P], R]:
-    return lambda self, /, *args, **kwargs: function(self._profiles, self._broker, *args, **kwargs)
 
 
 class Credentials:
@@ -82,24 +67,43 @@ class Credentials:
         news: Callable[[], None] = lambda: None,
         clock: Clock = system_clock,
     ) -> None:
-        self.config, self.store, self.clock, self._nursery = config, store, clock, nursery
+        self.config, self.store, self.clock = config, store, clock
         self._profiles = profiles = Profiles(
-            config, store, log, nursery, clock, lambda: self.sharing
+            config, store, log, nursery, clock, lambda name: self.sharing.of(name)
         )
-        self._gate = profiles.gate
         proxy_login.follow(profiles)
         watcher.watch(store.files, store.check_files)
-        self._broker = Broker(profiles, watcher, nursery, news)
-        self.report, self.status = self._broker.report, self._broker.status
+        self._broker = broker = Broker(profiles, watcher, news)
+
+        # Looking at profiles.
+        self.report, self.status = broker.report, broker.status
         self.default, self.auto, self.profile = profiles.default, profiles.auto, profiles.get
         self.fingerprint, self.reveal_level = profiles.fingerprint, profiles.levels.level
+        self.probe = partial(checks.probe, profiles, broker)
+        self.refresh = partial(checks.refresh, profiles, broker)
+        self.holding_secrets = partial(screening.holding_secrets, profiles, broker)
+
+        # Changing a profile. Each of these makes one transaction, or plans it.
+        self.plan_add = partial(edits.plan_add, profiles)
+        self.add = partial(checks.add, profiles, broker)
+        self.use = partial(checks.use, profiles, broker)
+        self.configure = partial(proxy_login.configure, profiles)
+        self.trust = partial(edits.trust, profiles)
+        self.logout = partial(edits.logout, profiles)
+        self.remove = partial(edits.remove, profiles)
+        self.rename = partial(rename, profiles)
+        self.plan_gateway = partial(gateways.plan, profiles)
+        self.set_gateway = partial(gateways.set_value, profiles)
+        self.unset_gateway = partial(gateways.unset, profiles)
+        self.plan_export = partial(transfer.plan, profiles)
+        self.export = partial(transfer.export, profiles)
+        self.plan_import = partial(transfer.read, profiles)
+        self.bring_in = partial(transfer.bring_in, profiles)
 
     @staticmethod
     async def open_store(config: ConfigFile, folder: Path, key: bytes | None = None) -> Store:
         await (store := Store(folder, config.events)).open(key)
         return store
-
-    # Using a profile.
 
     async def signer(self, profile: str, caller: Caller) -> Signer:
         """Return what signs a request for `profile`, or for the first fallback that works."""
@@ -124,8 +128,8 @@ class Credentials:
         else:
             reply |= {"headers": found.headers, "base_url": found.base_url, "params": found.params}
             reply |= {"needs_proxy": True} if found.dialect else {}
-        reply = self._gate.release(found.profile, way, reply, peer, grant)
-        name, gate, is_current = found.profile, self._gate, self._broker.watch(found)
+        name, gate, is_current = found.profile, self._profiles.gate, self._broker.watch(found)
+        reply = gate.release(name, way, reply, peer, grant)
 
         def again(peer: Peer) -> bool:
             if not (is_current and is_current() and gate.levels.is_free(name)):
@@ -133,59 +137,26 @@ class Credentials:
             gate.admit(name, way, peer, grant)
             return True
 
-        return Shown(name, found.generation, reply, again)
-
-    def show_again(self, profile: str, generation: str, way: LookUp, peer: Peer) -> bool:
-        """Pass an earlier reply through the gate once more. False if `show` has to be asked."""
-        ready = self._broker.at_hand(profile)
-        if not (ready and ready.generation == generation and self._gate.levels.is_free(profile)):
-            return False
-        self._gate.admit(profile, way, peer)
-        return True
-
-    holding_secrets = _on_broker(screening.holding_secrets)
+        return Shown(name, reply, again)
 
     def tool_variables(self, profile: str) -> dict[str, str]:
         """Return the variables that point a tool at the proxy in its cloud's own way."""
         return dict(KINDS[self.profile(profile).kind].spec.tool_variables)
 
-    # Changing a profile. Each of these makes one transaction.
-
-    plan_add = _on_profiles(edits.plan_add)
-    add = _on_broker(checks.add)
-    use = _on_broker(checks.use)
-    configure = _on_profiles(proxy_login.configure)
-    trust = _on_profiles(edits.trust)
-    logout = _on_profiles(edits.logout)
-    remove = _on_profiles(edits.remove)
-    rename = _on_profiles(rename)
-    plan_gateway = _on_profiles(gateways.plan)
-    set_gateway = _on_profiles(gateways.set_value)
-    unset_gateway = _on_profiles(gateways.unset)
-    plan_export = _on_profiles(transfer.plan)
-    export = _on_profiles(transfer.export)
-    plan_import = _on_profiles(transfer.read)
-    bring_in = _on_profiles(transfer.bring_in)
-
     @cached_property
     def logins(self) -> "Logins":
         from authctld.credentials.logins import Logins
 
-        return Logins(self._profiles, self._nursery)
+        return Logins(self._profiles)
 
     @cached_property
     def sharing(self) -> "Fleet":
         from authctld.credentials.sharing import Fleet  # most daemons never load it
 
-        return Fleet(self._profiles, self._nursery)
-
-    # Looking after the whole.
-
-    probe = _on_broker(checks.probe)
-    refresh = _on_broker(checks.refresh)
+        return Fleet(self._profiles)
 
     def needs_sharing(self) -> bool:
-        links = self._profiles.links
+        links = self._profiles.records.links
         stored = not links.locked and (links.all() or self.section("machine").get("former"))
         return bool(self.config.current.vault or stored)
 
@@ -199,7 +170,7 @@ class Credentials:
             await self.store.lock()
 
     def key_for_restart(self) -> bytes | None:
-        key: bytes | None = self._gate.release(None, "key", self.store.key_material())
+        key: bytes | None = self._profiles.gate.release(None, "key", self.store.key_material())
         return key
 
     def problems(self) -> list[AuthctlError]:

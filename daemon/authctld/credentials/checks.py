@@ -9,14 +9,16 @@ from authctl.common import api
 from authctl.common.messages import profiles as messages
 from authctl.common.messages.lookup import Verdict
 from authctl.errors import AuthctlError
+from authctld.base.log import log
 from authctld.base.network import PROBE_TIMEOUT, Network, Unreachable
 from authctld.base.peer import Peer
 from authctld.base.secret import Secret
+from authctld.config import fields
 from authctld.config.schema import AUTO
 from authctld.credentials.broker import Broker, Caller, Outcome
 from authctld.credentials.kinds.kind import Credential
 from authctld.credentials.kinds.table import KINDS
-from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles import DEFAULT, Profiles, edits
 
 
 async def add(
@@ -36,12 +38,11 @@ async def add(
 
     def keeps(reason: str) -> AuthctlError:
         message = f"{name} keeps its secret, because the new one could not be shown to work"
-        return AuthctlError(
-            "rejected", f"{message}: {reason}. To replace it anyway, pass --no-check"
-        )
+        advice = "To replace it anyway, pass --no-check"
+        return AuthctlError("rejected", f"{message}: {reason}. {advice}")
 
     async def prepare() -> tuple[edits.Draft, Credential | None]:
-        chosen = edits.kind_to_add(profiles, name, kind, replace)
+        chosen = edits.plan_add(profiles, name, kind, replace)["kind"]
         record, implied = None, dict[str, Any]()
         if pasted is not None:
             if KINDS[chosen].spec.prompt is None:
@@ -85,10 +86,30 @@ async def use(
     profiles: Profiles, broker: Broker, name: str, folder: str | None, *, agreed: bool
 ) -> None:
     """Make `name` the default, or bind `folder` to it. A subscription needs the user's consent."""
+    changes, picked, choices = edits.ConfigChanges(), None, profiles.records.choices
     if name != AUTO:
-        about = (await broker.status(name))[name].about
-        await edits.configure(profiles, edits.consent(profiles, name, about, agreed))
-    await edits.use(profiles, name, folder)
+        changes = edits.consent(profiles, name, (await broker.status(name))[name].about, agreed)
+    elif not folder:
+        profiles.store.check_open()  # it holds the choice that `auto` has to forget
+        try:
+            picked = await profiles.choose_auto()
+        except AuthctlError as error:  # with nothing to choose from, it chooses later
+            if error.code == "ambiguous":
+                raise error.about("nothing was changed") from None
+    async with profiles.editing() as edit:
+        if folder:
+            written = profiles.config.spelled().get("folders", {})
+            keys = [key for key in written if fields.folder(key) == folder] or [folder]
+            # `use auto --here` takes the binding away.
+            edit.settings = changes | {("folders", k): None if name == AUTO else name for k in keys}
+        else:
+            edit.settings = changes | {("default_profile",): name}
+            await edit.commit()
+            if not choices.locked:
+                edit.put(choices, {DEFAULT: name, AUTO: picked})
+                await edit.commit(hold=True)
+    if picked:
+        log.info("auto chose %s", picked)
 
 
 async def refresh(profiles: Profiles, broker: Broker, name: str) -> messages.Refreshed:

@@ -4,8 +4,6 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
-import trio
-
 from authctl.common.messages import profiles as messages
 from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
@@ -13,10 +11,10 @@ from authctld.api.issuers import PROVIDERS, AuthServer, discover
 from authctld.base.peer import Peer
 from authctld.base.secret import Secret
 from authctld.credentials.kinds.kind import Kind
-from authctld.credentials.kinds.oauth import OAuth, as_record
+from authctld.credentials.kinds.oauth import OAuth
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.oauth.browser import BrowserLogin
-from authctld.credentials.oauth.device import DeviceLogin, ask_for_code
+from authctld.credentials.oauth.device import device_login
 from authctld.credentials.oauth.login import Login
 from authctld.credentials.oauth.tokens import Tokens
 from authctld.credentials.profiles import Profiles, edits
@@ -25,8 +23,8 @@ _REDIRECTS = ("redirect_port", "redirect_uri")
 
 
 class Logins:
-    def __init__(self, profiles: Profiles, nursery: trio.Nursery) -> None:
-        self._profiles, self._nursery = profiles, nursery
+    def __init__(self, profiles: Profiles) -> None:
+        self._profiles = profiles
         self._running: dict[str, Login] = {}  # by profile
 
     def get(self, name: str, url: str) -> Login:
@@ -72,41 +70,33 @@ class Logins:
         known.update(_client_secret(profiles, kind, client_secret))
         endpoint = kind.endpoint(known)
 
-        async def save(tokens: Tokens) -> dict[str, Any]:
-            secret: StoredSecret = {**as_record(tokens), **known}
+        async def save(tokens: Tokens) -> None:
+            kind.unstored = secret = tokens.to_record() | known
             if server.revoke_url:
                 secret["revocation"] = {"url": server.revoke_url, "client_id": endpoint.client_id}
             async with profiles.editing(name, may_destroy=True) as edit:
                 _check_kind(profiles, name)  # minutes may have passed
                 edit.optional |= published
-                await edits.install(profiles, edit, edits.Draft(kind, new.changes, secret), peer)
-            return {}
+                await edits.install(profiles, edit, edits.Draft(kind, new.changes), peer)
 
-        code = await ask_for_code(server, endpoint) if device else None
-        while earlier := self._running.pop(name, None):
+        login: Login | None = await device_login(server, endpoint, save) if device else None
+        while earlier := self._running.pop(name, None):  # it may hold the port
             await earlier.cancel()
         port = f":{number}" if (number := kind.profile.options.get("redirect_port")) else ""
         redirect = kind.profile.options.get("redirect_uri", f"http://localhost{port}/callback")
-        login = (
-            DeviceLogin(code, endpoint, save)
-            if code
-            else BrowserLogin(server, endpoint, redirect, save)
-        )
-        self._running[name] = login
-        self._nursery.start_soon(login.run)
+        self._running[name] = login = login or BrowserLogin(server, endpoint, redirect, save)
+        profiles.nursery.start_soon(login.run)
         return {"url": login.url, "user_code": login.user_code}
 
 
 def _client_secret(profiles: Profiles, kind: OAuth, pasted: Secret | None) -> StoredSecret:
-    """Fields for the record: the secret given now, or the one that this client had before."""
+    """Return the record's fields for the secret given now, or the one that this client had."""
     endpoint = kind.endpoint({})
     owner = f"{endpoint.client_id} {endpoint.url}"
     old = profiles.records.secrets.get(kind.profile.name) or {}
-    if pasted is not None:
-        return {"client_secret": Secret(clean_secret(pasted.reveal())), "client": owner}
-    if old.get("client") == owner:
-        return {"client_secret": old["client_secret"], "client": owner}
-    return {}
+    earlier = old["client_secret"] if old.get("client") == owner else None
+    secret = Secret(clean_secret(pasted.reveal())) if pasted else earlier
+    return {"client_secret": secret, "client": owner} if secret else {}
 
 
 def _check_kind(profiles: Profiles, name: str) -> None:

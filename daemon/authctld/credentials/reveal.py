@@ -62,7 +62,7 @@ class RevealLevels:
             holder = self._strictest(name)
             whose = "it has" if holder == name else f"it gets its identity from {holder}, which has"
             message = f'{name} serves only the proxy, since {whose} reveal = "never"'
-            if self._is_pending(holder):
+            if self.loosened(holder):
                 message += f" until `authctl trust {holder}` approves the config's looser setting"
             raise AuthctlError("not_revealed", message, f"authctl run -p {name} -- TOOL")
 
@@ -76,8 +76,9 @@ class RevealLevels:
         return grant and f"this program is in the grant of {grant}, and that has a limit"
 
     def loosened(self, name: str) -> str | None:
-        """The config's setting, if it is waiting for `approve`."""
-        return self._config.current.profiles[name].reveal if self._is_pending(name) else None
+        """Return the config's looser setting, if one is waiting for `approve`."""
+        profile = self._config.current.profiles.get(name) if self._config.ever_good else None
+        return profile.reveal if profile and profile.reveal != self._own_level(name) else None
 
     def approve(self, name: str) -> None:
         before = self._pins.copy()
@@ -89,11 +90,11 @@ class RevealLevels:
             raise problem
 
     def problems(self) -> list[AuthctlError]:
-        """For `status`."""
+        """Return what `status` must say: a note that fails, and settings that await `trust`."""
         if self._problem:
             self._follow()
         found = [self._problem] if self._problem else []
-        for name in filter(self._is_pending, self._config.current.profiles):
+        for name in filter(self.loosened, self._config.current.profiles):
             message = (
                 f'{name} keeps reveal = "{self._own_level(name)}", which it or a profile with the '
                 f'same source had. The config\'s "{self.loosened(name)}" needs your approval'
@@ -109,11 +110,6 @@ class RevealLevels:
         others = profile.depends_on if profile else ()
         names = [name, *map(self._strictest, others)]
         return max(names, key=lambda each: LEVELS.index(self._own_level(each)))
-
-    def _is_pending(self, name: str) -> bool:
-        profile = self._config.current.profiles.get(name)
-        is_known = profile and self._config.ever_good
-        return bool(profile and is_known and profile.reveal != self._own_level(name))
 
     def _follow(self) -> None:
         self._problem, self._followed = None, self._config.current
@@ -158,9 +154,8 @@ class RevealLevels:
     def _save(self) -> None:
         """Write the note. It blocks, but only after a change, which nothing may overtake."""
         try:
-            self._note.write(
-                {"profiles": {name: pin._asdict() for name, pin in self._pins.items()}}
-            )
+            pins = {name: pin._asdict() for name, pin in self._pins.items()}
+            self._note.write({"profiles": pins})
             self._saved = self._pins.copy()
         except AuthctlError as error:
             self._problem = error.about("a change to reveal is not saved")

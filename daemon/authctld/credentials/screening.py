@@ -39,7 +39,7 @@ def _held(profiles: Profiles, broker: Broker) -> Iterator[str]:
     records = profiles.records
     places: list[Any] = [profile.options for profile in profiles.all.values()]
     if not records.secrets.locked:
-        sections = (records.secrets, records.gateways, records.exchanged, profiles.links)
+        sections = (records.secrets, records.gateways, records.exchanged, records.links)
         places += [section.all() for section in sections]
     places += [(each.secret, each.identity, each.aws_keys) for each in broker.held()]
     for secret in map(Secret.reveal, secrets_in(places)):

@@ -115,7 +115,7 @@ def test_any_code_arrives_whole_however_the_request_is_split(code, piece):
 
 
 async def test_a_login_that_nobody_finishes_ends_and_frees_its_port(autojump_clock):
-    endpoint = Endpoint(SERVER.token_url, "client", None, Network(), system_clock, plain)
+    endpoint = Endpoint(SERVER.token_url, "client", Network(), system_clock, plain)
     login = BrowserLogin(SERVER, endpoint, "http://localhost/callback", save=None)
     await login.run()
     with pytest.raises(AuthctlError, match="within 10 minutes"):

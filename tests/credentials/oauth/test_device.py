@@ -10,7 +10,7 @@ import authctl
 from authctl import AuthctlError
 from authctld.api.issuers import AuthServer
 from authctld.base.network import Network, Reply
-from authctld.credentials.oauth.device import DeviceLogin, ask_for_code, read_code
+from authctld.credentials.oauth.device import DeviceLogin, device_login
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.store.secrets import plain
 from harness.login import Login, query, visit
@@ -38,14 +38,14 @@ def test_a_code_is_approved_elsewhere(home, standin):
 def world(monkeypatch):
     world = World(monkeypatch)
     world.latency, world.issuer.device_interval = 0, 5
-    world.endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock, plain)
+    world.endpoint = Endpoint(URL, world.issuer.client_id, Network(), world.clock, plain)
     return world
 
 
 async def poll(world, *faults):
     """The first polls meet `faults`. Nobody approves."""
     _, fields = world.issuer.start_device({"client_id": world.issuer.client_id})
-    login = DeviceLogin(read_code(fields), world.endpoint, save=None)
+    login = DeviceLogin(fields, world.endpoint, save=None)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(login.run)
         for count, fault in enumerate(faults, 1):
@@ -71,7 +71,7 @@ async def test_polling_slows_down_when_told_outlasts_an_outage_and_ends(autojump
 @pytest.mark.parametrize("seconds", [60, 1800])
 async def test_the_login_lasts_as_long_as_its_code(autojump_clock, world, seconds):
     world.fault = error("authorization_pending")
-    await DeviceLogin(read_code(REPLY | {"expires_in": seconds}), world.endpoint, save=None).run()
+    await DeviceLogin(REPLY | {"expires_in": seconds}, world.endpoint, save=None).run()
     assert trio.current_time() == pytest.approx(seconds, abs=5)
 
 
@@ -83,7 +83,7 @@ async def test_an_expired_code_ends_the_login(autojump_clock, world):
 
 async def test_an_issuer_without_the_flow_is_named(autojump_clock, world):
     with pytest.raises(AuthctlError, match="no device login.*--no-browser"):
-        await ask_for_code(AuthServer(URL, URL, ""), world.endpoint)
+        await device_login(AuthServer(URL, URL, ""), world.endpoint, save=None)
 
 
 @given(
@@ -92,7 +92,7 @@ async def test_an_issuer_without_the_flow_is_named(autojump_clock, world):
 )
 def test_any_reply_is_a_safe_code_or_a_clear_error(key, value):
     try:
-        code = read_code(REPLY | {key: value})
+        code = DeviceLogin(REPLY | {key: value}, endpoint=None, save=None)
     except AuthctlError:
         assert key in REPLY
     else:

@@ -155,17 +155,20 @@ async def test_a_single_use_assertion_is_not_wasted(autojump_clock, world, tmp_p
 
 
 async def test_a_code_is_not_wasted(autojump_clock, world):
-    async def save(tokens):
-        return {"works": world.issuer.accepts(tokens.access.reveal())}
+    saved = []
 
-    endpoint = Endpoint(URL, world.issuer.client_id, None, Network(), world.clock, plain)
+    async def save(tokens):
+        saved.append(world.issuer.accepts(tokens.access.reveal()))
+
+    endpoint = Endpoint(URL, world.issuer.client_id, Network(), world.clock, plain)
     login = BrowserLogin(AuthServer(URL, URL, ""), endpoint, "http://localhost/callback", save)
     world.latency = 33
     _, redirect = world.issuer.authorize(dict(parse_qsl(urlsplit(login.url).query)))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(login.run)
         await login.paste(redirect["location"])
-    assert await login.result() == {"works": True}
+    await login.result()
+    assert saved == [True]
 
 
 async def test_another_login_is_followed_while_a_reply_is_overdue(autojump_clock, world, file):

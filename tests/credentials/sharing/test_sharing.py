@@ -250,7 +250,7 @@ async def test_edits_made_while_the_vault_is_away_follow_once(site, autojump_clo
     with fails("leave it first"):
         await edits.remove(a.profiles, "work", agreed=True)
     with fails("leave it first"):
-        edits.kind_to_add(a.profiles, "work", "oauth", True)
+        edits.plan_add(a.profiles, "work", "oauth", True)
     await a.stop()
     a.fail(None)
     await a.start()

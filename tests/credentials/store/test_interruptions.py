@@ -48,7 +48,7 @@ def items(monkeypatch, disk):
         except OSError:
             raise AuthctlError("unavailable", "it does not answer") from None
 
-    async def ask(action, name=None, key=None, **options):
+    async def ask(action, name=None, _label=None, key=None, **options):
         step()
         if action == "put":
             items[name] = key

@@ -1,7 +1,7 @@
 """The one way to a credential: `obtain`, `report` and `status`. Its modules are private."""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
@@ -18,6 +18,7 @@ from authctld.credentials.broker.renewer import Renewer
 from authctld.credentials.broker.state import Configured, Reason, State
 from authctld.credentials.broker.status import Status, describe
 from authctld.credentials.kinds.kind import Credential, Description
+from authctld.credentials.naming import naming
 from authctld.credentials.profiles import Profiles
 from authctld.credentials.release import Way
 
@@ -48,26 +49,20 @@ class Caller(NamedTuple):
 
 
 class Broker:
-    def __init__(
-        self,
-        profiles: Profiles,
-        watcher: Watcher,
-        nursery: trio.Nursery,
-        changed: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, profiles: Profiles, watcher: Watcher, changed: Callable[[], None]) -> None:
         """`changed` is called when `status` may have news."""
-        self._profiles, self._watcher, self._nursery = profiles, watcher, nursery
-        self._clock, self._gate, self._changed = profiles.clock, profiles.gate, changed
+        self._profiles, self._watcher, self._changed = profiles, watcher, changed
+        self._clock, self._gate = profiles.clock, profiles.gate
         self._renewers: dict[str, Renewer] = {}
         self._network = profiles.config.current.network
         profiles.config.events.subscribe(self._follow)
         self._follow_config()
 
     async def obtain(self, profile: str, caller: Caller) -> Credential:
-        """The credential of `profile`, or of the first usable one in its `fallback` list."""
+        """Return the credential of `profile`, or of the first usable one in its `fallback` list."""
         first = self._renewer(profile)
         if caller.role in ("check", "refresh"):
-            with _naming(profile):
+            with naming(profile):
                 if caller.role == "refresh":
                     return await first.renew("requested")
                 return await first.get(caller.refused)
@@ -82,15 +77,13 @@ class Broker:
             problem = error
         others = first.profile.fallback if caller.fallback else ()
         for other in filter(None, map(self._renewers.get, others)):
-            try:
+            with contextlib.suppress(AuthctlError):
                 await other.loaded()
                 if _may_replace(first.state.about, other.state.about, caller):
                     credential = await self._allowed(other, caller)
                     # Some kinds learn only from the secret that it is a subscription's.
                     if _may_replace(first.state.about, credential.about, caller):
                         return credential
-            except AuthctlError:
-                continue
         if problem.code == "cooling_down" and caller.role == "socket":
             return await self._allowed(first, caller, even_if_cooling=True)
         if not caller.can_repeat and not caller.refused and first.state.rejected:
@@ -147,7 +140,7 @@ class Broker:
         if is_shown:
             gate.levels.check(name)  # nothing is renewed in vain
         while True:  # while the user is thinking, it may expire or be locked away
-            with _naming(name):
+            with naming(name):
                 await renewer.loaded()
                 if not even_if_cooling:
                     await self._check_not_cooling(renewer, caller, 429 in own.values())
@@ -167,13 +160,12 @@ class Broker:
 
     async def _borrow(self, reason: Reason, name: str, spent: str | None) -> Credential:
         lender = self._renewer(name)
-        with _naming(name):
+        with naming(name):
             return await (lender.renew(reason, spent) if spent else lender.get())
 
     def _follow(self, change: Change) -> None:
         if change.what == "config":
             self._follow_config()
-            return
         names = list(self._renewers) if change.what == "store" else change.profiles
         for renewer in filter(None, map(self._renewers.get, names)):
             if change.what == "tokens":
@@ -190,7 +182,7 @@ class Broker:
             if (renewer := self._renewers.get(name)) is None:
                 renewer = Renewer(profile, self._profiles, self._watcher, self._borrow, self._note)
                 self._renewers[name] = renewer
-                self._nursery.start_soon(renewer.run)
+                self._profiles.nursery.start_soon(renewer.run)
             old, renewer.profile = renewer.profile, profile
             if _credential_settings(old) != _credential_settings(profile) or (
                 network_changed and renewer.state.failure
@@ -225,15 +217,6 @@ async def _usable(renewer: Renewer, caller: Caller, rejected: list[str]) -> Cred
         advice = "Give the profile a base_url, or name it as another profile's identity_profile"
         raise AuthctlError("no_api", f"{message}. {advice}")
     return credential
-
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    """A state's error is raised many times, so each caller gets a copy, with the profile's name."""
-    try:
-        yield
-    except AuthctlError as error:
-        raise error.with_traceback(None).about(name) from None
 
 
 def _may_replace(first: Description, other: Description, caller: Caller) -> bool:

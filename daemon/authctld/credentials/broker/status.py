@@ -33,18 +33,15 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         trouble = None
     refusal = trouble if trouble and trouble.code == "needs_login" else None
     problem = blocked or refusal or rules.problem(state, now) or renewer.standing.held(None, now)
-    reason = fix = until = None
-    if problem:
-        reason, fix = problem.message, problem.fix
-        if problem.code == "cooling_down":
-            until = round(now.wall + (problem.retry_after or 0))
-        elif problem.code == "retrying":
-            until = round(now.wall + max(state.pacing.scheduled - now.steady, 0))
-    elif trouble:
-        reason, fix = trouble.message, trouble.fix
-    elif about.base_url is None:
+    told = problem or trouble
+    reason, until = told.message if told else None, None
+    if problem and problem.code == "cooling_down":
+        until = round(now.wall + (problem.retry_after or 0))
+    elif problem and problem.code == "retrying":
+        until = round(now.wall + max(state.pacing.scheduled - now.steady, 0))
+    elif not told and about.base_url is None:
         reason = "it goes to no API, and only gives another profile its identity"
-    elif credential is None or rules.has_expired(state, now):
+    elif not told and (credential is None or rules.has_expired(state, now)):
         reason = "a token will be fetched on the next use"
     row = ProfileStatus(
         name=state.name,
@@ -53,7 +50,7 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
         expires_at=credential.expiry.unix(now) if credential and credential.expiry else None,
         verified_at=None,
         reason=reason,
-        fix=fix,
+        fix=told.fix if told else None,
         until=until,
         base_url=about.base_url,
         renews=about.renews,

@@ -5,17 +5,14 @@ from authctl.errors import AuthctlError
 from authctld.base.clock import Moment
 from authctld.base.secret import Secret
 from authctld.config import fields
-from authctld.credentials.kinds.kind import Accepted, Credential, Description, Kind, Shareable, Spec
+from authctld.credentials.kinds.kind import Accepted, Credential, Kind, Shareable, Spec
+from authctld.credentials.naming import naming
 
 _KEYS = fields.Table({"key": fields.secret, "bearer": fields.flag})
 
 
 class ApiKey(Kind):
     spec = Spec(_KEYS, "API key", auto_rank=4, shareable=Shareable(("bearer",)))
-
-    def describe(self) -> Description:
-        bearer = self.profile.options.get("bearer")
-        return super().describe()._replace(scheme="bearer" if bearer else "key")
 
     @classmethod
     def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
@@ -27,9 +24,7 @@ class ApiKey(Kind):
 
     async def load(self) -> Credential:
         written = self.profile.options.get("key")
-        try:
+        with naming("`key` in the config"):
             key = written and Secret(clean_secret(written.reveal()))
-        except AuthctlError as error:
-            raise error.about("`key` in the config") from None
         key = key or self._stored()["secret"]
         return self._credential(key, None, self.describe().seeing(key))

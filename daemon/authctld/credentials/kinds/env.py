@@ -5,7 +5,6 @@ They are read as `import` reads a shell's, and the kind that they select does th
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from authctl.common.variables import KEY_KINDS, Candidate, in_variables
@@ -14,64 +13,51 @@ from authctld.base import urls
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.config.schema import Profile
-from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
+from authctld.credentials.kinds.kind import Context, Kind, Spec
 from authctld.credentials.kinds.records import StoredSecret
-
-_FIX = "authctl import"
 
 
 class Env(Kind):
+    """It serves the profile only if the variables select no kind, and then says why."""
+
     spec = Spec(auto_rank=5)
+    _problem: AuthctlError | None = None
 
-    def __init__(self, profile: Profile, context: Context) -> None:
-        super().__init__(profile, context)
-        message = "the daemon's environment holds no key, and your shell's is not used"
-        found = [
-            *in_variables(os.environ, "its environment"),
-            AuthctlError("missing", message, _FIX),
-        ]
+    @classmethod
+    def of(cls, profile: Profile, context: Context) -> Kind:
+        env = cls(profile, context)
         try:
-            self._chosen = self._kind_of(found[0]) if isinstance(found[0], Candidate) else found[0]
+            for found in in_variables(os.environ, "its environment"):
+                if isinstance(found, AuthctlError):
+                    raise found
+                return _kind_of(found, profile, context)
         except AuthctlError as error:
-            self._chosen = error
+            env._problem = error
+        return env
 
-    def describe(self) -> Description:
-        return self._with_fix(self._chosen.describe() if isinstance(self._chosen, Kind) else None)
+    async def load(self) -> None:
+        message = "the daemon's environment holds no key, and your shell's is not used"
+        raise self._problem or AuthctlError("missing", message, self.describe().fix)
 
-    async def load(self) -> Credential | None:
-        if isinstance(self._chosen, AuthctlError):
-            raise self._chosen
-        found = await self._chosen.load()
-        return found and replace(found, about=self._with_fix(found.about))
 
-    async def renew(self, renewal: Renewal) -> Credential:
-        assert isinstance(self._chosen, Kind)
-        return await self._chosen.renew(renewal)
+def _kind_of(found: Candidate, profile: Profile, context: Context) -> Kind:
+    from authctld.credentials.kinds.table import KINDS  # which names this kind too
 
-    def watched(self) -> list[Path]:
-        return self._chosen.watched() if isinstance(self._chosen, Kind) else []
-
-    def _with_fix(self, about: Description | None) -> Description:
-        about = about or super().describe()
-        return about if about.renews else about._replace(fix=_FIX)
-
-    def _kind_of(self, found: Candidate) -> Kind:
-        from authctld.credentials.kinds.table import KINDS  # which names this kind too
-
-        kind, profile = KINDS[found.kind], self.profile
-        checks = {**kind.spec.keys.fields, "base_url": urls.base_url}
-        options = {
-            key: _checked(checks[key], value, _variable(found.kind, key, value))
-            for key, value in found.settings.items()
-            if value is not None
-        }
-        secret: StoredSecret | None = {"secret": Secret(found.secret)} if found.secret else None
-        if found.secret and found.kind not in KEY_KINDS:
-            secret, implied = kind.accept(profile.name, found.secret, self.context.clock())
-            options |= {key: value for key, value in implied.items() if value}
-        base_url = options.pop("base_url", None)
-        profile = replace(profile, base_url=profile.base_url or base_url, options=options)
-        return kind(profile, replace(self.context, unstored=secret))
+    kind = KINDS[found.kind]
+    checks = {**kind.spec.keys.fields, "base_url": urls.base_url}
+    options = {
+        key: _checked(checks[key], value, _variable(found.kind, key, value))
+        for key, value in found.settings.items()
+        if value is not None
+    }
+    secret: StoredSecret | None = {"secret": Secret(found.secret)} if found.secret else None
+    if found.secret and found.kind not in KEY_KINDS:
+        secret, implied = kind.accept(profile.name, found.secret, context.clock())
+        options |= {key: value for key, value in implied.items() if value}
+    base_url = options.pop("base_url", None)
+    chosen = kind(replace(profile, base_url=profile.base_url or base_url, options=options), context)
+    chosen.unstored = secret
+    return chosen
 
 
 def _variable(kind: str, key: str, value: object) -> str:

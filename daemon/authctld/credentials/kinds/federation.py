@@ -18,7 +18,7 @@ from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds import program
 from authctld.credentials.kinds.kind import Accepted, Credential, Description, Kind, Renewal, Spec
-from authctld.credentials.kinds.records import AssertionNote, ExchangedToken, check_origins
+from authctld.credentials.kinds.records import PARTS, ExchangedToken, check_origins
 from authctld.credentials.oauth.endpoint import JWT_BEARER, Endpoint
 from authctld.credentials.oauth.tokens import Assertion, Failed, Refused, Tokens
 
@@ -85,7 +85,6 @@ class Federation(Kind):
                 check_origins(self.profile.name, about.origins, record["origins"])
         if self.profile.options.get("stored_secret"):
             self._stored()
-        self._check_extras()
         if record and record["of"] == self._settings():
             tokens = Tokens.from_record(record)
             if tokens.expiry.remaining(self.context.clock()) > 0:
@@ -130,7 +129,7 @@ class Federation(Kind):
         if options.get("stored_secret"):
             return self._stored()["secret"]
         if "identity_command" in options:
-            command = program.Program.of(options, "identity_command")
+            command = program.Program(options["identity_command"], options)
             return await command.secret(self.context.config.current.network)
         (file,) = self.watched()
         try:
@@ -161,11 +160,9 @@ class Federation(Kind):
             if sent.get(assertion.name):
                 return False
             renewal.no_way_back()
-            notes: dict[str, AssertionNote | None] = {
-                name: None for name, note in sent.all().items() if note["until"] < now
-            }
+            stale = {name: None for name, note in sent.all().items() if note["until"] < now}
             until = (assertion.expires_at or now + _WITHOUT_EXPIRY) + _CLOCK_SLACK
-            await sent.keep(notes | {assertion.name: {"until": until}})
+            await sent.keep({**stale, assertion.name: {"until": until}})
             return True
 
     async def _exchange(self, assertion: Assertion, endpoint: Endpoint) -> Credential:
@@ -193,11 +190,10 @@ class Federation(Kind):
         return self._credential(tokens.access, tokens.expiry)
 
     def _endpoint(self) -> Endpoint:
-        endpoint = self._issuer(self.describe().token_url or "")
-        if "token_url" in self.profile.options:
-            return endpoint
         # A gateway in front of the API is in front of its token endpoint too.
-        return replace(endpoint, headers=self._extras("headers"), params=self._extras("params"))
+        parts = () if "token_url" in self.profile.options else PARTS
+        extras: dict[str, Any] = {part: self.extras(part) for part in parts}
+        return self.context.issuer(self.profile.name, self.describe().token_url or "", **extras)
 
     def _refused(self, code: str) -> AuthctlError:
         advice = "the Console's authentication history, under Workload identity, says why"
@@ -231,6 +227,6 @@ class Federation(Kind):
         return str(self.profile.options.get("identity_profile", ""))
 
     def _settings(self) -> str:
-        """Names all that decides whose token it is, and where it goes."""
+        """Return a hash of all that decides whose token it is, and where it goes."""
         values = [self.profile.options.get(key) for key in (*_IDENTITIES, *_SENT, "env")]
         return Secret(json.dumps([values, self.describe().origins], sort_keys=True)).fingerprint()

@@ -21,17 +21,11 @@ from authctld.base.secret import Secret
 from authctld.config.fields import Table
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
-from authctld.credentials.kinds.records import (
-    PARTS,
-    STORED,
-    Origins,
-    Part,
-    Records,
-    StoredSecret,
-    check_origins,
-)
+from authctld.credentials.kinds import records
+from authctld.credentials.kinds.records import PARTS, STORED, Part, StoredSecret, check_origins
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.release import Gate
+from authctld.credentials.store.store import Store
 
 T = TypeVar("T")
 Accepted = tuple[StoredSecret, dict[str, Any]]  # what to store, and the settings that it implies
@@ -83,7 +77,7 @@ class Description(NamedTuple):
         return "x-api-key" if self.scheme == "key" else "authorization"
 
     @property
-    def origins(self) -> Origins:
+    def origins(self) -> dict[str, str]:
         urls = {"base_url": self.base_url, "token_url": self.token_url}
         return {key: api.origin(url) for key, url in urls.items() if url}
 
@@ -136,22 +130,26 @@ class Renewal(NamedTuple):
     borrow: Callable[[str, str | None], Awaitable[Credential]]
 
 
-@dataclass(frozen=True)
 class Context:
-    """What kinds may use."""
+    """What kinds may use. `Profiles` provides it."""
 
-    config: ConfigFile
-    records: Records
-    clock: Clock
-    nursery: trio.Nursery  # for work that outlives a renewal
-    gate: Callable[[], Gate]
-    unstored: StoredSecret | None = field(default=None, repr=False)  # used in place of the store's
-    _kept: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    gate: Gate
+
+    def __init__(self, config: ConfigFile, store: Store, clock: Clock, nursery: trio.Nursery):
+        self.config, self.store, self.clock = config, store, clock
+        self.records = records.Records(store)
+        self.nursery = nursery  # for work that outlives a renewal
+        self._kept: dict[Hashable, Any] = {}
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
-        """An object that outlives edits to the config, which replace the `Kind` object."""
+        """Return an object that outlives edits to the config, which replace the `Kind` object."""
         kept: T = self._kept.get(key) or self._kept.setdefault(key, make())
         return kept
+
+    def issuer(self, profile: str, url: str, client_id: str = "", **more: Any) -> Endpoint:
+        """Return a token endpoint, to which the profile's secrets go through the gate."""
+        release = partial(self.gate.release, profile, "issuer")
+        return Endpoint(url, client_id, self.config.current.network, self.clock, release, **more)
 
 
 class Kind:
@@ -162,17 +160,26 @@ class Kind:
     """
 
     spec: ClassVar[Spec]
+    unstored: StoredSecret | None = None  # a secret that takes the place of the store's
+    is_draft = False  # the profile is being tried before it is saved
 
     def __init__(self, profile: Profile, context: Context) -> None:
-        self.profile = profile
-        self.context = context
+        self.profile, self.context = profile, context
+
+    @classmethod
+    def of(cls, profile: Profile, context: Context) -> "Kind":
+        """Return the object that serves `profile`. It may be of another kind, as with `env`."""
+        return cls(profile, context)
 
     def describe(self) -> Description:
-        """What is known without the secret. It does not raise."""
+        """Say what is known without the secret. It does not raise."""
+        profile, flag = self.profile, " --with-key" if self.spec.secret_is_optional else ""
+        add = f"authctl add {profile.name} --replace{flag}"
         return Description(
-            base_url=self.profile.base_url or api.BASE_URL,
-            fix=f"authctl add {self.profile.name} --replace",
-            token_url=self.profile.options.get("token_url"),
+            base_url=profile.base_url or api.BASE_URL,
+            fix="authctl import" if profile.kind == "env" else add,
+            token_url=profile.options.get("token_url"),
+            scheme="bearer" if profile.options.get("bearer") else "key",
         )
 
     @classmethod
@@ -181,11 +188,11 @@ class Kind:
         return {"secret": Secret(clean_secret(pasted))}, {}
 
     async def load(self) -> Credential | None:
-        """What is at hand, with no network or program. None if only `renew` can get one."""
+        """Return what is at hand, with no network or program, or None if `renew` must get it."""
         return self._credential(self._stored()["secret"])
 
     async def renew(self, renewal: Renewal) -> Credential:
-        """A newer credential than `renewal.old`. Needed only where the description `renews`."""
+        """Get a newer credential than `renewal.old`. Needed only if the description `renews`."""
         raise NotImplementedError
 
     async def rotate(self, record: StoredSecret) -> StoredSecret:
@@ -193,11 +200,11 @@ class Kind:
         raise NotImplementedError
 
     def recheck(self) -> trio.Event | None:
-        """With no secret, or a 401 that no renewal can fix: look for one. The event says "done"."""
+        """Start to look for a secret in place of a missing or refused one. The event ends that."""
         return None
 
     def watched(self) -> list[Path]:
-        """The files after whose change `load` is called again."""
+        """Return the files after whose change `load` is called again."""
         return []
 
     def trouble(self) -> AuthctlError | None:
@@ -215,9 +222,9 @@ class Kind:
         return AuthctlError("needs_login", message, self.describe().fix)
 
     def _stored(self) -> StoredSecret:
-        """The stored secret, if it may go where the config now sends it."""
-        if self.context.unstored is not None:
-            return self.context.unstored
+        """Return the stored secret, or raise unless it may go where the config now sends it."""
+        if self.unstored:
+            return self.unstored
         name, kind, about = self.profile.name, self.profile.kind, self.describe()
         if (record := self.context.records.secrets.get(name)) is None:
             fix = f"authctl join {name}" if self.profile.shared else about.fix
@@ -228,49 +235,38 @@ class Kind:
         check_origins(name, about.origins, record["origins"])
         return record
 
-    def _issuer(self, url: str, client_id: str = "", provider: str | None = None) -> Endpoint:
-        """Return a token endpoint, to which this profile's secrets go through the gate."""
-        release = partial(self.context.gate().release, self.profile.name, "issuer")
-        network = self.context.config.current.network
-        return Endpoint(url, client_id, provider, network, self.context.clock, release)
+    def extras(self, part: Part) -> dict[str, str]:
+        """Return the profile's `headers` or `params`, with a gateway's stored secrets filled in.
 
-    def _extras(self, part: Part) -> dict[str, str]:
-        """The profile's `headers` or `params`, with a gateway's stored secrets filled in."""
+        A draft is tried without those that it lacks, since they can only be stored after it.
+        """
         name, values = self.profile.name, dict(getattr(self.profile, part))
         for key in [key for key, value in values.items() if value == STORED]:
             del values[key]
             if origin := self.describe().origins.get("base_url"):
                 record = self.context.records.gateways.get(name)
-                if record is None or key not in record.get(part, {}):
+                secret = record.get(part, {}).get(key) if record else None
+                is_approved = record and record["origins"].get("base_url") == origin
+                if self.is_draft and not (secret and is_approved):
+                    continue
+                if not (record and secret):
                     fix = f"authctl gateway set {name} --{PARTS[part]} {shlex.quote(key)}"
                     message = f"no value is stored for its {PARTS[part]} {key}"
                     raise AuthctlError("missing", message, fix)
                 check_origins(name, {"base_url": origin}, record["origins"], "the gateway's secret")
-                values[key] = record[part][key].reveal()
+                values[key] = secret.reveal()
         return values
 
-    def _check_extras(self) -> None:
-        """For a `load` that finds no credential, so that `status` tells of a missing secret."""
-        for part in PARTS:
-            self._extras(part)
-
     def _credential(
-        self,
-        secret: Secret,
-        expiry: Expiry | None = None,
-        about: Description | None = None,
-        *,
-        auth: Mapping[str, str] | None = None,
-        identity: Secret | None = None,
+        self, secret: Secret, expiry: Expiry | None = None, about: Description | None = None
     ) -> Credential:
-        """`auth` gives the headers that carry the secret, where they are not the API's own."""
+        """Return a credential with the headers that carry `secret`, and the profile's own."""
         about = about or self.describe()
-        if auth is None:
-            auth = {about.header: ("" if about.scheme == "key" else "Bearer ") + secret.reveal()}
-            auth |= {"anthropic-beta": api.OAUTH_BETA} if about.scheme == "oauth" else {}
-        extra, params = self._extras("headers"), self._extras("params")
+        auth = {about.header: ("" if about.scheme == "key" else "Bearer ") + secret.reveal()}
+        auth |= {"anthropic-beta": api.OAUTH_BETA} if about.scheme == "oauth" else {}
+        extra, params = self.extras("headers"), self.extras("params")
         headers = {"anthropic-version": api.VERSION, **extra}
         headers |= api.overlay(auth, headers)
         hidden = [v for k, v in (*extra.items(), *params.items()) if not k.startswith("anthropic-")]
         name, secrets = self.profile.name, (secret, *map(Secret, hidden))
-        return Credential(name, secret, about, headers, params, expiry, identity, secrets)
+        return Credential(name, secret, about, headers, params, expiry, secrets=secrets)

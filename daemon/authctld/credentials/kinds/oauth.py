@@ -1,6 +1,7 @@
 """A login of our own: an access token, renewed with a refresh token that may rotate."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any, cast
 
 from authctl.errors import AuthctlError
@@ -8,15 +9,7 @@ from authctld.api.issuers import PROVIDERS, provider_of
 from authctld.base import urls
 from authctld.base.clock import Moment
 from authctld.config import fields
-from authctld.credentials.kinds.kind import (
-    Accepted,
-    Credential,
-    Description,
-    Kind,
-    Renewal,
-    Shareable,
-    Spec,
-)
+from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal, Shareable, Spec
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.rotation import Rotation
 from authctld.credentials.oauth.endpoint import Endpoint
@@ -41,10 +34,6 @@ _KEYS = {
     "redirect_port": fields.port,
     "redirect_uri": urls.redirect_uri,
 }
-
-
-def as_record(tokens: Tokens) -> StoredSecret:
-    return cast(StoredSecret, tokens.to_record())
 
 
 class OAuth(Kind):
@@ -72,10 +61,10 @@ class OAuth(Kind):
         )
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
+    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
         tokens, settings = read_bundle(pasted, now)
         assert tokens.refresh is not None
-        return {**as_record(tokens), "first": tokens.refresh.fingerprint()}, settings
+        return tokens.to_record() | {"first": tokens.refresh.fingerprint()}, settings
 
     async def load(self) -> Credential:
         record, about = self._stored(), self.describe()
@@ -87,17 +76,19 @@ class OAuth(Kind):
         about = about._replace(
             renews=tokens.refresh is not None, account=tokens.account, login_ends=tokens.login_ends
         )
-        return self._credential(tokens.access, tokens.expiry, about, identity=tokens.identity)
+        credential = self._credential(tokens.access, tokens.expiry, about)
+        return replace(credential, identity=tokens.identity)
 
     async def renew(self, renewal: Renewal) -> Credential:
         name, records, record = self.profile.name, self.context.records, self._stored()
         tokens = await self._rotation(record).spend(renewal, needs_store=True)
-        record = {**record, **as_record(tokens)}
+        record = record | tokens.to_record()
         await records.secrets.keep({name: record}, also=records.rotations.changes({name: None}))
         return await self.load()
 
     async def rotate(self, record: StoredSecret) -> StoredSecret:
-        return as_record(await self.endpoint(record).refresh(Tokens.from_record(record)))
+        tokens = await self.endpoint(record).refresh(Tokens.from_record(record))
+        return record | cast(StoredSecret, tokens.to_record())
 
     def trouble(self) -> AuthctlError | None:
         with contextlib.suppress(AuthctlError):  # `load` has said it
@@ -110,7 +101,8 @@ class OAuth(Kind):
         # For a config that cannot be written, the login itself remembers the issuer's address.
         published = record.get("token_url") if record.get("issuer") == options.get("issuer") else ""
         url = options.get("token_url") or published or ""
-        return self._issuer(url, options["client_id"], self._provider()).with_secret_of(record)
+        client = {"provider": self._provider(), "client_secret": record.get("client_secret")}
+        return self.context.issuer(self.profile.name, url, options["client_id"], **client)
 
     def _rotation(self, record: StoredSecret) -> Rotation:
         return Rotation(self, self.endpoint(record), Tokens.from_record(record))

@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -38,19 +37,15 @@ KEYS: fields.Fields = {
 }
 
 
-@dataclass(frozen=True)
 class Program:
-    words: tuple[str, ...] = field(repr=False)
-    timeout: float
-    variables: Mapping[str, str] = field(repr=False)
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any], key: str) -> "Program":
-        return cls(options[key], options.get("timeout", DEFAULT_TIMEOUT), options.get("env", {}))
+    def __init__(self, words: tuple[str, ...], options: Mapping[str, Any]) -> None:
+        """`options` are those of its profile, with the KEYS above."""
+        self.words, self.timeout = words, options.get("timeout", DEFAULT_TIMEOUT)
+        self._own = {name: os.path.expanduser(v) for name, v in options.get("env", {}).items()}
 
     def places(self) -> list[Path]:
-        """Where the program may be. A relative path starts at the home folder."""
-        folders = [""] if "/" in self.words[0] else os.get_exec_path(os.environ | self._own())
+        """Return where the program may be. A relative path starts at the home folder."""
+        folders = [""] if "/" in self.words[0] else os.get_exec_path(os.environ | self._own)
         return [Path.home() / folder / self.words[0] for folder in folders]
 
     def find(self) -> str:
@@ -63,8 +58,8 @@ class Program:
         raise AuthctlError("missing", f"{message}. Give the program's full path in the config")
 
     async def secret(self, network: Network) -> Secret:
-        """The first line that it prints. `pass` and its kin keep notes on the others."""
-        command, env = [self.find(), *self.words[1:]], await environment(network) | self._own()
+        """Run it, and return its first line. `pass` and its kin keep notes on the others."""
+        command, env = [self.find(), *self.words[1:]], await environment(network) | self._own
         done = await programs.run(command, self.timeout, env=env, cwd=Path.home())
         if code := done.returncode:
             how = f"exited with {code}" if code > 0 else f"was ended by signal {-code}"
@@ -74,9 +69,6 @@ class Program:
         except ValueError as error:
             raise programs.failure(command, str(error)) from None
 
-    def _own(self) -> dict[str, str]:
-        return {name: os.path.expanduser(value) for name, value in self.variables.items()}
-
 
 async def environment(network: Network) -> dict[str, str]:
     """Return the daemon's variables for a program that fetches a secret."""
@@ -85,7 +77,7 @@ async def environment(network: Network) -> dict[str, str]:
 
 
 def first_line(output: bytes) -> Secret:
-    """The ValueError says nothing about the content, not even where it goes wrong."""
+    """Return the secret on the first line. A ValueError says nothing about the content."""
     # Only the first line has to be readable.
     line = output.decode("utf-8-sig", errors="replace").strip().partition("\n")[0]
     if not line:

@@ -1,11 +1,11 @@
-"""What is stored about a profile. `profiles/` decides where in the store each record lives."""
+"""What is stored about profiles, and in which section of the store."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from authctl.errors import AuthctlError
 from authctld.base.secret import Secret
-from authctld.credentials.store.store import Section
+from authctld.credentials.store.store import Section, Store
 
 Origins = dict[str, str]  # where a secret may be sent, by config key
 Part = Literal["headers", "params"]
@@ -62,18 +62,22 @@ class AssertionNote(TypedDict):
     refused: NotRequired[str]
 
 
-class Records(NamedTuple):
-    """By profile, apart from `assertions`: single-use identity tokens that were sent, by hash."""
+class Records:
+    """The sections of the store, whose names are part of its format. Most are by profile."""
 
-    secrets: Section[StoredSecret]
-    gateways: Section[GatewaySecrets]
-    rotations: Section[RotationNote]
-    exchanged: Section[ExchangedToken]
-    assertions: Section[AssertionNote]
-
-    @property
-    def by_profile(self) -> tuple[Section[Any], ...]:
-        return self.secrets, self.gateways, self.rotations, self.exchanged
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.secrets = Section[StoredSecret](store, "credentials")
+        self.gateways = Section[GatewaySecrets](store, "gateway")
+        self.rotations = Section[RotationNote](store, "rotations")
+        self.exchanged = Section[ExchangedToken](store, "federation")
+        self.links = Section[dict[str, Any]](store, "shared")
+        self.assertions = Section[AssertionNote](store, "assertions")  # those sent, by hash
+        self.choices = Section[str](store, "choices")  # the default, and what `auto` took
+        self.imports = Section[list[str]](store, "imports")  # logins, by archive id
+        self.proxies = Section[dict[str, Secret]](store, "proxies")  # by URL
+        self.by_profile: tuple[Section[Any], ...]  # what a profile takes along, or leaves behind
+        self.by_profile = self.secrets, self.gateways, self.rotations, self.exchanged
 
 
 def check_origins(

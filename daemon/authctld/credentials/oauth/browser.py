@@ -9,6 +9,7 @@ import secrets
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 import h11
@@ -68,7 +69,7 @@ class Attempt:
         return f"{base}{'&' if '?' in base else '?'}{urlencode(query, quote_via=quote)}"
 
     def code_in_query(self, query: str) -> Secret:
-        """Raises `bad_input` if this is not our answer, and `login_failed` if it is a no."""
+        """Return the code. Raises `bad_input` for a stray request, and `login_failed` for a no."""
         fields = dict(parse_qsl(query, keep_blank_values=True))
         self._check_state(fields.get("state", ""))
         # RFC 9207, mix-up: the answer must come from the server that we asked.
@@ -84,7 +85,7 @@ class Attempt:
         return Secret(fields["code"])
 
     def code_in_paste(self, pasted: str) -> Secret:
-        """From the address that the browser ended on, `code#state`, or a bare code."""
+        """Return the code in the browser's last address, in `code#state`, or a bare code."""
         text = clean_secret("".join(pasted.split()))
         if "?" in text or "state=" in text:
             return self.code_in_query(text.split("?", 1)[-1].partition("#")[0])
@@ -120,62 +121,51 @@ class BrowserLogin(Login):
         self._endpoint = endpoint
 
     async def paste(self, pasted: str) -> None:
-        await self._redeem(self._attempt.code_in_paste, pasted, pasted=True)
+        await self._take(self._attempt.code_in_paste, pasted, pasted=True)
 
     async def _conduct(self) -> None:
-        await trio.serve_listeners(self._serve, self._listeners)
-
-    async def _serve(self, stream: trio.SocketStream) -> None:
-        with contextlib.closing(stream.socket):
-            await serve(stream, self._path, self._answer)
+        handler = partial(serve, callback=self._path, answer=self._answer)
+        await trio.serve_listeners(handler, self._listeners)
 
     async def _answer(self, query: str) -> tuple[int, str]:
         try:
-            await self._redeem(self._attempt.code_in_query, query, pasted=False)
+            await self._take(self._attempt.code_in_query, query, pasted=False)
         except AuthctlError as stray:
             return 400, f"authctl: {stray.message}."
-        if isinstance(self._outcome, AuthctlError):
-            return 400, f"authctl: {self._outcome.message}."
+        if self._problem:
+            return 400, f"authctl: {self._problem.message}."
         return 200, "You are logged in to authctl. You can close this tab."
 
-    async def _redeem(self, read: Callable[[str], Secret], text: str, *, pasted: bool) -> None:
-        attempt = self._attempt
-        async with self._redeeming:
-            try:
-                code = read(text)
-                if self._outcome is None:
-                    with trio.CancelScope(shield=True):
-                        tokens = await self._endpoint.redeem(
-                            code, attempt.verifier, attempt.redirect_uri, attempt.state
-                        )
-                        await self._succeed(tokens)
-            except (Refused, Failed) as error:
-                problem = explain(error, "the code")
-                if pasted and isinstance(error, Refused) and error.code == "invalid_grant":
-                    raise AuthctlError("bad_input", problem.message) from None
-                self._end(problem)
-            except AuthctlError as error:
-                if error.code == "bad_input":
-                    raise
+    async def _take(self, read: Callable[[str], Secret], text: str, *, pasted: bool) -> None:
+        """Redeem the code in `text`. A mistake raises `bad_input`, and other failures end it."""
+        sent = self._attempt.verifier, self._attempt.redirect_uri, self._attempt.state
+        try:
+            await self._redeem(partial(self._endpoint.redeem, read(text), *sent))
+        except (Refused, Failed) as error:
+            problem = explain(error, "the code")
+            if pasted and isinstance(error, Refused) and error.code == "invalid_grant":
+                raise AuthctlError("bad_input", problem.message) from None
+            self._end(problem)
+        except AuthctlError as error:
+            if error.code == "bad_input":
+                raise
+            async with self._redeeming:  # a code that is being redeemed comes first
                 self._end(error)
 
 
 def listen(port: int) -> list[trio.SocketListener]:
-    """One port on both loopback addresses, since a browser may take `localhost` for either."""
+    """Listen on both loopback addresses, since a browser may take `localhost` for either."""
     for _ in range(20):
-        with contextlib.ExitStack() as opened:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
+            sockets = [opened.enter_context(socket.create_server(("127.0.0.1", port)))]
             try:
-                sockets = [opened.enter_context(socket.create_server(("127.0.0.1", port)))]
                 address = ("::1", sockets[0].getsockname()[1])
-                try:
-                    six = socket.create_server(address, family=socket.AF_INET6)
-                    sockets.append(opened.enter_context(six))
-                except OSError as error:
-                    # No IPv6 is fine. A stranger on that port would be handed the code.
-                    if error.errno == errno.EADDRINUSE:
-                        raise
-            except OSError:
-                continue
+                six = socket.create_server(address, family=socket.AF_INET6)
+                sockets.append(opened.enter_context(six))
+            except OSError as error:
+                # No IPv6 is fine. A stranger on that port would be handed the code.
+                if error.errno == errno.EADDRINUSE:
+                    raise
             opened.pop_all()
             return [trio.SocketListener(trio.socket.from_stdlib_socket(s)) for s in sockets]
     raise AuthctlError(

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import trio
@@ -12,102 +11,79 @@ from authctl.errors import AuthctlError
 from authctld.api.issuers import AuthServer
 from authctld.base import urls
 from authctld.base.secret import Secret
+from authctld.credentials.oauth import tokens
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.oauth.login import Login, Save, challenge, explain, new_verifier
-from authctld.credentials.oauth.tokens import Failed, Refused, failure, read_reply, reply_fields
+from authctld.credentials.oauth.tokens import Failed, Refused, Tokens
 
 GRANT = "urn:ietf:params:oauth:grant-type:device_code"
-_DEFAULT_INTERVAL = 5.0
+_INTERVAL = 5.0  # unless the issuer names one
 _SLOWER_BY = 5.0
 _MAX_INTERVAL = 60.0
 
 
-@dataclass(frozen=True)
-class DeviceCode:
-    device_code: Secret
-    user_code: str
-    url: str
-    interval: float
-    lifetime: float | None = None
-    verifier: Secret | None = None
-
-
-def read_code(fields: Mapping[str, Any]) -> DeviceCode:
-    device_code, user_code = fields.get("device_code"), fields.get("user_code")
-    url = None
-    # The last that is usable wins. `verification_url` is Google's spelling.
-    for key in ("verification_url", "verification_uri", "verification_uri_complete"):
-        with contextlib.suppress(ValueError):
-            url = urls.secure_url(fields.get(key))
-    if not (url and _is_text(device_code, 4096) and _is_text(user_code, 64)):
-        raise AuthctlError("login_failed", "the issuer's reply lacks a code or an HTTPS address")
-    interval = max(_seconds(fields, "interval") or _DEFAULT_INTERVAL, 0.1)
-    secret = Secret(str(device_code))
-    return DeviceCode(secret, str(user_code), url, interval, _seconds(fields, "expires_in"))
-
-
-def _seconds(fields: Mapping[str, Any], key: str) -> float | None:
-    with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
-        if 0 < (seconds := float(fields[key])) <= MAX_LOGIN_WAIT:
-            return seconds
-    return None
-
-
-def _is_text(value: object, limit: int) -> bool:
-    return isinstance(value, str) and 0 < len(value) <= limit and value.isprintable()
-
-
-async def ask_for_code(server: AuthServer, endpoint: Endpoint) -> DeviceCode:
-    if server.device_url is None:
-        message = "this issuer has no device login. Over SSH, pass --no-browser instead of --device"
-        raise AuthctlError("login_failed", message)
-    try:
-        fields = {"scope": server.scope} if server.scope else {}
-        reply = await endpoint.post(fields, url=server.device_url)
-        verifier = None
-        if reply_fields(reply).get("error") == "invalid_request":
-            # RFC 8628 has no PKCE, but Keycloak demands it of a client that has it turned on.
-            verifier = new_verifier()
-            reply = await endpoint.post(fields | challenge(verifier), url=server.device_url)
-        if reply.status != 200:
-            raise failure(reply)
-    except (Refused, Failed) as error:
-        raise explain(error, "a device login") from None
-    return replace(read_code(reply_fields(reply)), verifier=verifier)
-
-
 class DeviceLogin(Login):
-    def __init__(self, code: DeviceCode, endpoint: Endpoint, save: Save) -> None:
-        super().__init__(save, code.lifetime)
-        self.url, self.user_code = code.url, code.user_code
-        self._code, self._endpoint, self._interval = code, endpoint, code.interval
+    """`reply` is the issuer's answer to our request for a code."""
+
+    def __init__(
+        self, reply: Mapping[str, Any], endpoint: Endpoint, save: Save, proof: Secret | None = None
+    ) -> None:
+        super().__init__(save, tokens.seconds_in(reply, "expires_in", MAX_LOGIN_WAIT))
+        code, self.user_code, self.url = reply.get("device_code"), reply.get("user_code"), ""
+        # The last that is usable wins. `verification_url` is Google's spelling.
+        for key in ("verification_url", "verification_uri", "verification_uri_complete"):
+            with contextlib.suppress(ValueError):
+                self.url = urls.secure_url(reply.get(key))
+        if not (self.url and _is_text(code, 4096) and _is_text(self.user_code, 64)):
+            message = "the issuer's reply lacks a code or an HTTPS address"
+            raise AuthctlError("login_failed", message)
+        self.interval = max(tokens.seconds_in(reply, "interval", MAX_LOGIN_WAIT) or _INTERVAL, 0.1)
+        self._endpoint, self._secrets = endpoint, {"device_code": Secret(str(code))}
+        self._secrets |= {"code_verifier": proof} if proof else {}
 
     async def _conduct(self) -> None:
-        pause = self._interval
-        while self._outcome is None:
+        pause = self.interval
+        while not self._ended.is_set():
             await trio.sleep(pause)
             try:
-                async with self._redeeming:
-                    if self._outcome is None:
-                        with trio.CancelScope(shield=True):
-                            await self._poll()
-                pause = self._interval
+                await self._redeem(self._poll)
+                pause = self.interval
             except Failed as failed:
-                pause = max(min(pause * 2, _MAX_INTERVAL), self._interval, failed.retry_after or 0)
+                pause = max(min(pause * 2, _MAX_INTERVAL), self.interval, failed.retry_after or 0)
             except Refused as refusal:
                 if refusal.code == "expired_token":
                     await self._fail("the code expired before anybody approved it")
                 self._end(explain(refusal, "the login"))
 
-    async def _poll(self) -> None:
+    async def _poll(self) -> Tokens | None:
         asked = self._endpoint.clock()
-        fields = {"grant_type": GRANT, "device_code": self._code.device_code.reveal()}
-        if self._code.verifier:
-            fields["code_verifier"] = self._code.verifier.reveal()
-        reply = await self._endpoint.post(fields)
+        reply = await self._endpoint.post({"grant_type": GRANT, **self._secrets})
         # Issuers differ on the status that goes with these two.
-        error = reply_fields(reply).get("error")
-        if error == "slow_down":
-            self._interval += _SLOWER_BY
+        if (error := tokens.reply_fields(reply).get("error")) == "slow_down":
+            self.interval += _SLOWER_BY
         elif error != "authorization_pending":
-            await self._succeed(read_reply(reply, asked))
+            return tokens.read_reply(reply, asked)
+        return None
+
+
+async def device_login(server: AuthServer, endpoint: Endpoint, save: Save) -> DeviceLogin:
+    """Ask the issuer for a code, and return the login that waits for its approval."""
+    if server.device_url is None:
+        message = "this issuer has no device login. Over SSH, pass --no-browser instead of --device"
+        raise AuthctlError("login_failed", message)
+    fields, verifier = {"scope": server.scope} if server.scope else {}, None
+    try:
+        reply = await endpoint.post(fields, url=server.device_url)
+        if tokens.reply_fields(reply).get("error") == "invalid_request":
+            # RFC 8628 has no PKCE, but Keycloak demands it of a client that has it turned on.
+            verifier = new_verifier()
+            reply = await endpoint.post(fields | challenge(verifier), url=server.device_url)
+        if reply.status != 200:
+            raise tokens.failure(reply)
+    except (Refused, Failed) as error:
+        raise explain(error, "a device login") from None
+    return DeviceLogin(tokens.reply_fields(reply), endpoint, save, verifier)
+
+
+def _is_text(value: object, limit: int) -> bool:
+    return isinstance(value, str) and 0 < len(value) <= limit and value.isprintable()

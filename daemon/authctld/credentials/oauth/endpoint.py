@@ -3,14 +3,14 @@
 import base64
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote_plus
 
 import trio
 
 from authctl.common import api
-from authctld.base.clock import Clock, system_clock
+from authctld.base.clock import Clock
 from authctld.base.network import Network, Reply, Unreachable
 from authctld.base.secret import Secret
 from authctld.credentials.oauth.tokens import Failed, Tokens, read_reply, reply_fields
@@ -29,8 +29,6 @@ _DIALECTS: dict[tuple[str | None, str | None], tuple[bool, str | None]] = {
     (None, JWT_BEARER): (True, f"{api.OAUTH_BETA},oidc-federation-2026-04-01"),
 }
 
-Release = Callable[[Any], Any]  # the gate: it logs what leaves, and makes its secrets text
-
 # By address and client id: the way of sending the client's secret that last worked.
 _accepted_way: dict[tuple[str, str], int] = {}
 
@@ -41,19 +39,14 @@ class Endpoint:
 
     url: str
     client_id: str
-    provider: str | None
     network: Network
     clock: Clock
-    release: Release
+    release: Callable[[Any], Any]  # the gate: it logs what leaves, and makes its secrets text
+    provider: str | None = None
     client_secret: Secret | None = None  # some issuers give one even to a desktop client
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # for a gateway
     params: Mapping[str, str] = field(default_factory=dict, repr=False)
     timeout: float = _PATIENCE
-
-    def with_secret_of(self, record: Mapping[str, Any]) -> "Endpoint":
-        """With the client secret that a stored login was made with, if any."""
-        secret = record.get("client_secret")
-        return replace(self, client_secret=secret) if secret else self
 
     async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
         fields = {"grant_type": "authorization_code", "redirect_uri": redirect_uri}
@@ -63,6 +56,14 @@ class Endpoint:
     async def refresh(self, old: Tokens) -> Tokens:
         assert old.refresh is not None
         return await self.grant({"grant_type": "refresh_token", "refresh_token": old.refresh}, old)
+
+    async def revoke(self, record: Mapping[str, Any]) -> bool:
+        """Revoke a stored login (RFC 7009). Returns True if the issuer confirms it."""
+        kind = "refresh_token" if record["refresh_token"] else "access_token"
+        with trio.move_on_after(_REVOKE_TIMEOUT), contextlib.suppress(Failed):
+            reply = await self.post({"token": record[kind], "token_type_hint": kind})
+            return 200 <= reply.status < 300
+        return False
 
     async def grant(self, fields: Mapping[str, str | Secret], old: Tokens | None = None) -> Tokens:
         asked = self.clock()
@@ -101,14 +102,3 @@ class Endpoint:
                 return reply
             refusals.append(reply)
         return refusals[0]
-
-
-async def revoke(record: Mapping[str, Any], network: Network, release: Release) -> bool:
-    """RFC 7009, at the address that the stored login came with. True if the issuer confirms it."""
-    kind = "refresh_token" if record["refresh_token"] else "access_token"
-    url, client_id = record["revocation"]["url"], record["revocation"]["client_id"]
-    endpoint = Endpoint(url, client_id, None, network, system_clock, release).with_secret_of(record)
-    with trio.move_on_after(_REVOKE_TIMEOUT), contextlib.suppress(Failed):
-        reply = await endpoint.post({"token": record[kind], "token_type_hint": kind})
-        return 200 <= reply.status < 300
-    return False

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import secrets
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 import trio
 
@@ -16,7 +15,7 @@ from authctld.credentials.oauth.tokens import Failed, Refused, Tokens
 
 TIMEOUT = 600.0
 
-Save = Callable[[Tokens], Awaitable[dict[str, Any]]]
+Save = Callable[[Tokens], Awaitable[None]]
 
 
 class Login:
@@ -29,7 +28,7 @@ class Login:
         self._save, self._lifetime = save, lifetime or TIMEOUT
         # One at a time: an issuer that sees a code twice revokes what it gave for it.
         self._redeeming = trio.Lock()
-        self._outcome: dict[str, Any] | AuthctlError | None = None
+        self._problem: AuthctlError | None = None
         self._ended = trio.Event()
         self._closed = trio.Event()
 
@@ -44,37 +43,41 @@ class Login:
             self._end(report_bug("logging in", error))
         self._closed.set()
 
-    async def result(self) -> dict[str, Any]:
+    async def result(self) -> None:
+        """Wait for the end, and raise if the login failed."""
         await self._closed.wait()
-        assert self._outcome is not None
-        if isinstance(self._outcome, AuthctlError):
-            raise self._outcome
-        return self._outcome
+        if self._problem:
+            raise self._problem
 
     async def cancel(self) -> None:
         await self._fail("the login was cancelled")
         await self._closed.wait()
 
     async def paste(self, pasted: str) -> None:
-        """A mistake raises `bad_input`, and the login goes on."""
+        """Take a code from the user. A mistake raises `bad_input`, and the login goes on."""
         raise AuthctlError("bad_input", "this login takes its code in the browser")
 
     async def _conduct(self) -> None:
         raise NotImplementedError
 
-    async def _succeed(self, tokens: Tokens) -> None:
-        try:
-            self._end(await self._save(tokens))
-        except AuthctlError as error:
-            self._end(error)
+    async def _redeem(self, ask: Callable[[], Awaitable[Tokens | None]]) -> None:
+        """Unless the login has ended, ask the issuer for tokens and save any that come."""
+        async with self._redeeming:
+            with trio.CancelScope(shield=True):
+                if not self._ended.is_set() and (tokens := await ask()):
+                    try:
+                        await self._save(tokens)
+                    except AuthctlError as error:
+                        self._end(error)
+                    self._end(None)
 
     async def _fail(self, message: str) -> None:
         async with self._redeeming:
             self._end(AuthctlError("login_failed", message))
 
-    def _end(self, outcome: dict[str, Any] | AuthctlError) -> None:
-        if self._outcome is None:
-            self._outcome = outcome
+    def _end(self, problem: AuthctlError | None) -> None:
+        if not self._ended.is_set():
+            self._problem = problem
             self._ended.set()
 
 

@@ -17,6 +17,7 @@ from authctld.base.files import parse_object
 from authctld.base.instants import parse_instant
 from authctld.base.network import Reply
 from authctld.base.secret import Secret
+from authctld.credentials.naming import naming
 
 # RFC 6749 lets a reply leave out `expires_in`. If this guess is too long, a 401 corrects it.
 ASSUMED_LIFETIME = 3600.0
@@ -37,7 +38,8 @@ class Tokens:
     plan: str | None = None
     login_ends: float | None = None
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Any:
+        """Return the fields of a `StoredSecret`."""
         return {
             "access_token": self.access,
             "refresh_token": self.refresh,
@@ -80,14 +82,14 @@ class Failed(Exception):
 
 
 def read_reply(reply: Reply, asked: Moment, old: Tokens | None = None) -> Tokens:
-    """The tokens in a reply to a request sent at `asked`. What it does not replace is kept."""
+    """Return the tokens in a reply to a request sent at `asked`, and the rest of `old`."""
     fields = reply_fields(reply)
     if 200 <= reply.status < 300 and (access := _token(fields.get("access_token"))):
-        lasts = _seconds(fields.get("refresh_token_expires_in"))
+        lasts = seconds_in(fields, "refresh_token_expires_in")
         return Tokens(
             access,
             _token(fields.get("refresh_token")) or (old.refresh if old else None),
-            Expiry.after(_lifetime(fields, asked) or ASSUMED_LIFETIME, asked),
+            Expiry.after(_lifetime(fields, asked), asked),
             _token(fields.get("id_token")) or (old.identity if old else None),
             _account(fields) or (old.account if old else None),
             old.plan if old else None,
@@ -108,7 +110,7 @@ def reply_fields(reply: Reply) -> dict[str, Any]:
 
 
 def failure(reply: Reply) -> Refused | Failed:
-    """What a reply without tokens means."""
+    """Say what a reply without tokens means."""
     error = reply_fields(reply).get("error")
     code = error.get("type") if isinstance(error, dict) else error
     # Only a plain word is repeated: a server's prose may quote the token.
@@ -129,8 +131,8 @@ def failure(reply: Reply) -> Refused | Failed:
 
 
 def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:
-    """The tokens in a bundle that a user supplies, and the settings that it carries."""
-    try:
+    """Return the tokens in a bundle that a user supplies, and the settings that it carries."""
+    with naming("the bundle"):
         fields = _snake_case(parse_object(text.strip()))
         if "claude_ai_oauth" in fields:
             message = "it is Claude Code's own login, and a copy would log Claude Code out"
@@ -140,9 +142,7 @@ def read_bundle(text: str, now: Moment) -> tuple[Tokens, dict[str, Any]]:
             expiry = Expiry.at(parse_instant(end, "expires_at"), now)
         else:
             # `expires_in` counts from a moment that is gone, so renew soon to learn the truth.
-            expiry = Expiry.at(now.wall + min(_seconds(fields.get("expires_in")) or 0, 60), now)
-    except AuthctlError as error:
-        raise error.about("the bundle") from None
+            expiry = Expiry.at(now.wall + min(seconds_in(fields, "expires_in") or 0, 60), now)
     settings = {key: fields[key] for key in ("client_id", "token_url") if fields.get(key)}
     return Tokens(access, refresh, expiry, _token(fields.get("id_token"))), settings
 
@@ -151,10 +151,8 @@ def _pasted(fields: Mapping[str, Any], key: str) -> Secret:
     if not isinstance(value := fields.get(key, fields.get(key.removesuffix("_token"))), str):
         needs = "it needs access_token, refresh_token and expires_at"
         raise AuthctlError("bad_input", f"{key} is missing; {needs}")
-    try:
+    with naming(key):
         return Secret(clean_secret(value))
-    except AuthctlError as error:
-        raise error.about(key) from None
 
 
 def _snake_case(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -174,20 +172,19 @@ def _token(value: object) -> Secret | None:
     return Secret(text) if len(text) <= MAX_SECRET and re.fullmatch("[ -~]+", text) else None
 
 
-def _seconds(value: Any) -> float | None:
-    try:
-        seconds = float(value)
-    except (TypeError, ValueError, OverflowError):
-        return None
-    # Some servers say 0 for "does not expire".
-    return seconds if 0 < seconds < 1e10 and not isinstance(value, bool) else None
-
-
-def _lifetime(fields: Mapping[str, Any], asked: Moment) -> float | None:
-    seconds = _seconds(fields.get("expires_in"))
-    with contextlib.suppress(AuthctlError):
-        return seconds or _seconds(parse_instant(fields.get("expires_at"), "") - asked.wall)
+def seconds_in(fields: Mapping[str, Any], key: str, most: float = 1e10) -> float | None:
+    """Return a span of time, if it is a sensible one. Some servers say 0 for "does not expire"."""
+    with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
+        if 0 < (seconds := float(fields[key])) <= most and not isinstance(fields[key], bool):
+            return seconds
     return None
+
+
+def _lifetime(fields: Mapping[str, Any], asked: Moment) -> float:
+    seconds = seconds_in(fields, "expires_in") or 0
+    with contextlib.suppress(AuthctlError):
+        seconds = seconds or parse_instant(fields.get("expires_at"), "") - asked.wall
+    return seconds if 0 < seconds < 1e10 else ASSUMED_LIFETIME
 
 
 @dataclass(frozen=True)

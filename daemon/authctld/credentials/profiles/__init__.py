@@ -5,8 +5,7 @@ import hashlib
 import json
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import trio
 
@@ -21,13 +20,13 @@ from authctld.base.secret import Secret
 from authctld.config.file import ConfigFile
 from authctld.config.schema import AUTO, Profile
 from authctld.credentials.kinds.kind import Context, Credential, Description, Kind
-from authctld.credentials.kinds.records import Origins, Records, StoredSecret
+from authctld.credentials.kinds.records import PARTS, Origins, StoredSecret
 from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.release import Gate
 from authctld.credentials.reveal import RevealLevels
 from authctld.credentials.store.secrets import plain, secrets_in
-from authctld.credentials.store.store import Section, Store
+from authctld.credentials.store.store import Store
 
 DEFAULT = "default"  # in `choices`: what `use` last chose, in case the config goes missing
 # Settings that say how a credential is used, not which one it is.
@@ -42,24 +41,24 @@ class Found(NamedTuple):
     problem: AuthctlError | None = None
 
 
-class Sharing(Protocol):
-    """What `sharing/` adds, once it is loaded. Each `name` is that of a shared profile."""
+class Share(Protocol):
+    """What `sharing/` adds to a profile that is shared with other machines."""
 
     def wrap(self, kind: Kind) -> Kind: ...
 
     def replace(self, edit: Transaction, kind: Kind, secret: StoredSecret | None) -> None:
         """Store a new secret, or a logout, so that it also reaches the other machines."""
 
-    async def publish(self, name: str) -> AuthctlError | None:
+    async def publish(self) -> AuthctlError | None:
         """Send such a change now, or return why that must wait."""
 
-    async def latest(self, name: str) -> StoredSecret | None:
-        """The whole secret, as new as the vault can make it."""
+    async def latest(self) -> StoredSecret | None:
+        """Return the whole secret, as new as the vault can make it."""
 
-    async def trust(self, edit: Transaction, name: str) -> Origins: ...
+    async def trust(self, edit: Transaction) -> Origins: ...
 
 
-class Profiles:
+class Profiles(Context):
     def __init__(
         self,
         config: ConfigFile,
@@ -67,29 +66,16 @@ class Profiles:
         log: ActivityLog,
         nursery: trio.Nursery,
         clock: Clock,
-        sharing: Callable[[], Sharing],
+        share_of: Callable[[str], Share],
     ) -> None:
-        self.config, self.store, self.clock, self.activity = config, store, clock, log
-        # The names of the store's sections are part of its format.
-        self.records = Records(
-            secrets=Section(store, "credentials"),
-            gateways=Section(store, "gateway"),
-            rotations=Section(store, "rotations"),
-            exchanged=Section(store, "federation"),
-            assertions=Section(store, "assertions"),
-        )
-        self.choices: Section[str] = Section(store, "choices")  # DEFAULT, and what AUTO took
-        self.imports: Section[list[str]] = Section(store, "imports")  # logins, by archive id
-        self.links: Section[dict[str, Any]] = Section(store, "shared")  # by profile
-        self.proxies: Section[dict[str, Secret]] = Section(store, "proxies")  # by URL
+        super().__init__(config, store, clock, nursery)
+        self.activity, self._share_of = log, share_of
         self.figures = Figures(store.path.parent, nursery)
-        self._sharing = sharing
         # Never dropped: a profile may leave the config and return while its renewal runs.
         self.renewal_locks: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
         self._edit_lock = trio.Lock()
-        self._context = Context(config, self.records, clock, nursery, lambda: self.gate)
         self.levels = RevealLevels(config, store.path.parent, self._source_of)
-        self.gate: Gate = Gate(self.levels, config, log, clock)
+        self.gate = Gate(self.levels, config, log, clock)
 
     @property
     def all(self) -> Mapping[str, Profile]:
@@ -104,17 +90,23 @@ class Profiles:
         message = f"there is no profile {shown}; these exist: {', '.join(self.all)}"
         raise AuthctlError("unknown_profile", message, "authctl status")
 
-    def kind(self, profile: Profile, unstored: StoredSecret | None = None) -> Kind:
-        return KINDS[profile.kind](profile, replace(self._context, unstored=unstored))
+    def kind(self, profile: Profile) -> Kind:
+        return KINDS[profile.kind].of(profile, self)
+
+    def trial(self, profile: Profile, secret: StoredSecret | None) -> Kind:
+        """Return a kind for trying a profile and a secret that are not saved yet."""
+        kind = self.kind(profile)
+        kind.unstored, kind.is_draft = secret, True
+        return kind
 
     def served(self, profile: Profile) -> Kind:
         """Return the kind as the broker uses it: if it is shared, it renews under a lease."""
-        sharing, kind = self.shared(profile.name), self.kind(profile)
-        return sharing.wrap(kind) if sharing else kind
+        share, kind = self.shared(profile.name), self.kind(profile)
+        return share.wrap(kind) if share else kind
 
-    def shared(self, name: str) -> Sharing | None:
-        """Return the sharing code if `name` is shared, or else None."""
-        return None if self.links.locked or name not in self.links.all() else self._sharing()
+    def shared(self, name: str) -> Share | None:
+        links = self.records.links
+        return None if links.locked or name not in links.all() else self._share_of(name)
 
     def check_not_shared(self, name: str) -> None:
         if self.shared(name):
@@ -134,15 +126,9 @@ class Profiles:
             "the store holds a secret for {0}, but the config has no [profiles.{0}]. Put that "
             "table back to use it (`authctl remove {0}` would delete the secret for good)"
         )
-        names, fix = (
-            self.records.secrets.all().keys() - set(self.all),
-            edit_command(self.config.path),
-        )
+        names = self.records.secrets.all().keys() - self.all.keys()
+        fix = edit_command(self.config.path)
         return [AuthctlError("orphan", message.format(name), fix) for name in names]
-
-    def transaction(self, *, may_destroy: bool) -> Transaction:
-        """Start a transaction for a caller that holds the renewal lock. Others use `editing`."""
-        return Transaction(self.config, self.store, self.records, may_destroy=may_destroy)
 
     @contextlib.asynccontextmanager
     async def editing(self, *names: str, may_destroy: bool = False) -> AsyncIterator[Transaction]:
@@ -159,13 +145,13 @@ class Profiles:
             async with self._edit_lock:
                 try:
                     await self.config.settle()
-                    yield (edit := self.transaction(may_destroy=may_destroy))
+                    yield (edit := Transaction(self.config, self.records, may_destroy=may_destroy))
                     await edit.commit()
                 finally:
                     self.config.events.announce(Change("edit", tuple(touched)))
         for name in touched:  # outside the locks, so that no look-up waits for the vault
-            if sharing := self.shared(name):
-                await sharing.publish(name)
+            if share := self.shared(name):
+                await share.publish()
 
     def set_secret(self, edit: Transaction, name: str, secret: StoredSecret | None) -> None:
         """Put a new secret, or none, in `edit`, and drop what was derived from the old one."""
@@ -185,30 +171,29 @@ class Profiles:
         return [*names, *(self.with_dependents(*direct) if direct else ())]
 
     def default(self) -> str:
-        return self.config.current.default_profile or self.choices.get(DEFAULT) or AUTO
+        return self.config.current.default_profile or self.records.choices.get(DEFAULT) or AUTO
 
     def chosen(self) -> str | None:
         """Return the default profile's name, or None if it is `auto` and has not chosen."""
-        return self.choices.get(AUTO) if (name := self.default()) == AUTO else name
+        return self.records.choices.get(AUTO) if (name := self.default()) == AUTO else name
 
     async def auto(self, *, remember: bool = True) -> str:
         """Return the profile that `auto` stands for. Without `remember`, it may choose anew."""
-        if (name := self.choices.get(AUTO)) is None:
-            name = await self.choose_auto()
-            if remember:
-                async with self.editing() as edit:
-                    if self.choices.get(AUTO) is None:
-                        log.info("auto chose %s", name)
-                        edit.put(self.choices, {AUTO: name})
-                        await edit.commit(hold=True)
-                name = self.choices.get(AUTO) or name
-        return name
+        choices = self.records.choices
+        name = choices.get(AUTO) or await self.choose_auto()
+        if remember and not choices.get(AUTO):
+            async with self.editing() as edit:
+                if not choices.get(AUTO):  # another caller may have come first
+                    log.info("auto chose %s", name)
+                    edit.put(choices, {AUTO: name})
+                    await edit.commit(hold=True)
+        return choices.get(AUTO) or name
 
     async def choose_auto(self) -> str:
         """Pick the best of the enabled profiles. A tie is the user's to break."""
         ranks, awaiting_consent, joined = {}, [], []
         for name, profile in list(self.all.items()):
-            if self.shared(name) and self.links.all()[name].get("joined"):
+            if self.shared(name) and self.records.links.all()[name].get("joined"):
                 joined.append(name)
             elif rank := KINDS[profile.kind].spec.auto_rank:
                 about, _, problem = await find(self.kind(profile))
@@ -245,10 +230,10 @@ class Profiles:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _source_of(self, profile: Profile) -> str | None:
-        kind = self.kind(profile)
-        facts = {**profile.options, **kind.describe().details}
+        spec = KINDS[profile.kind].spec
+        facts = {**profile.options, **self.kind(profile).describe().details}
         in_config = {key: v.fingerprint() for key, v in facts.items() if isinstance(v, Secret)}
-        needs_stored = kind.spec.prompt and not kind.spec.secret_is_optional
+        needs_stored = spec.prompt and not spec.secret_is_optional
         if facts.get("stored_secret") or (needs_stored and "key" not in in_config):
             return None
         facts = {key: value for key, value in (facts | in_config).items() if key not in _INCIDENTAL}
@@ -269,7 +254,9 @@ async def find(kind: Kind) -> Found:
         )
         return Found(kind.describe(), None, AuthctlError("missing", message))
     try:
-        credential = await kind.load()
+        if (credential := await kind.load()) is None:
+            for part in PARTS:  # so that `status` tells of a gateway's missing secret
+                kind.extras(part)
     except AuthctlError as error:
         return Found(kind.describe(), None, error)
     return Found(credential.about if credential else kind.describe(), credential)

@@ -1,20 +1,18 @@
 """The changes that users make to profiles."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 from authctl.common.messages import profiles as messages
 from authctl.errors import AuthctlError
 from authctld.base.log import log
 from authctld.base.peer import NOBODY, Peer
+from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.config.schema import AUTO, BUILT_IN, Profile
 from authctld.credentials.kinds.kind import Description, Kind
-from authctld.credentials.kinds.records import PARTS, STORED, Origins, StoredSecret
-from authctld.credentials.kinds.table import KINDS
-from authctld.credentials.oauth.endpoint import revoke
+from authctld.credentials.kinds.records import Origins, StoredSecret
+from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
 from authctld.credentials.profiles import DEFAULT, Found, Profiles, find
 from authctld.credentials.profiles.transaction import ConfigChanges as ConfigChanges
 from authctld.credentials.profiles.transaction import Transaction
@@ -26,11 +24,10 @@ _AGAIN = "To replace it, repeat the command with --replace"
 
 
 class Draft(NamedTuple):
-    """A profile that is not saved yet."""
+    """A profile that is not saved yet. Its kind holds the new secret."""
 
     kind: Kind
     changes: ConfigChanges
-    secret: StoredSecret | None
 
 
 def check_new_name(name: str) -> None:
@@ -51,11 +48,11 @@ def consent(profiles: Profiles, name: str, about: Description, agreed: bool) -> 
     return {("allow_subscription",): True}
 
 
-def kind_to_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -> str:
-    """Make the checks of `add` that need no secret, and return the kind."""
+def plan_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -> messages.AddPlan:
+    """Make the checks of `add` that need no secret, and say what it has to ask for."""
     check_new_name(name)
-    known = profiles.all.get(name)
-    if profiles.records.secrets.get(name) and not replacing:
+    known, stored = profiles.all.get(name), profiles.records.secrets.get(name)
+    if stored and not replacing:
         raise AuthctlError("exists", f"{name} already has a secret. {_AGAIN}")
     kind = kind or (known.kind if known else ADDABLE[0])
     if kind not in ADDABLE:
@@ -64,17 +61,11 @@ def kind_to_add(profiles: Profiles, name: str, kind: str | None, replacing: bool
         profiles.check_not_shared(name)
     if known and known.kind != kind and not replacing:
         raise AuthctlError("exists", f"{name} is already a profile of kind {known.kind}. {_AGAIN}")
-    return kind
-
-
-def plan_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -> messages.AddPlan:
-    kind = kind_to_add(profiles, name, kind, replacing)
-    spec, stored = KINDS[kind].spec, profiles.records.secrets.get(name)
     return {
         "kind": kind,
-        "new": name not in profiles.all,
-        "prompt": spec.prompt,
-        "optional": spec.secret_is_optional,
+        "new": known is None,
+        "prompt": KINDS[kind].spec.prompt,
+        "optional": KINDS[kind].spec.secret_is_optional,
         "holds_one": stored is not None and stored["kind"] == kind,
     }
 
@@ -87,32 +78,14 @@ def draft(
     old = profiles.all.get(name)
     if old and old.kind != (kind := settings["kind"]):
         # Even a key that both kinds have: the old token_url must not be sent the new secret.
-        kept = {"bearer"} & KINDS[
-            kind
-        ].spec.keys.fields.keys()  # it describes base_url, which stays
-        settings = {**dict.fromkeys(KINDS[old.kind].spec.keys.fields.keys() - kept), **settings}
+        kept = {"bearer"} & CONFIG_KEYS[kind].fields.keys()  # it describes base_url, which stays
+        settings = {**dict.fromkeys(CONFIG_KEYS[old.kind].fields.keys() - kept), **settings}
     changes: ConfigChanges = {
         ("profiles", name, *key.split(".", 1)): value for key, value in settings.items()
     }
     profile = profiles.config.preview(changes).profiles[name]
     _check_variables(profile)
-    return Draft(trial(profiles, profile, secret), changes, secret)
-
-
-def trial(profiles: Profiles, profile: Profile, secret: StoredSecret | None) -> Kind:
-    """Return a kind for trying a secret that is not stored yet, less missing gateway secrets."""
-    record = profiles.records.gateways.get(profile.name)
-    origin = profiles.kind(profile).describe().origins.get("base_url")
-    approved = record if record and record["origins"].get("base_url") == origin else None
-    headers, params = (
-        {
-            key: value
-            for key, value in getattr(profile, part).items()
-            if value != STORED or (approved and key in approved.get(part, {}))
-        }
-        for part in PARTS
-    )
-    return profiles.kind(replace(profile, headers=headers, params=params), secret)
+    return Draft(profiles.trial(profile, secret), changes)
 
 
 async def try_draft(new: Draft) -> Found:
@@ -123,16 +96,11 @@ async def try_draft(new: Draft) -> Found:
     return found
 
 
-def check_login_is_new(profiles: Profiles, name: str, secret: StoredSecret) -> None:
+def check_new_login(profiles: Profiles, name: str, token: Secret | None, first: str = "") -> None:
     """Refuse a login that is already held: a second copy, or a spent token, would end it."""
-    if not secret.get("refresh_token"):
-        return
-    for other, kept in profiles.records.secrets.all().items():
-        if kept.get("refresh_token") == secret["refresh_token"]:
-            is_held = other != name
-        else:
-            is_held = "first" in secret and kept.get("first") == secret["first"]
-        if is_held:
+    for other, kept in profiles.records.secrets.all().items() if token else ():
+        is_same = kept.get("refresh_token") == token
+        if (is_same and other != name) or (not is_same and kept.get("first") == first):
             message = f"{other} already holds this login, and a second copy would end it"
             raise AuthctlError("exists", message, f"authctl use {other}")
 
@@ -147,24 +115,19 @@ async def ask_to_publish(profiles: Profiles, name: str, peer: Peer) -> None:
             raise AuthctlError(error.code, message, f"authctl leave {name}") from None
 
 
-async def install(
-    profiles: Profiles,
-    edit: Transaction,
-    new: Draft,
-    peer: Peer = NOBODY,
-) -> None:
+async def install(profiles: Profiles, edit: Transaction, new: Draft, peer: Peer = NOBODY) -> None:
     """Save a draft. It becomes the default profile if there is none."""
     profile, about = new.kind.profile, new.kind.describe()
-    name, secret = profile.name, new.secret
+    name, secret = profile.name, new.kind.unstored
     if secret is None:
         profiles.check_not_shared(name)
     else:
-        check_login_is_new(profiles, name, secret)
+        check_new_login(profiles, name, secret.get("refresh_token"), secret.get("first", ""))
         secret = {**secret, "kind": profile.kind, "origins": about.origins}
     profiles.set_secret(edit, name, secret)
-    if sharing := profiles.shared(name):
+    if share := profiles.shared(name):
         profiles.gate.admit(name, "share", peer)
-        sharing.replace(edit, new.kind, secret)
+        share.replace(edit, new.kind, secret)
     edit.settings |= new.changes
     offer_as_default(profiles, edit, name if about.base_url else None)
     await edit.commit()
@@ -175,29 +138,7 @@ def offer_as_default(profiles: Profiles, edit: Transaction, name: str | None) ->
     """Make `name` the default if none has been chosen. After a removal, the user chooses."""
     if name and profiles.chosen() is None:
         edit.optional["default_profile",] = name
-        edit.put(profiles.choices, {DEFAULT: name})
-
-
-async def use(profiles: Profiles, name: str, folder: str | None) -> None:
-    """Make `name` the default, or bind `folder` to it."""
-    picked = None
-    if name == AUTO and not folder:
-        profiles.store.check_open()  # it holds the choice that `auto` has to forget
-        picked = await _pick(profiles)
-    async with profiles.editing() as edit:
-        if folder:
-            written = profiles.config.spelled().get("folders", {})
-            keys = [key for key in written if fields.folder(key) == folder] or [folder]
-            # `use auto --here` takes the binding away.
-            edit.settings |= {("folders", key): None if name == AUTO else name for key in keys}
-        else:
-            edit.settings |= {("default_profile",): name}
-        await edit.commit()
-        if not folder and not profiles.choices.locked:
-            edit.put(profiles.choices, {DEFAULT: name, AUTO: picked})
-            await edit.commit(hold=True)
-    if picked:
-        log.info("auto chose %s", picked)
+        edit.put(profiles.records.choices, {DEFAULT: name})
 
 
 async def configure(profiles: Profiles, changes: ConfigChanges) -> None:
@@ -220,13 +161,13 @@ async def trust(profiles: Profiles, name: str) -> messages.Trusted:
 
 
 async def _trust_origins(profiles: Profiles, name: str) -> Origins:
-    records, sharing = profiles.records, profiles.shared(name)
+    records, share = profiles.records, profiles.shared(name)
     async with profiles.editing(name) as edit:
         _check_variables(profiles.get(name))
-        shared = await sharing.trust(edit, name) if sharing else {}
+        shared = await share.trust(edit) if share else {}
         origins = profiles.kind(profiles.get(name)).describe().origins
         sections: list[Section[Any]] = [records.secrets, records.gateways, records.exchanged]
-        if not (sharing or any(section.get(name) for section in sections)):
+        if not (share or any(section.get(name) for section in sections)):
             raise AuthctlError("missing", f"{name} has no stored secret to approve")
         for section in sections:
             if record := section.get(name):
@@ -246,21 +187,21 @@ async def logout(profiles: Profiles, name: str, *, agreed: bool) -> messages.Log
         if not (is_stored or (await find(profiles.kind(profile))).problem):
             message = f"authctl stores no secret for {name}, so it would go on working"
             raise AuthctlError("bad_input", message, f"authctl remove {name}")
-    sharing = profiles.shared(name)
-    latest = await sharing.latest(name) if sharing else None
-    if sharing and not agreed:
+    share = profiles.shared(name)
+    latest = await share.latest() if share else None
+    if share and not agreed:
         message = f"this deletes the secret of {name} from the vault and every machine that has it"
         raise AuthctlError("needs_confirmation", message)
     async with profiles.editing(name, may_destroy=agreed) as edit:
         secret = await _forget(profiles, edit, name)
     revoked = await _revoke(profiles, name, latest or secret)
-    if sharing and (obstacle := await sharing.publish(name)):
+    if share and (obstacle := await share.publish()):
         message = (
             f"{name} is logged out here{', and revoked' if revoked else ''}. The other machines "
             f"are told once this is fixed: {obstacle.message}"
         )
         raise AuthctlError("vault", message, obstacle.fix)
-    return {"revoked": revoked, "shared": bool(sharing)}
+    return {"revoked": revoked, "shared": bool(share)}
 
 
 async def remove(profiles: Profiles, name: str, *, agreed: bool) -> messages.LoggedOut:
@@ -295,28 +236,19 @@ async def _forget(profiles: Profiles, edit: Transaction, name: str) -> StoredSec
     secret = records.secrets.get(name)
     profiles.set_secret(edit, name, None)
     edit.put(records.gateways, {name: None})
-    if sharing := profiles.shared(name):
-        sharing.replace(edit, profiles.kind(profiles.get(name)), None)
+    if share := profiles.shared(name):
+        share.replace(edit, profiles.kind(profiles.get(name)), None)
     await edit.commit()
     log.info("%s: logged out", name)
     return secret
 
 
 async def _revoke(profiles: Profiles, name: str, secret: StoredSecret | None) -> bool | None:
-    if not (secret and "revocation" in secret):
+    """Return whether the issuer has revoked the login, or None if it has no way to."""
+    if not (secret and (at := secret.get("revocation"))):
         return None
-    release = partial(profiles.gate.release, name, "issuer")
-    return await revoke(secret, profiles.config.current.network, release)
-
-
-async def _pick(profiles: Profiles) -> str | None:
-    """Return what `auto` takes now, if anything. A tie is refused, so that the default stays."""
-    try:
-        return await profiles.choose_auto()
-    except AuthctlError as error:
-        if error.code == "ambiguous":
-            raise error.about("nothing was changed") from None
-        return None
+    url, client_id, own = at["url"], at["client_id"], secret.get("client_secret")
+    return await profiles.issuer(name, url, client_id, client_secret=own).revoke(secret)
 
 
 def _check_variables(profile: Profile) -> None:

@@ -10,7 +10,7 @@ from authctld.credentials.profiles import Profiles
 
 
 def clean_name(part: Part, given: str) -> str:
-    """The error does not repeat `given`, which may be a name and its secret."""
+    """Return a header's or a param's name. No error repeats it, since it may hold the secret."""
     try:
         name = fields.header_name(given) if part == "headers" else fields.text(given)
         if len(name) > 128 or {"=", ":", " "} & set(name) or "sk-ant-" in name:
@@ -31,38 +31,32 @@ def clean_value(pasted: str) -> str:
         raise AuthctlError("bad_input", "the value must be one line of ASCII text") from None
 
 
-def other_secrets(profiles: Profiles, name: str, part: Part, key: str) -> GatewaySecrets:
-    """The record to which `key` is added. Raises unless a value for it can be stored."""
-    profile = profiles.get(name)
+def plan(profiles: Profiles, name: str, part: Part, key: str) -> str:
+    """Make the checks of `set_value` that need no secret, and return the name as it is stored."""
+    key, profile = clean_name(part, key), profiles.get(name)
     about = profiles.kind(profile).describe()
     if about.base_url is None or profile.unset:
         raise AuthctlError("bad_input", f"{name} goes to no API yet", "authctl status")
     if part == "headers" and key == about.header:
         raise AuthctlError("bad_input", f"{key} already carries the credential of {name}")
-    if (record := _without(profiles.records.gateways.get(name), part, key)) is None:
-        return {"origins": about.origins}
-    # A new value must not approve the others.
-    origin = {"base_url": about.origins["base_url"]}
-    check_origins(name, origin, record["origins"], "the gateway's secret")
-    return {**record, "origins": about.origins}
-
-
-def plan(profiles: Profiles, name: str, part: Part, key: str) -> str:
-    """Make the checks of `set_value` that need no secret, and return the name as it is stored."""
-    other_secrets(profiles, name, part, key := clean_name(part, key))
+    if others := _without(profiles.records.gateways.get(name), part, key):
+        # A new value must not approve the others.
+        origin = {"base_url": about.origins["base_url"]}
+        check_origins(name, origin, others["origins"], "the gateway's secret")
     return key
 
 
 async def set_value(profiles: Profiles, name: str, part: Part, key: str, pasted: Secret) -> str:
     """Store a value, and return the origin that it is bound to."""
-    key = clean_name(part, key)
     async with profiles.editing(name, may_destroy=True) as edit:
-        record = other_secrets(profiles, name, part, key)
+        key, gateways = plan(profiles, name, part, key), profiles.records.gateways
+        origins = profiles.kind(profiles.get(name)).describe().origins
+        record = (gateways.get(name) or GatewaySecrets(origins=origins)) | {"origins": origins}
         record[part] = {**record.get(part, {}), key: Secret(clean_value(pasted.reveal()))}
-        edit.put(profiles.records.gateways, {name: record})
+        edit.put(gateways, {name: record})
         edit.settings |= dict.fromkeys(_spellings(profiles, name, part, key), STORED)
     log.info("%s: stored a gateway secret", name)
-    return record["origins"]["base_url"]
+    return origins["base_url"]
 
 
 async def unset(profiles: Profiles, name: str, part: Part, key: str, *, agreed: bool) -> None:
@@ -78,7 +72,7 @@ async def unset(profiles: Profiles, name: str, part: Part, key: str, *, agreed: 
 
 
 def _without(record: GatewaySecrets | None, part: Part, key: str) -> GatewaySecrets | None:
-    """None if no secret is left."""
+    """Return the record without `key`, or None if no secret is left."""
     if record is None:
         return None
     rest = record.copy()

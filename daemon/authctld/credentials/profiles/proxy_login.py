@@ -22,8 +22,8 @@ async def configure(profiles: Profiles, changes: ConfigChanges) -> None:
             if proxy.login and proxy.login[1] not in (b"", network.STORED):
                 marked = replace(proxy, login=(proxy.login[0], network.STORED)).url
                 # By its address, so that an edit to the config cannot send it to another proxy.
-                edit.put(profiles.proxies, dict.fromkeys(profiles.proxies.all()))
-                edit.put(profiles.proxies, {marked: {"secret": Secret(proxy.url)}})
+                edit.put(profiles.records.proxies, dict.fromkeys(profiles.records.proxies.all()))
+                edit.put(profiles.records.proxies, {marked: {"secret": Secret(proxy.url)}})
                 edit.settings[_SETTING] = marked.replace("%3Cstored%3E", "<stored>")
 
 
@@ -33,7 +33,7 @@ def follow(profiles: Profiles) -> None:
 
     def update(_: Change | None = None) -> None:
         nonlocal held
-        records = {} if profiles.proxies.locked else profiles.proxies.all()
+        records = {} if profiles.store.problem else profiles.records.proxies.all()
         if held != (held := {marked: each["secret"] for marked, each in records.items()}):
             network.stored_proxies = profiles.gate.release(None, "proxy", held) if held else {}
 

@@ -17,7 +17,7 @@ async def rename(
     from authctld.config.edit import Renamed  # tomlkit is slow to load
 
     edits.check_new_name(new)
-    own = profiles.records.by_profile
+    own, choices = profiles.records.by_profile, profiles.records.choices
     async with profiles.editing(old, new) as edit:
         tables = profiles.config.spelled()
         profiles.get(old)
@@ -33,7 +33,7 @@ async def rename(
         edit.settings |= _references(profiles, tables, (), old, new)
         for section in own:
             edit.put(section, {old: None, new: section.get(old)})
-        edit.put(profiles.choices, {k: new for k, v in profiles.choices.all().items() if v == old})
+        edit.put(choices, {k: new for k, v in choices.all().items() if v == old})
         await edit.commit()
         await move_users()
         edit.settings["profiles", old] = None

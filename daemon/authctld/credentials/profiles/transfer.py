@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from secrets import token_hex
 from typing import Any, cast
@@ -17,9 +17,10 @@ from authctld.base.files import read_bytes, write_atomic
 from authctld.base.log import log
 from authctld.base.peer import NOBODY, Peer
 from authctld.base.secret import Secret
-from authctld.config.schema import BUILT_IN
+from authctld.config.schema import BUILT_IN, Profile
 from authctld.credentials.kinds.kind import Description
 from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.naming import naming
 from authctld.credentials.profiles import Profiles, edits, find
 from authctld.credentials.store import archive, passphrase
 from authctld.credentials.store.archive import Archive
@@ -30,29 +31,24 @@ from authctld.credentials.store.store import Changes, Section
 
 def plan(profiles: Profiles, path: Path, only: Sequence[str]) -> Transfer:
     """Which profiles an export would hold, and which of them it would take from this machine."""
-    config = profiles.config
-    if config.problem:
-        raise config.problem.with_traceback(None)
+    if problem := profiles.config.problem:
+        raise problem.with_traceback(None)
     if os.path.lexists(path):
         message = f"{path} exists, and an earlier export may hold a login's only copy"
         raise AuthctlError("exists", f"{message}. Pick another name")
     if not path.parent.is_dir():
         raise AuthctlError("bad_input", f"there is no folder {path.parent}")
-    for name in only:
-        if profiles.get(name).name in BUILT_IN:
-            raise AuthctlError("bad_input", f"{name} is built in, and belongs to this machine")
-    names = [
-        name for name in dict.fromkeys(only or config.current.profiles) if name not in BUILT_IN
-    ]
+    for name in set(only) & BUILT_IN.keys():
+        raise AuthctlError("bad_input", f"{name} is built in, and belongs to this machine")
+    names = [name for name in dict.fromkeys(only or profiles.all) if name not in BUILT_IN]
     if not names:
         raise AuthctlError("missing", "there is no profile to export", "authctl add PROFILE")
-    for profile in map(config.current.profiles.__getitem__, names):
+    for profile in map(profiles.get, names):
         for other in (*profile.fallback, *profile.depends_on):
             if other not in names and other not in BUILT_IN:
                 raise AuthctlError("bad_input", f"{profile.name} needs {other}; export both")
-    for name in names:
         try:
-            profiles.levels.check(name)
+            profiles.levels.check(profile.name)
         except AuthctlError as error:
             message = f"nothing was exported: {error.message}. Choose other profiles with --only"
             raise AuthctlError(error.code, message) from None
@@ -68,7 +64,6 @@ async def export(
     agreed_to_move: Sequence[str],
     peer: Peer = NOBODY,
 ) -> Transfer:
-    store = profiles.store
     names = plan(profiles, path, only)["profiles"]
     key = await passphrase.new_key(phrase)
     for name in names:  # not inside `editing`, where a question would hold up other edits
@@ -88,7 +83,7 @@ async def export(
                     break
                 except AuthctlError as error:
                     # If nobody knows what the store's file holds, the archive has to stay.
-                    if not store.unsaved:
+                    if not profiles.store.unsaved:
                         raise _withdrawn(path, error.message) from None
     log.info("exported %s; moved away: %s", ", ".join(names), ", ".join(planned["moved"]) or "none")
     return planned
@@ -97,12 +92,10 @@ async def export(
 async def read(profiles: Profiles, path: Path) -> bytes:
     """Return the archive's bytes, checked as far as they can be without the passphrase."""
     profiles.store.check_open()
-    try:
+    with naming(path):
         if (data := await trio.to_thread.run_sync(read_bytes, path, archive.MAX_BYTES)) is None:
             raise AuthctlError("missing", "there is no such file")
         Envelope.from_bytes(data, EXPORT)
-    except AuthctlError as error:
-        raise error.about(str(path)) from None
     return data
 
 
@@ -110,22 +103,21 @@ async def bring_in(
     profiles: Profiles, path: Path, phrase: Secret, *, agreed: bool, replace: bool
 ) -> Imported:
     records, data = profiles.records, await read(profiles, path)
-    try:
+    with naming(path):
         found = await Archive.open(data, phrase)
         names = list(found.profiles)
         for name in names:
             edits.check_new_name(name)
         changes: edits.ConfigChanges = {("profiles", n): t for n, t in found.profiles.items()}
         secrets = _secrets(profiles, found)
-        abouts = await _describe(profiles, changes, names, secrets)
-    except AuthctlError as error:
-        raise error.about(str(path)) from None
+        new = profiles.config.preview(changes).profiles
+        abouts = {name: await _describe(profiles, new[name], secrets.get(name)) for name in names}
     async with profiles.editing(*names, may_destroy=replace) as edit:
         # Once it has been renewed here, the archive's copy of a login is spent.
-        spent = profiles.imports.get(found.id) or []
+        spent = records.imports.get(found.id) or []
         secrets = {name: secret for name, secret in secrets.items() if name not in spent}
         # A secret of ours stays where the archive has none in its place.
-        extras = found.records.get(records.gateways.name, {})
+        extras: dict[str, Any] = found.records.get(records.gateways.name, {})
         extras = {name: extras[name] for name in names if extras.get(name)}
         stored = records.secrets.changes(secrets) | records.gateways.changes(extras)
         if not replace and (taken := _conflicts(profiles, found, stored)):
@@ -136,13 +128,13 @@ async def bring_in(
             changes |= edits.consent(profiles, name, abouts[name], agreed)
         for name, secret in secrets.items():
             profiles.check_not_shared(name)
-            edits.check_login_is_new(profiles, name, {"refresh_token": secret.get("refresh_token")})
+            edits.check_new_login(profiles, name, secret.get("refresh_token"))
             profiles.set_secret(edit, name, secret)
-        notes = found.records.get(records.rotations.name, {})
+        notes: dict[str, Any] = found.records.get(records.rotations.name, {})
         edit.put(records.rotations, {name: notes.get(name) for name in secrets})
         edit.put(records.gateways, extras)
         if moved := [name for name in names if _rotates(secrets.get(name))]:
-            edit.put(profiles.imports, {found.id: moved})
+            edit.put(records.imports, {found.id: moved})
         if found.default_profile in names:
             edits.offer_as_default(profiles, edit, found.default_profile)
         edit.settings |= changes
@@ -202,36 +194,23 @@ def _withdrawn(path: Path, cause: str) -> AuthctlError:
 def _secrets(profiles: Profiles, found: Archive) -> dict[str, StoredSecret]:
     secrets = {}
     for name, record in found.records.get(profiles.records.secrets.name, {}).items():
-        match record:
-            case {"kind": str(), "origins": dict(), "expiry": [int() | float() as wall, _, life]}:
-                # The steady clock of another machine means nothing here.
-                expiry = Expiry.at(wall, profiles.clock())._replace(lifetime=life)
-                record = {**record, "expiry": list(expiry)}
-            case {"kind": str(), "origins": dict()}:
-                pass
-            case _:
-                raise damaged()
+        if not (isinstance(record.get("kind"), str) and isinstance(record.get("origins"), dict)):
+            raise damaged()
+        match record.get("expiry"):
+            case [int() | float() as wall, _, life]:  # another machine's steady clock is no use
+                record["expiry"] = list(Expiry.at(wall, profiles.clock())._replace(lifetime=life))
         if name in found.profiles:
             secrets[name] = cast(StoredSecret, record)
     return secrets
 
 
-async def _describe(
-    profiles: Profiles,
-    changes: edits.ConfigChanges,
-    names: Sequence[str],
-    secrets: Mapping[str, StoredSecret],
-) -> dict[str, Description]:
-    new, abouts = profiles.config.preview(changes).profiles, {}
-    for name in names:
-        secret = secrets.get(name)
-        is_its_own = secret and secret["kind"] == new[name].kind
-        kind = edits.trial(profiles, new[name], secret if is_its_own else None)
-        try:
-            abouts[name] = (await find(kind)).about if is_its_own else kind.describe()
-        except (KeyError, TypeError, ValueError, AttributeError):
-            raise damaged() from None
-    return abouts
+async def _describe(profiles: Profiles, new: Profile, secret: StoredSecret | None) -> Description:
+    secret = secret if secret and secret["kind"] == new.kind else None
+    kind = profiles.trial(new, secret)
+    try:
+        return (await find(kind)).about if secret else kind.describe()
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise damaged() from None
 
 
 def _conflicts(profiles: Profiles, found: Archive, stored: Changes) -> list[str]:

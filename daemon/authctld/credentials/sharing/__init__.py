@@ -11,55 +11,46 @@ from authctl.errors import AuthctlError
 from authctld.base.clock import Expiry
 from authctld.base.events import Change
 from authctld.base.peer import Peer
-from authctld.base.secret import Secret
 from authctld.base.vault_data import POLL, Stored, new_id
-from authctld.credentials.kinds.kind import Kind
 from authctld.credentials.kinds.records import Origins, StoredSecret
-from authctld.credentials.kinds.table import KINDS
+from authctld.credentials.naming import naming
 from authctld.credentials.profiles import Profiles, edits, find
 from authctld.credentials.profiles.transaction import Transaction
-from authctld.credentials.sharing import entry
-from authctld.credentials.sharing.entry import Content, Entry, Terms
+from authctld.credentials.sharing import entry, shared_profile
+from authctld.credentials.sharing.entry import Content, Entry
 from authctld.credentials.sharing.protocol import GUEST, Link, Unlinked
-from authctld.credentials.sharing.shared_profile import (
-    SharedKind,
-    SharedProfile,
-    expiry_of,
-    origins_of,
-    path_of,
-    whole_record,
-)
+from authctld.credentials.sharing.shared_profile import SharedProfile, draft, path_of
 from authctld.credentials.sharing.vault import Vault
 
 _LAST_SECONDS = 3.0
 
 
 class Fleet:
-    def __init__(self, profiles: Profiles, nursery: trio.Nursery) -> None:
+    def __init__(self, profiles: Profiles) -> None:
         self.vault = Vault(profiles.config)
-        self._profiles, self._nursery = profiles, nursery
+        self._profiles, self._links = profiles, profiles.records.links
         self._shared: dict[str, SharedProfile] = {}
         self._settings = profiles.config.current.vault, profiles.config.current.network
         self._caught_up = -math.inf
         profiles.config.events.subscribe(self._follow)
-        nursery.start_soon(self.vault.keep_token_alive)
+        profiles.nursery.start_soon(self.vault.keep_token_alive)
         self._sync_all()
 
     def names(self) -> list[str]:
         """Return the shared profiles. While the store is locked, there are none."""
-        return [] if self._profiles.links.locked else list(self._profiles.links.all())
+        return [] if self._links.locked else list(self._links.all())
 
     def is_guest(self, name: str) -> bool:
-        return self._of(name).link.member == GUEST
+        return self.of(name).link.member == GUEST
 
     def check_vault(self, name: str) -> None:
-        self._of(name).check_vault()
+        self.of(name).check_vault()
 
     async def first_look(self) -> None:
         """Wait briefly for the vault's first answers, so that `status` can tell of them."""
         with trio.move_on_after(_LAST_SECONDS):
             for name in self.names():
-                await self._of(name).has_tried.wait()
+                await self.of(name).has_tried.wait()
 
     def plan(self, name: str) -> messages.SharePlan:
         place = self.vault.place  # first, since without a vault nothing else matters
@@ -80,7 +71,7 @@ class Fleet:
             message = f"the vault already holds a profile {name}. To use that one in place of this"
             raise AuthctlError("exists", f"{message}, join it", f"authctl join {name} --replace")
         await self.vault.prepare(path_of(name))
-        shared = self._of(name)
+        shared = self.of(name)
         async with profiles.editing(name) as edit:
             profiles.check_not_shared(name)
             profile, record = profiles.get(name), self._check_shareable(name)
@@ -91,12 +82,12 @@ class Fleet:
             if (level := profiles.levels.level(name)) != "always":
                 limits["reveal"] = level
             content = Content((0, 0), terms, limits, entry.secret_of(profile.kind, record))
-            expiry = expiry_of(record, profiles.clock())
+            expiry = shared_profile.expiry_of(record, profiles.clock())
             link = self._new_link(edit, name, Entry(new_id(), content), expiry, record["origins"])
             # From here on nothing is spent without a lease, and the task finishes the share.
             shared.put(edit, link._replace(creates=stored.version, edit=new_id()))
             edit.put(profiles.records.rotations, {name: None})
-        if obstacle := await self.publish(name):
+        if obstacle := await shared.publish():
             undo = f"`authctl leave {name} --force` undoes it"
             message = f"{name} will be shared once this is fixed: {obstacle.message}. {undo}"
             raise AuthctlError("vault", message, obstacle.fix)
@@ -113,11 +104,11 @@ class Fleet:
 
     def _check_shareable(self, name: str) -> StoredSecret:
         profile = self._profiles.get(name)
-        if entry.shareable(profile.kind) is None:
-            kinds = ", ".join(kind for kind in KINDS if entry.shareable(kind))
+        if profile.kind not in entry.SHAREABLE:
+            kinds = ", ".join(entry.SHAREABLE)
             message = f"{name} is of kind {profile.kind}, which belongs to one machine"
             raise AuthctlError("bad_input", f"{message}. These kinds can be shared: {kinds}")
-        self._check_no_secret_in_config(name)
+        shared_profile.check_no_secret_in_config(self._profiles, name)
         if (record := self._profiles.records.secrets.get(name)) is None:
             fix = self._profiles.kind(profile).describe().fix
             raise AuthctlError("missing", f"{name} has no stored secret to share", fix)
@@ -142,9 +133,9 @@ class Fleet:
             raise AuthctlError("unknown_profile", message)
         self._check_joinable(name, found, replace)
         _, terms, limits, _ = found.content
-        origins = [*self._draft(name, terms).kind.describe().origins.values(), *origins_of(terms)]
+        ours = draft(self._profiles, name, terms).kind.describe().origins.values()
+        origins = list(dict.fromkeys([*ours, *entry.origins_of(terms)]))
         digest = hashlib.sha256(repr((found.id, terms, origins)).encode()).hexdigest()
-        origins = list(dict.fromkeys(origins))
         offer = messages.Offer(kind=terms.kind, origins=origins, limits=limits, digest=digest)
         return offer, found, found.expiry(stored.age, asked)
 
@@ -155,22 +146,20 @@ class Fleet:
         offer, found, expiry = await self._offer(name, replace)
         if offer["digest"] != digest:
             raise AuthctlError("changed", f"{name} has just changed in the vault; join it again")
-        shared, content = self._of(name), found.content
+        shared, content = self.of(name), found.content
         async with profiles.editing(name, may_destroy=replace) as edit:
             self._check_joinable(name, found, replace)
-            origins = self._draft(name, content.terms).kind.describe().origins
+            origins = draft(self._profiles, name, content.terms).kind.describe().origins
             link = self._new_link(edit, name, found, expiry, origins)
             link = link._replace(joined=True, member=GUEST if guest else link.member)
             # Again, it finishes an interrupted join, and takes the others' budget in place of ours.
             if profiles.shared(name):
                 link = shared.link
-            record = whole_record(link)
-            new = self._draft(name, content.terms, record)
+            record = shared_profile.whole_record(link)
+            new = draft(self._profiles, name, content.terms, record)
             about = (await edits.try_draft(new)).about
             edit.settings |= new.changes | edits.consent(profiles, name, about, agreed)
-            if record:
-                login: StoredSecret = {"refresh_token": record.get("refresh_token")}
-                edits.check_login_is_new(profiles, name, login)
+            edits.check_new_login(profiles, name, (record or {}).get("refresh_token"))
             known = profiles.all.get(name) if profiles.shared(name) else None
             here = entry.budget_of(known) if known else {}
             edit.settings |= shared.limit_changes(content.limits, here)
@@ -191,7 +180,7 @@ class Fleet:
                     "jobs that use it stop working, and what they spent still counts here"
                 )
             raise AuthctlError("needs_confirmation", message)
-        shared = self._of(name)
+        shared = self.of(name)
         async with self._profiles.renewal_locks[name]:
             try:
                 with contextlib.suppress(Unlinked):
@@ -211,60 +200,13 @@ class Fleet:
             await self.vault.destroy_old_versions(path_of(name))
         return is_kept
 
-    # The rest is `profiles.Sharing`.
-
-    def wrap(self, kind: Kind) -> Kind:
-        return SharedKind(kind, self._of(kind.profile.name))
-
-    def replace(self, edit: Transaction, kind: Kind, secret: StoredSecret | None) -> None:
-        shared = self._of(kind.profile.name)
-        link = shared.link._replace(edit=new_id(), unpublished=False, expiry=None)
-        content = link.content._replace(secret=None)
-        if secret:
-            if kind.profile.kind != link.approved.kind:
-                self._profiles.check_not_shared(kind.profile.name)
-            terms = entry.terms_of(kind.profile, secret)
-            content = content._replace(terms=terms, secret=entry.secret_of(terms.kind, secret))
-            expiry = expiry_of(secret, self._profiles.clock())
-            link = link._replace(approved=terms, origins=secret["origins"], expiry=expiry)
-        shared.put(edit, link._replace(content=content))
-
-    async def publish(self, name: str) -> AuthctlError | None:
-        shared = self._of(name)
-        if not (self._profiles.shared(name) and shared.link.edit):
-            return None
-        obstacle = await shared.sync()
-        shared.sync_soon()
-        return None if isinstance(obstacle, Unlinked) else obstacle
-
-    async def latest(self, name: str) -> StoredSecret | None:
-        await self._of(name).sync()
-        return whole_record(self._of(name).link) if self._profiles.shared(name) else None
-
-    async def trust(self, edit: Transaction, name: str) -> Origins:
-        """Approve the settings in the vault, and the vault in the config."""
-        profiles, shared = self._profiles, self._of(name)
-        link, changes, kind = shared.link, edits.ConfigChanges(), profiles.kind(profiles.get(name))
-        if (terms := link.content.terms) != link.approved:
-            self._check_no_secret_in_config(name)
-            kind, changes, _ = self._draft(name, terms)
-        also = {"vault": self.vault.place} if link.vault != self.vault.place else {}
-        link = link._replace(
-            approved=terms, origins=kind.describe().origins, vault=self.vault.place
-        )
-        shared.put(edit, link)
-        edit.settings |= changes
-        await edit.commit()
-        shared.sync_soon()
-        return also | {origin: origin for origin in origins_of(terms) if changes}
-
     def problems(self) -> list[AuthctlError]:
         found = [*self.vault.problems(), *(shared.trouble() for shared in self._shared.values())]
         return list({problem.message: problem for problem in found if problem}.values())
 
     async def unpublished(self) -> list[str]:
         """Try once more to send what only this machine has, and name what is still unsent."""
-        shares = [self._of(name) for name in self.names() if self._profiles.config.current.vault]
+        shares = [self.of(name) for name in self.names() if self._profiles.config.current.vault]
         with trio.move_on_after(_LAST_SECONDS):
             for done in [shared.sync_soon() for shared in shares if shared.is_ahead]:
                 await done.wait()
@@ -273,7 +215,7 @@ class Fleet:
 
     async def _share_again(self, name: str, peer: Peer, agreed: bool) -> messages.Shared:
         """Send the budget, and put back what was deleted from the vault."""
-        shared = self._of(name)
+        shared = self.of(name)
         stored, budget = await shared.read(), entry.budget_of(self._profiles.get(name))
         is_edited = budget != entry.budget_in(shared.link.applied)
         await shared.sync()  # for the budget that the others follow now
@@ -289,57 +231,40 @@ class Fleet:
             if stored.data is None:
                 self._profiles.gate.admit(name, "share", peer)
                 await shared.save(shared.link._replace(creates=stored.version), or_raise=True)
-            try:
+            with naming(name):
                 await shared.member.set_budget(budget)
-            except AuthctlError as error:
-                raise error.about(name) from None
         await shared.sync()
         before = entry.budget_text(theirs) if theirs != budget else None
         return {"new": stored.data is None, "before": before, "budget": entry.budget_text(budget)}
 
     async def _look_up(self, name: str) -> tuple[Stored, Entry | None]:
         stored = await self.vault.read(path_of(name))
-        try:
+        with naming(name):
             found = None if stored.data is None else entry.decode(stored.data, stored.version)
-        except AuthctlError as error:
-            raise error.about(name) from None
         return stored, found if found and not found.heir else None
 
     def _check_joinable(self, name: str, found: Entry, replace: bool) -> None:
         profiles = self._profiles
         if profiles.shared(name):
-            if self._of(name).link.id != found.id:
+            if self.of(name).link.id != found.id:
                 profiles.check_not_shared(name)
             return
         known = profiles.all.get(name)
-        is_taken = profiles.records.secrets.get(name) or (
-            known and known.kind != found.content.terms.kind
-        )
-        if is_taken and not replace:
+        is_other_kind = known and known.kind != found.content.terms.kind
+        if (is_other_kind or profiles.records.secrets.get(name)) and not replace:
             message = f"this machine has a {name} of its own. To delete it and join, add --replace"
             raise AuthctlError("exists", message)
-        self._check_no_secret_in_config(name)
+        shared_profile.check_no_secret_in_config(self._profiles, name)
 
-    def _check_no_secret_in_config(self, name: str) -> None:
-        """It would hide the shared one, and go wherever the shared settings say."""
-        profile = self._profiles.all.get(name)
-        if profile and any(isinstance(value, Secret) for value in profile.options.values()):
-            message = f"the secret of {name} is written in the config, where it cannot be shared"
-            raise AuthctlError("bad_input", message, f"authctl add {name} --replace")
-
-    def _draft(self, name: str, terms: Terms, secret: StoredSecret | None = None) -> edits.Draft:
-        settings = dict.fromkeys(entry.setting_keys(terms.kind)) | terms.settings
-        return edits.draft(self._profiles, name, {"kind": terms.kind, **settings}, secret)
-
-    def _of(self, name: str) -> SharedProfile:
+    def of(self, name: str) -> SharedProfile:
         if name not in self._shared:
             self._shared[name] = SharedProfile(name, self._profiles, self.vault)
-            self._nursery.start_soon(self._shared[name].run)
+            self._profiles.nursery.start_soon(self._shared[name].run)
         return self._shared[name]
 
     def _sync_all(self) -> None:
         for name in self.names():
-            self._of(name).sync_soon()
+            self.of(name).sync_soon()
 
     def _follow(self, change: Change) -> None:
         config, now = self._profiles.config.current, self._profiles.clock().steady

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
+from authctl.common import api
 from authctl.common.amounts import dollars
 from authctl.common.text import MAX_SECRET
 from authctld.base import urls
@@ -11,7 +12,6 @@ from authctld.base.clock import Expiry, Moment
 from authctld.base.vault_data import checking, count
 from authctld.config import fields, schema
 from authctld.config.schema import Profile
-from authctld.credentials.kinds.kind import Shareable
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.store.secrets import plain
@@ -23,6 +23,7 @@ BUDGET = ("budget", "budget_per")
 LIMITS = (*BUDGET, "reveal")
 # The lease on an entry that may be out of date, because the vault was put back to an older state.
 RESTORED = "restored"
+SHAREABLE = {name: kind.spec.shareable for name, kind in KINDS.items() if kind.spec.shareable}
 _LOGIN = {"issuer": urls.base_url, "token_url": urls.secure_url}
 
 
@@ -55,19 +56,15 @@ class Entry(NamedTuple):
     heir: str | None = None  # the attempt by which the last machine took the secret back
 
     def expiry(self, age: float, asked: Moment) -> Expiry | None:
-        """On this machine's clocks, if a read that began at `asked` found it `age` seconds old."""
+        """Return the token's end on our clocks. A read begun at `asked` found it `age` s old."""
         if self.seconds is None:
             return None
         left, lifetime = self.seconds
         return Expiry.after(left - age, asked)._replace(lifetime=lifetime)
 
 
-def shareable(kind: str) -> Shareable | None:
-    return KINDS[kind].spec.shareable if kind in KINDS else None
-
-
 def setting_keys(kind: str) -> tuple[str, ...]:
-    return ("base_url", *cast(Shareable, shareable(kind)).settings)
+    return ("base_url", *SHAREABLE[kind].settings)
 
 
 def terms_of(profile: Profile, record: StoredSecret) -> Terms:
@@ -92,18 +89,19 @@ def budget_text(limits: Mapping[str, Any]) -> str:
 
 
 def secret_of(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: record[key] for key in cast(Shareable, shareable(kind)).secret if record.get(key)}
+    return {key: record[key] for key in SHAREABLE[kind].secret if record.get(key)}
 
 
-def addresses(terms: Terms) -> list[str]:
-    """Each URL that the terms name."""
+def origins_of(terms: Terms) -> list[str]:
+    """Return each origin that the terms name."""
     named = [*terms.settings.items(), *terms.login.items()]
     named += terms.login.get("revocation", {}).items()
-    return [value for key, value in named if key.endswith("url") or key == "issuer"]
+    addresses = (value for key, value in named if key.endswith("url") or key == "issuer")
+    return list(dict.fromkeys(map(api.origin, addresses)))
 
 
 def encode(entry: Entry, replaces: int) -> dict[str, Any]:
-    """`replaces` is the vault's version that this is written over."""
+    """Return what is written over the vault's version `replaces`."""
     data = {"version": VERSION, "replaces": replaces, **entry._asdict(), **entry.content._asdict()}
     del data["content"]
     return data | {"terms": entry.content.terms._asdict()}
@@ -133,7 +131,7 @@ def decode(data: dict[str, Any], version: int) -> Entry:
 
 
 def _terms(data: dict[str, Any]) -> Terms:
-    if shareable(kind := data["kind"]) is None:
+    if (kind := data["kind"]) not in SHAREABLE:
         raise ValueError
     own = KINDS[kind].spec.keys
     known = {**schema.PROFILE, **own.fields}
@@ -147,7 +145,7 @@ def _revocation(data: dict[str, Any]) -> dict[str, str]:
 
 
 def _secret(kind: str, data: dict[str, Any]) -> dict[str, Any]:
-    keys = cast(Shareable, shareable(kind)).secret
+    keys = SHAREABLE[kind].secret
     if keys[0] not in data:
         raise ValueError
     return _checked(data, dict.fromkeys(keys, _token))

@@ -18,16 +18,18 @@ from authctld.base.events import Change
 from authctld.base.files import too_new
 from authctld.base.log import log, log_crash
 from authctld.base.tasks import Bell
-from authctld.base.vault_data import POLL, Stored
+from authctld.base.vault_data import POLL, Stored, new_id
 from authctld.credentials.kinds.kind import Credential, Description, Kind, Renewal
-from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.kinds.records import Origins, StoredSecret
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles.edits import Draft
 from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.sharing import entry, protocol
-from authctld.credentials.sharing.entry import Terms
+from authctld.credentials.sharing.entry import Terms, origins_of
 from authctld.credentials.sharing.protocol import PATIENCE, Busy, Link, Member, Unlinked, unapproved
 from authctld.credentials.sharing.vault import Unavailable, Vault
+from authctld.credentials.store.secrets import secrets_in
 
 _LINK_VERSION = 2  # 1 had a field more
 _FIRST_RETRY = 1.0
@@ -46,7 +48,7 @@ def expiry_of(record: StoredSecret, now: Moment) -> Expiry | None:
 
 
 def whole_record(link: Link) -> StoredSecret | None:
-    """The secret as a profile that is not shared stores it. None while it must not be used."""
+    """Return the secret as an unshared profile stores it, or None while it must not be used."""
     terms, secret = link.content.terms, link.content.secret
     if secret is None or terms != link.approved:
         return None
@@ -56,12 +58,21 @@ def whole_record(link: Link) -> StoredSecret | None:
     return cast(StoredSecret, record)
 
 
-def origins_of(terms: Terms) -> list[str]:
-    return list(dict.fromkeys(map(api.origin, entry.addresses(terms))))
+def draft(profiles: Profiles, name: str, terms: Terms, secret: StoredSecret | None = None) -> Draft:
+    """Return the profile as it would be on the vault's terms."""
+    settings = dict.fromkeys(entry.setting_keys(terms.kind)) | terms.settings
+    return edits.draft(profiles, name, {"kind": terms.kind, **settings}, secret)
+
+
+def check_no_secret_in_config(profiles: Profiles, name: str) -> None:
+    """Refuse a secret in the config. It would hide the shared one, and go where the vault says."""
+    if name in profiles.all and any(secrets_in(profiles.all[name].options)):
+        message = f"the secret of {name} is written in the config, where it cannot be shared"
+        raise AuthctlError("bad_input", message, f"authctl add {name} --replace")
 
 
 class SharedProfile:
-    """The protocol's `Machine`. Whoever uses `member` holds the profile's renewal lock."""
+    """The protocol's `Machine`, and a `profiles.Share`. To use `member`, hold the renewal lock."""
 
     def __init__(self, profile: str, profiles: Profiles, vault: Vault) -> None:
         self.profile, self.member = profile, Member(profile, self)
@@ -73,6 +84,7 @@ class SharedProfile:
         self.host = _host(profiles.store.path)
         self._profiles, self._vault = profiles, vault
         self._bell, self._synced = Bell(), trio.Event()
+        self.clock, self._records = profiles.clock, profiles.records
 
     @property
     def name(self) -> str:
@@ -82,7 +94,7 @@ class SharedProfile:
     def link(self) -> Link:
         if not self._profiles.shared(self.profile):
             raise Unlinked("missing", "it is no longer shared")
-        data = self._profiles.links.all()[self.profile]
+        data = self._records.links.all()[self.profile]
         if data["version"] > _LINK_VERSION:
             raise too_new("its link to the vault")
         return msgspec.convert([data[key] for key in Link._fields], Link)
@@ -93,18 +105,15 @@ class SharedProfile:
             return self.link.is_ahead
         return False
 
-    def clock(self) -> Moment:
-        return self._profiles.clock()
-
     def put(self, edit: Transaction, link: Link) -> None:
         """Store `link`. It alone has the refresh token, so only code with a lease can spend it."""
         if (record := whole_record(link)) and "refresh_token" in record:
             record["refresh_token"] = None
-        edit.put(self._profiles.links, {self.profile: {**link._asdict(), "version": _LINK_VERSION}})
-        edit.put(self._profiles.records.secrets, {self.profile: record})
+        edit.put(self._records.links, {self.profile: {**link._asdict(), "version": _LINK_VERSION}})
+        edit.put(self._records.secrets, {self.profile: record})
 
     async def save(self, link: Link, *, or_raise: bool = False) -> None:
-        old, edit = self.link, self._profiles.transaction(may_destroy=True)
+        old, edit = self.link, Transaction(self._profiles.config, self._records, may_destroy=True)
         before, after = old.content, link.content
         is_replaced = whole_record(link) != whole_record(old) and (
             before.generation[0] != after.generation[0] or before.terms != after.terms
@@ -125,16 +134,56 @@ class SharedProfile:
 
     async def unlink(self, *, keep: bool) -> None:
         profiles, name = self._profiles, self.profile
-        edit = profiles.transaction(may_destroy=True)
+        edit = Transaction(profiles.config, self._records, may_destroy=True)
         if keep:
             edit.put(profiles.records.secrets, {name: whole_record(self.link)})
         else:
             profiles.set_secret(edit, name, None)
-        edit.put(profiles.links, {name: None})
+        edit.put(self._records.links, {name: None})
         await edit.commit(hold=True)
         self.member, self.problem, self._tidied = Member(name, self), None, None
         log.info("%s: no longer shared", name)
         self._announce()
+
+    def wrap(self, kind: Kind) -> Kind:
+        return SharedKind(kind, self)
+
+    def replace(self, edit: Transaction, kind: Kind, secret: StoredSecret | None) -> None:
+        link = self.link._replace(edit=new_id(), unpublished=False, expiry=None)
+        content = link.content._replace(secret=None)
+        if secret:
+            if kind.profile.kind != link.approved.kind:
+                self._profiles.check_not_shared(self.profile)
+            terms, expiry = entry.terms_of(kind.profile, secret), expiry_of(secret, self.clock())
+            content = content._replace(terms=terms, secret=entry.secret_of(terms.kind, secret))
+            link = link._replace(approved=terms, origins=secret["origins"], expiry=expiry)
+        self.put(edit, link._replace(content=content))
+
+    async def publish(self) -> AuthctlError | None:
+        if not (self._profiles.shared(self.profile) and self.link.edit):
+            return None
+        obstacle = await self.sync()
+        self.sync_soon()
+        return None if isinstance(obstacle, Unlinked) else obstacle
+
+    async def latest(self) -> StoredSecret | None:
+        await self.sync()
+        return whole_record(self.link) if self._profiles.shared(self.profile) else None
+
+    async def trust(self, edit: Transaction) -> Origins:
+        """Approve the settings in the vault, and the vault in the config. Returns what is new."""
+        link, place, terms = self.link, self._vault.place, self.link.content.terms
+        kind = self._profiles.kind(self._profiles.get(self.profile))
+        approved = {"vault": place} if link.vault != place else {}
+        if terms != link.approved:
+            check_no_secret_in_config(self._profiles, self.profile)
+            kind, changes = draft(self._profiles, self.profile, terms)
+            edit.settings |= changes
+            approved |= {origin: origin for origin in origins_of(terms)}
+        self.put(edit, link._replace(approved=terms, origins=kind.describe().origins, vault=place))
+        await edit.commit()
+        self.sync_soon()
+        return approved
 
     def check_vault(self) -> None:
         """Raise if an edit to the config would have us publish to another place."""
@@ -200,7 +249,7 @@ class SharedProfile:
             await self._bell.wait(pause)
 
     def trouble(self) -> AuthctlError | None:
-        """Its message names the profile, unless it is about the whole vault."""
+        """Return what `status` must warn of. It names the profile, or is about the whole vault."""
         name = self.profile
         try:
             link = self.link
@@ -232,7 +281,7 @@ class SharedProfile:
         return self._untidy
 
     def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> edits.ConfigChanges:
-        """The vault may make `reveal` stricter, and never looser."""
+        """Return the edits that bring in the vault's limits. `reveal` only ever gets stricter."""
         keys = [key for key in entry.BUDGET if limits.get(key) != before.get(key)]
         here = self._profiles.all.get(self.profile)
         is_stricter = limits.get("reveal") == "ask" and (here is None or here.reveal == "always")
@@ -338,13 +387,12 @@ class SharedKind(Kind):
         return about
 
     async def _spend(self, secret: dict[str, Any]) -> tuple[dict[str, Any], Expiry]:
-        record = cast(StoredSecret, {**self._stored(), **secret})
-        record = {**record, **await self._kind.rotate(record)}
+        record = await self._kind.rotate(cast(StoredSecret, {**self._stored(), **secret}))
         return entry.secret_of(self.profile.kind, record), Expiry(*record["expiry"])
 
 
 def _host(store: Path) -> str:
-    """Differs for most copies of a store."""
+    """Return a name for this machine and store, which differs for most copies of the store."""
     facts = [socket.gethostname(), str(store)]
     with suppress(OSError, ValueError):
         facts.append(Path("/etc/machine-id").read_text())

@@ -26,6 +26,7 @@ from authctld.base.vault_data import Stored
 from authctld.config import schema
 from authctld.config.file import ConfigFile
 from authctld.credentials.kinds import program
+from authctld.credentials.naming import naming
 from authctld.credentials.store.secrets import typed
 
 TIMEOUT = 5.0
@@ -74,7 +75,7 @@ class Vault:
 
     @property
     def place(self) -> str:
-        """It decides who can read a secret, and which machines take turns to renew it."""
+        """The address that decides who can read a secret, and who takes turns to renew it."""
         parts = self.origin, self.settings.namespace, self.settings.mount, self.settings.path
         return "/".join(filter(None, parts))
 
@@ -97,7 +98,7 @@ class Vault:
         raise self._not_version_2()
 
     async def write(self, path: str, data: dict[str, Any], version: int) -> bool:
-        """False if `version` is not the current one. After an error, it may yet take effect."""
+        """Write, or return False if `version` is not current. After an error, it may yet land."""
         content = {"options": {"cas": version}, "data": data}
         reply, body = await self._call("POST", self._route("data", path), content, also=400)
         if reply.status == 400 and "check-and-set" not in str(body.get("errors")):
@@ -117,7 +118,7 @@ class Vault:
             raise self._expiry_error()
 
     async def destroy_old_versions(self, path: str) -> None:
-        """A mount's own `max_versions` beats ours, and would keep a key after its logout."""
+        """Destroy all but the current version, since a mount's own `max_versions` beats ours."""
         _, body = await self._call("GET", self._route("metadata", path), also=404)
         about = inner(body, "data")
         kept = inner(about, "versions")
@@ -154,7 +155,7 @@ class Vault:
             await trio.sleep(pause)
 
     async def _tidy(self, method: str, area: str, path: str, content: object, what: str) -> None:
-        """A policy that lacks this is no failure of the vault as a whole."""
+        """Remove something. A policy that forbids it is no failure of the vault as a whole."""
         reply, _ = await self._call(method, self._route(area, path), content, also=403)
         if reply.status == 403:
             route = self._route(area, path.rpartition("/")[0])
@@ -167,7 +168,7 @@ class Vault:
     async def _call(
         self, method: str, route: str, content: object = None, also: int | None = None
     ) -> tuple[Reply, dict[str, Any]]:
-        """`also` is a status that is an answer too."""
+        """Make a call, and note whether the vault works. The status `also` is an answer too."""
         try:
             reply, body = await self._send(method, route, content), {}
             if reply.status == 403 and self.settings.token_command:  # it may print a newer one
@@ -187,15 +188,13 @@ class Vault:
             self._config.events.announce(Change("vault"))
         return reply, body
 
-    async def _send(self, method: str, route: str, content: object) -> Reply:
+    async def _send(self, method: str, route: str, body: object) -> Reply:
         url, network = f"{self.settings.url}/v1/{route}", self._config.current.network
         headers = {"x-vault-token": (await self._token()).reveal(), "x-vault-request": "true"}
         if namespace := self.settings.namespace:
             headers["x-vault-namespace"] = namespace
         try:
-            return await network.request(
-                method, url, headers=headers, json=content, timeout=TIMEOUT
-            )
+            return await network.request(method, url, headers=headers, json=body, timeout=TIMEOUT)
         except Unreachable as error:
             raise self._error(f"cannot be reached: {error}", "status") from None
 
@@ -204,11 +203,9 @@ class Vault:
         if settings.token_command:
             async with self._asking:
                 if self._printed is None or self._printed[0] != settings:
-                    command = program.Program(settings.token_command, program.DEFAULT_TIMEOUT, {})
-                    try:
+                    command = program.Program(settings.token_command, {})
+                    with naming("[vault] token_command"):
                         self._printed = settings, await command.secret(self._config.current.network)
-                    except AuthctlError as error:
-                        raise error.about("[vault] token_command") from None
                 return self._printed[1]
         if not settings.token_file and (given := first_of(TOKENS, os.environ)):
             return Secret(given)
@@ -235,7 +232,7 @@ class Vault:
         return self._error(f"answered {reply.status}", "status")
 
     def _token_error(self, what: str) -> AuthctlError:
-        """`vault login` writes TOKEN_FILE, so it is no help if our token comes from elsewhere."""
+        """Say how to get a new token. `vault login` helps only if ours is in TOKEN_FILE."""
         error, settings = self._error(what, "login"), self.settings
         if settings.token_command:  # which may well print what `vault login` stored
             return error

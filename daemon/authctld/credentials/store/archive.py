@@ -20,7 +20,7 @@ class Archive:
     id: str
     default_profile: str | None
     profiles: dict[str, dict[str, Any]]  # each table as the config spells it, ${VAR} and all
-    records: dict[str, dict[str, Any]]  # by section of the store, then by profile
+    records: dict[str, dict[str, dict[str, Any]]]  # by section of the store, then by profile
 
     def seal(self, key: Key) -> bytes:
         return Envelope.seal(asdict(self), key.material, key.locator, EXPORT).to_bytes()
@@ -40,7 +40,6 @@ class Archive:
     def from_content(cls, content: dict[str, Any]) -> "Archive":
         try:
             archive = msgspec.convert(content, cls)
-            msgspec.convert(archive.records, dict[str, dict[str, dict[str, Any]]])
         except msgspec.ValidationError:
             raise damaged() from None
         return replace(archive, records=typed_sections(archive.records))

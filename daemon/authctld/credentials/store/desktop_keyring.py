@@ -21,7 +21,7 @@ _TO_START = 20.0  # for the process itself, on a busy machine
 _OCCASIONS: dict[Occasion, dict[str, Any]] = {
     "start": {"patience": _PROMPTLY},
     "retry": {"patience": 15.0, "wait": 60.0},
-    "user": {"patience": 90.0, "dialog": True},
+    "user": {"patience": 90.0},
 }
 _PROBLEMS = {
     "absent": "no desktop keyring is running",
@@ -48,7 +48,7 @@ class DesktopKeyring(Holder):
         # A name of its own, so that it replaces no key of another store or of an earlier one.
         name, material = f"store-{os.urandom(8).hex()}", os.urandom(KEY_BYTES)
         label = f"authctl store key for {printable(str(self.folder))}"
-        kept = await _ask("put", name=name, label=label, key=material.hex(), patience=_TO_WRITE)
+        kept = await _ask("put", name, label, material.hex(), patience=_TO_WRITE)
         if kept != material.hex():
             raise AuthctlError("unavailable", "the desktop keyring did not keep the key")
         return Key(material, {"kind": self.kind, "item": name})
@@ -57,7 +57,7 @@ class DesktopKeyring(Holder):
         if not isinstance(name := locator.get("item"), str):
             raise damaged()
         try:
-            text = await _ask("get", name=name, **_OCCASIONS[occasion])
+            text = await _ask("get", name, occasion == "user", **_OCCASIONS[occasion])
         except AuthctlError as error:
             later = ". The store opens by itself once the keyring does"
             message = error.message + later * (error.code != "needs_approval")
@@ -70,16 +70,17 @@ class DesktopKeyring(Holder):
             raise damaged("its item in the desktop keyring is not a key") from None
 
     async def discard(self, locator: Locator) -> None:
-        await _ask("delete", name=locator["item"], patience=_TO_WRITE)
+        await _ask("delete", locator["item"], patience=_TO_WRITE)
 
 
-async def _ask(action: str, **request: Any) -> str | None:
+async def _ask(action: str, *arguments: object, patience: float, wait: float = 0) -> str | None:
+    """Call a method of the keyring in `keyring_process.py`."""
     buses = account.session_buses()
     reply: dict[str, Any] = {"problem": "absent"}
     if account.at_home() if sys.platform == "darwin" else buses:
         command = [sys.executable, "-P", "-m", "authctld.credentials.store.keyring_process"]
-        question = json.dumps({"action": action, "buses": buses, **request}).encode()
-        timeout = _TO_START + request["patience"] + request.get("wait", 0)
+        question = json.dumps([buses, action, arguments, patience, wait]).encode()
+        timeout = _TO_START + patience + wait
         reply = {"problem": "silent"}
         with contextlib.suppress(AuthctlError):
             reply = parse_object((await programs.run(command, timeout, stdin=question)).stdout)

@@ -25,7 +25,7 @@ class Key:
 
 
 class Holder:
-    """Failures are AuthctlErrors, or OSErrors from writing. Each call ends in bounded time."""
+    """It keeps one store's key. Each call ends in bounded time."""
 
     kind: ClassVar[str]
     protects: ClassVar[str]  # completes "it protects against"
@@ -37,11 +37,11 @@ class Holder:
         self.warning: AuthctlError | None = None  # about the key that `fetch` last found
 
     async def obstacle(self) -> str | None:
-        """Why it cannot take a key now."""
+        """Say why it cannot take a key now, or return None."""
         return None
 
     async def create(self, passphrase: Secret | None) -> Key:
-        """A key that `fetch` is known to find again. No earlier key is harmed."""
+        """Make a key that `fetch` is known to find again. No earlier key is harmed."""
         raise NotImplementedError
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:

@@ -1,23 +1,21 @@
 """The table of key holders, which of them a new store gets, and the simplest one."""
 
 import os
-from collections.abc import Awaitable
 from pathlib import Path
-from typing import TypeVar
 
 import trio
 
 from authctl.errors import AuthctlError
-from authctld.base.files import read_bytes, write_atomic
+from authctld.base.files import read_bytes
 from authctld.base.log import log
 from authctld.base.secret import Secret
+from authctld.credentials.naming import naming
 from authctld.credentials.store import store_file
 from authctld.credentials.store.desktop_keyring import DesktopKeyring
 from authctld.credentials.store.holder import KEY_BYTES, Holder, Key, Locator, Occasion, damaged
 from authctld.credentials.store.passphrase import Passphrase
 from authctld.credentials.store.systemd_credential import SystemdCredential
 
-T = TypeVar("T")
 KEY_FILE = "store.key"
 
 
@@ -35,7 +33,7 @@ class KeyFile(Holder):
         if len(material) != KEY_BYTES:
             raise AuthctlError("unavailable", f"{path} is not a key; move it away")
         # Even an old one is written: the attempt that left it may have failed to flush it.
-        await trio.to_thread.run_sync(write_atomic, path, material)
+        await store_file.write_key(path, material)
         return Key(material, {"kind": self.kind})
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
@@ -46,13 +44,11 @@ class KeyFile(Holder):
     async def mend(self, key: Key) -> None:
         if await self._read() != key.material:
             log.warning("%s no longer held the store's key, so it is written again", KEY_FILE)
-            await trio.to_thread.run_sync(store_file.replace, self.folder / KEY_FILE, key.material)
+            await store_file.write_key(self.folder / KEY_FILE, key.material)
 
     async def _read(self) -> bytes | None:
-        try:
+        with naming(f"the key file {self.folder / KEY_FILE}"):
             return await trio.to_thread.run_sync(read_bytes, self.folder / KEY_FILE)
-        except AuthctlError as error:
-            raise error.about(f"the key file {self.folder / KEY_FILE}") from None
 
 
 HOLDERS = (DesktopKeyring, Passphrase, SystemdCredential, KeyFile)
@@ -63,7 +59,6 @@ class Holders(dict[str, Holder]):
 
     def __init__(self, folder: Path) -> None:
         super().__init__({holder.kind: holder(folder) for holder in HOLDERS})
-        self._folder = folder
 
     async def default(self, first: Holder | None = None) -> Holder:
         """Return `first` if it works, or else the strongest that works with no passphrase."""
@@ -75,29 +70,16 @@ class Holders(dict[str, Holder]):
     async def guess(self) -> Holder:
         """Return the holder of a store that is too damaged to name it, by the files beside it."""
         for holder in self.values():
-            if holder.file and os.path.lexists(self._folder / holder.file):
+            if holder.file and os.path.lexists(holder.folder / holder.file):
                 return holder
         keyring = self[DesktopKeyring.kind]
         return self[Passphrase.kind] if await keyring.obstacle() else keyring
 
     async def first_key(self, wanted: Holder | None = None) -> Key:
-        kind = (await self.default(wanted)).kind
-        try:
-            return await self.new_key(kind)
-        except AuthctlError as error:
-            if kind == KeyFile.kind:
-                raise
-            log.warning("%s, so a file holds the store's key", error.message)
-        return await self.new_key(KeyFile.kind)
-
-    async def new_key(self, kind: str, passphrase: Secret | None = None) -> Key:
-        return await self._writing(self[kind].create(passphrase))
-
-    async def mend(self, key: Key) -> None:
-        await self._writing(self[key.locator["kind"]].mend(key))
-
-    async def _writing(self, step: Awaitable[T]) -> T:
-        try:
-            return await step
-        except OSError as error:
-            raise store_file.cannot_write(self._folder / store_file.NAME, error) from None
+        """Make a new store's key. A file holds it if no better holder takes it."""
+        if (holder := await self.default(wanted)).kind != KeyFile.kind:
+            try:
+                return await holder.create(None)
+            except AuthctlError as error:
+                log.warning("%s, so a file holds the store's key", error.message)
+        return await self[KeyFile.kind].create(None)

@@ -40,8 +40,9 @@ class _SecretService:
         self.check()  # some keyrings hide their items while they are locked
         return None
 
-    def put(self, name: str, label: str, key: str) -> None:
+    def put(self, name: str, label: str, key: str) -> str | None:
         self._collection().create_item(label, _attributes(name), key.encode())
+        return self.get(name, False)
 
     def delete(self, name: str) -> None:
         for item in self._library.search_items(self._bus(), _attributes(name)):
@@ -105,9 +106,10 @@ class _Keychain:
             raise _Unusable("unapproved") from None  # it ties an item to the program that made it
         return key
 
-    def put(self, name: str, label: str, key: str) -> None:
+    def put(self, name: str, label: str, key: str) -> str | None:
         self.check()
         self._keychain.set_password(SERVICE, name, key)
+        return self.get(name, False)
 
     def delete(self, name: str) -> None:
         if self.get(name, False) is not None:
@@ -118,26 +120,15 @@ def _attributes(name: str) -> dict[str, str]:
     return {"service": SERVICE, "username": name}
 
 
-def _perform(keyring: _SecretService | _Keychain, request: dict[str, Any]) -> str | None:
-    action, name = request["action"], request.get("name", "")
-    if action == "check":
-        keyring.check()
-    elif action == "delete":
-        keyring.delete(name)
-    elif action == "put":
-        keyring.put(name, request["label"], request["key"])
-    return keyring.get(name, request.get("dialog", False)) if action in ("get", "put") else None
-
-
-def _answer(request: dict[str, Any]) -> dict[str, Any]:
-    keyring = _Keychain() if sys.platform == "darwin" else _SecretService(request["buses"])
-    until = time.monotonic() + request.get("wait", 0)
+def _answer(buses: list[str], action: str, given: list[Any], patience: float, wait: float) -> Any:
+    keyring = _Keychain() if sys.platform == "darwin" else _SecretService(buses)
+    until = time.monotonic() + wait
     while True:
         # The signal ends even a call that is stuck in C, and outlives a killed daemon. It is set
         # after the imports, so that a busy machine is not taken for a hung keyring.
-        signal.setitimer(signal.ITIMER_REAL, request["patience"])
+        signal.setitimer(signal.ITIMER_REAL, patience)
         try:
-            return {"key": _perform(keyring, request)}
+            return {"key": getattr(keyring, action)(*given)}
         except _Unusable as unusable:
             if time.monotonic() >= until:
                 return {"problem": unusable.args[0]}
@@ -146,6 +137,6 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     try:
-        print(json.dumps(_answer(json.load(sys.stdin))))
+        print(json.dumps(_answer(*json.load(sys.stdin))))
     except Exception as error:  # its message could quote the key
         print(json.dumps({"problem": "failed", "error": type(error).__name__}))

@@ -24,13 +24,9 @@ class Passphrase(Holder):
     unattended = False
 
     async def create(self, passphrase: Secret | None) -> Key:
-        if passphrase is None:
-            raise needs_passphrase()
         return await new_key(passphrase)
 
     async def fetch(self, locator: Locator, occasion: Occasion, passphrase: Secret | None) -> bytes:
-        if passphrase is None:
-            raise needs_passphrase()
         return await derive(passphrase, locator)
 
 
@@ -38,7 +34,7 @@ def needs_passphrase() -> AuthctlError:
     return AuthctlError("needs_passphrase", "it needs its passphrase", "authctl unlock")
 
 
-async def new_key(passphrase: Secret) -> Key:
+async def new_key(passphrase: Secret | None) -> Key:
     if len(_normal(passphrase)) < MIN_LENGTH:
         raise AuthctlError("bad_input", f"a passphrase needs {MIN_LENGTH} characters or more")
     salt = os.urandom(_SALT_BYTES).hex()
@@ -46,15 +42,12 @@ async def new_key(passphrase: Secret) -> Key:
     return Key(await derive(passphrase, locator), locator)
 
 
-async def derive(passphrase: Secret, locator: Locator) -> bytes:
+async def derive(passphrase: Secret | None, locator: Locator) -> bytes:
+    text = _normal(passphrase).encode(errors="surrogatepass")
     from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
-    text = _normal(passphrase).encode(errors="surrogatepass")
-    within_bounds = all(
-        type(locator.get(name)) is int and 0 < locator[name] <= most
-        for name, most in _MAX_COST.items()
-    )
-    if locator.get("kdf") != "argon2id" or not within_bounds:
+    costs = [(locator.get(name), most) for name, most in _MAX_COST.items()]
+    if locator.get("kdf") != "argon2id" or not all(type(n) is int and 0 < n <= m for n, m in costs):
         raise damaged()
     try:
         kdf = Argon2id(
@@ -73,8 +66,10 @@ async def derive(passphrase: Secret, locator: Locator) -> bytes:
         raise AuthctlError("no_memory", message) from None
 
 
-def _normal(passphrase: Secret) -> str:
-    """The same however a keyboard composed its accents, or a file ended its line."""
+def _normal(passphrase: Secret | None) -> str:
+    """Return the same text however a keyboard composed its accents, or a file ended its line."""
+    if passphrase is None:
+        raise needs_passphrase()
     if len(passphrase.reveal()) > MAX_LENGTH:
         raise AuthctlError("bad_input", f"a passphrase has at most {MAX_LENGTH} characters")
     text = unicodedata.normalize("NFKC", passphrase.reveal()).strip()

@@ -1,7 +1,8 @@
 """The store: sections of JSON records, in memory and in one encrypted file."""
 
+import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -53,7 +54,7 @@ class Store:
         self.check_files = self._attention.ring  # to be called when one of `files` has changed
 
     async def open(self, material: bytes | None = None) -> None:
-        """Brief, even if the key holder hangs. If it fails, `run` goes on trying.
+        """Try to open it, briefly even if the key holder hangs. After that, `run` goes on trying.
 
         `material` is the key that the daemon had before a restart.
         """
@@ -77,7 +78,7 @@ class Store:
         return locator["kind"] if locator else None
 
     def section(self, section: str) -> Mapping[str, Any]:
-        """Raises `problem`, so that a locked store is never mistaken for an empty one."""
+        """Return a section's records. A locked store raises, so that it never looks empty."""
         self.check_open()
         return self._content.get(section, {})
 
@@ -90,17 +91,15 @@ class Store:
 
     async def commit(self, changes: Changes) -> None:
         """Save all of `changes`, or raise and change nothing."""
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                await self._notice_restored()
-                await self._write(self._changed(changes))
+        async with self._turn():
+            await self._notice_restored()
+            await self._write(self._changed(changes))
 
     async def keep(self, changes: Changes) -> None:
-        """For what cannot be had twice: if the disk fails, hold it in memory and keep trying."""
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                await self._notice_restored()
-                await self._keep(changes)
+        """Save what cannot be had twice. If the disk fails, hold it in memory and keep trying."""
+        async with self._turn():
+            await self._notice_restored()
+            await self._keep(changes)
 
     async def run(self) -> None:
         """Open again and save again until it works."""
@@ -121,9 +120,8 @@ class Store:
 
     async def flush(self) -> None:
         """Save what only memory has. That includes a file that was deleted or emptied."""
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                await self._flush()
+        async with self._turn():
+            await self._flush()
 
     async def move(self, kind: str, passphrase: Secret | None = None) -> None:
         """Encrypt the store with a key that `kind` holds.
@@ -136,13 +134,12 @@ class Store:
         if obstacle := await holder.obstacle():
             raise AuthctlError("unavailable", f"the key was not moved: {obstacle}", "authctl store")
         await self._discard_retired()  # an interrupted move's, whose record this one replaces
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                await self._notice_restored()
-                content = self._changed({_RETIRED: self._key and self._key.locator})
-                if self._key is None or holder is not self._holder or kind == Passphrase.kind:
-                    await self._write(content, await self.holders.new_key(kind, passphrase))
-                    log.info("the store's key is now held by: %s", kind)
+        async with self._turn():
+            await self._notice_restored()
+            content = self._changed({_RETIRED: self._key and self._key.locator})
+            if self._key is None or holder is not self._holder or kind == Passphrase.kind:
+                await self._write(content, await holder.create(passphrase))
+                log.info("the store's key is now held by: %s", kind)
         await self._discard_retired()
 
     async def lock(self) -> None:
@@ -177,24 +174,30 @@ class Store:
 
         Returns the folder to which that one went.
         """
+        async with self._turn():
+            if not self.problem:
+                raise AuthctlError("not_locked", "the store opens, so it was left as it is")
+            holder, key = self._holder or await self.holders.guess(), None
+            if holder.kind == Passphrase.kind:
+                key = await holder.create(passphrase)
+            self._openings += 1
+            try:
+                aside = await trio.to_thread.run_sync(store_file.set_aside, self.files)
+            except OSError as error:
+                message = f"cannot move the store {self.path} ({error.strerror})"
+                raise AuthctlError("not_saved", message, DOCTOR) from None
+            log.warning("the store was set aside in %s", aside)
+            self._opened({}, None)
+            self._first = key or await self.holders.first_key(holder)
+            await self._write({})  # now, or the next daemon would choose a holder anew
+        return aside
+
+    @contextlib.asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """Take the turn to write. No write is cancelled midway."""
         with trio.CancelScope(shield=True):
             async with self._writing:
-                if not self.problem:
-                    raise AuthctlError("not_locked", "the store opens, so it was left as it is")
-                holder, key = self._holder or await self.holders.guess(), None
-                if holder.kind == Passphrase.kind:
-                    key = await self.holders.new_key(holder.kind, passphrase)
-                self._openings += 1
-                try:
-                    aside = await trio.to_thread.run_sync(store_file.set_aside, self.files)
-                except OSError as error:
-                    message = f"cannot move the store {self.path} ({error.strerror})"
-                    raise AuthctlError("not_saved", message, DOCTOR) from None
-                log.warning("the store was set aside in %s", aside)
-                self._opened({}, None)
-                self._first = key or await self.holders.first_key(holder)
-                await self._write({})  # now, or the next daemon would choose a holder anew
-        return aside
+                yield
 
     async def _open(
         self, occasion: Occasion, passphrase: Secret | None = None, material: bytes | None = None
@@ -285,7 +288,7 @@ class Store:
         try:
             if envelope := await store_file.read(self.path):
                 envelope.open(key.material)
-                await self.holders.mend(key)
+                await self.holders[key.locator["kind"]].mend(key)
                 return True
         except AuthctlError as error:
             if error.has_code("wrong_key", "newer_format"):
@@ -317,7 +320,7 @@ class Store:
             # Remembered, or each retry on a full disk would add an item to the keyring.
             key = self._first = self._first or await self.holders.first_key()
         elif key is self._key:
-            await self.holders.mend(key)
+            await self.holders[key.locator["kind"]].mend(key)
         try:
             await store_file.write(self.path, Envelope.seal(content, key.material, key.locator))
             self.unsaved, self.unsaved_keys = None, set()
@@ -333,15 +336,14 @@ class Store:
 
     async def _discard_retired(self) -> None:
         """If this fails or is interrupted, the next start does it."""
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                if self.problem or self.unsaved or not (locator := self.get(*_RETIRED)):
-                    return
-                try:
-                    await self.holders[locator["kind"]].discard(locator)
-                    await self._write(self._changed({_RETIRED: None}))
-                except (AuthctlError, OSError):
-                    log.warning("the store's old key (%s) may still exist", locator["kind"])
+        async with self._turn():
+            if self.problem or self.unsaved or not (locator := self.get(*_RETIRED)):
+                return
+            try:
+                await self.holders[locator["kind"]].discard(locator)
+                await self._write(self._changed({_RETIRED: None}))
+            except (AuthctlError, OSError):
+                log.warning("the store's old key (%s) may still exist", locator["kind"])
 
 
 class Section(Generic[R]):

@@ -26,7 +26,7 @@ class Uncertain(AuthctlError):
 
 
 async def read(path: Path) -> Envelope | None:
-    """None if there is no store yet."""
+    """Return the file's envelope, or None if there is no store yet."""
     if (data := await trio.to_thread.run_sync(read_bytes, path, MAX_BYTES)) is not None:
         return Envelope.from_bytes(data)
     if os.path.islink(path):  # to a volume that is not mounted yet, perhaps
@@ -35,7 +35,7 @@ async def read(path: Path) -> Envelope | None:
 
 
 async def write(path: Path, envelope: Envelope) -> None:
-    """After any error but Unflushed and Uncertain, the file is as it was."""
+    """Replace the file. After any error but Unflushed and Uncertain, the file is as it was."""
     data = envelope.to_bytes()
     if len(data) > MAX_BYTES:  # it could never be read again
         raise AuthctlError("not_saved", f"the store would be over {MAX_BYTES // 2**20} MiB")
@@ -57,11 +57,14 @@ def cannot_write(
     return kind("not_saved", f"cannot write the store {path} ({error.strerror})", DOCTOR)
 
 
-def replace(path: Path, data: bytes) -> None:
-    """Write a key's file, and keep the old one: it may belong to another store. It blocks."""
-    if old := read_bytes(path):
-        write_atomic(Path(f"{path}.{time.time_ns()}"), old)
-    write_atomic(path, data)
+async def write_key(path: Path, data: bytes) -> None:
+    """Write a key's file. Another key that was there is kept: it may be another store's."""
+    try:
+        if (old := await trio.to_thread.run_sync(read_bytes, path)) and old != data:
+            await trio.to_thread.run_sync(write_atomic, Path(f"{path}.{time.time_ns()}"), old)
+        await trio.to_thread.run_sync(write_atomic, path, data)
+    except OSError as error:
+        raise cannot_write(path.with_name(NAME), error) from None
 
 
 def set_aside(files: list[Path]) -> Path:

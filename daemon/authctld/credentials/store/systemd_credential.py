@@ -81,7 +81,7 @@ class SystemdCredential(Holder):
             await self._save(key.material)
 
     async def _save(self, material: bytes) -> None:
-        await trio.to_thread.run_sync(store_file.replace, self.folder / FILE, await _seal(material))
+        await store_file.write_key(self.folder / FILE, await _seal(material))
         self.warning = None
 
 
@@ -100,7 +100,7 @@ def bound_to_pcrs(sealed: bytes) -> bool:
 
 
 async def _seal(material: bytes) -> bytes:
-    """A credential that is known to decrypt, and that a firmware update cannot lose."""
+    """Make a credential that is known to decrypt, and that a firmware update cannot lose."""
     if not _user_scope() and _HOST_KEY_VARIABLE not in os.environ:
         # systemd 252 cannot decrypt what it has bound to a TPM with no PCR.
         with contextlib.suppress(AuthctlError):

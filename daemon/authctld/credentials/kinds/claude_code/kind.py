@@ -146,5 +146,6 @@ class ClaudeCode(Kind):
         return self._credential(tokens.access, tokens.expiry, about)
 
     def _rotation(self, tokens: Tokens) -> Rotation:
-        endpoint = self._issuer(self._token_url, self.profile.options["client_id"], "claude")
+        name, client_id = self.profile.name, self.profile.options["client_id"]
+        endpoint = self.context.issuer(name, self._token_url, client_id, provider="claude")
         return Rotation(self, endpoint, tokens)

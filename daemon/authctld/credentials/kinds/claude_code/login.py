@@ -37,7 +37,7 @@ class ClaudeLogin:
         self._unwritten: dict[Secret | None, Tokens] = {}
         self._wait_until = 0.0  # for a file that is gone
         self._spender: str | None = None  # the profile that last renewed it
-        self._clock, self._nursery, self._gate = context.clock, context.nursery, context.gate
+        self._context, self._clock, self._nursery = context, context.clock, context.nursery
 
     async def read(self) -> Tokens:
         """Return the login. A half-written file keeps the last good one, and a logout does not."""
@@ -103,7 +103,8 @@ class ClaudeLogin:
         """Replace a spent pair in the file. A logout or another login that came meanwhile wins."""
         try:
             fields = {spent: fields_of(fresh) for spent, fresh in self._unwritten.items()}
-            there = await self._write(folder, self._gate().release(self._spender, "claude", fields))
+            pairs = self._context.gate.release(self._spender, "claude", fields)
+            there = await self._write(folder, pairs)
             if there is None and trio.current_time() < self._wait_until:
                 raise AuthctlError("not_saved", f"{self.path} is gone or logged out")
             self._unwritten.pop(there, None)

@@ -14,13 +14,23 @@ import trio
 from authctl.errors import AuthctlError
 from authctld.api.dialects.bedrock import BedrockDialect, address
 from authctld.base.network import Network
-from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds.clouds import cloud, vendor_network
-from authctld.credentials.kinds.kind import AwsKeys, Credential, Renewal
+from authctld.credentials.kinds.kind import Credential, Renewal
 
 # Seconds that a bearer token lasts at most, and so how long an edit to ~/.aws can go unseen.
 LEASE = 3600
+_KEYS = {
+    **cloud.KEYS,
+    "region": cloud.label,
+    "endpoint": fields.one_of("messages", "invoke"),
+    "geography": cloud.label,
+    "aws_profile": fields.text,
+    "config_file": fields.secret_file,
+    "credentials_file": fields.secret_file,
+    "role_arn": fields.text,
+    "identity_token_file": fields.secret_file,
+}
 
 
 def _options(**options: Any) -> dict[str, Any]:
@@ -31,21 +41,7 @@ def _options(**options: Any) -> dict[str, Any]:
 
 class Bedrock(cloud.CloudKind):
     spec = cloud.spec(
-        fields.Table(
-            {
-                **cloud.KEYS,
-                "region": cloud.label,
-                "endpoint": fields.one_of("messages", "invoke"),
-                "geography": cloud.label,
-                "aws_profile": fields.text,
-                "config_file": fields.secret_file,
-                "credentials_file": fields.secret_file,
-                "role_arn": fields.text,
-                "identity_token_file": fields.secret_file,
-            },
-            _options,
-            required=("region",),
-        ),
+        fields.Table(_KEYS, _options, required=("region",)),
         AWS_BEARER_TOKEN_BEDROCK="{token}",
         ANTHROPIC_BEDROCK_BASE_URL="{url}",
         ANTHROPIC_BEDROCK_MANTLE_BASE_URL="{url}/anthropic",
@@ -62,18 +58,13 @@ class Bedrock(cloud.CloudKind):
         r"|SSO|TokenRetrieval|Login|MissingDependency"
     )
 
-    @property
-    def address(self) -> str:
-        region = self.profile.options.get("region", "")
-        return address(region, native=self._endpoint != "invoke")
-
-    @property
-    def sign_in(self) -> str:
+    def defaults(self) -> tuple[str, str]:
         options = self.profile.options
         variables = options.get("env", {})
         name = variables.get("AWS_DEFAULT_PROFILE", variables.get("AWS_PROFILE"))
         name = options.get("aws_profile", name)
-        return "aws sso login" + (f" --profile {shlex.quote(name)}" if name else "")
+        sign_in = "aws sso login" + (f" --profile {shlex.quote(name)}" if name else "")
+        return address(options.get("region", ""), native=self._endpoint != "invoke"), sign_in
 
     async def load(self) -> Credential | None:
         credential = await super().load()
@@ -92,11 +83,8 @@ class Bedrock(cloud.CloudKind):
         for module in ("botocore.eventstream", "botocore.auth", "botocore.credentials"):
             await trio.to_thread.run_sync(importlib.import_module, module)
 
-    def with_key(self, key: Secret) -> Credential:
-        return self.issued(key.reveal(), None)
-
     @staticmethod
-    def fetch(asked: cloud.Question, network: Network) -> dict[str, Any]:
+    def fetch(asked: cloud.Question, network: Network) -> cloud.Answer:
         from aws_bedrock_token_generator import provide_token  # type: ignore[import-untyped]
         from botocore.credentials import Credentials
 
@@ -113,7 +101,7 @@ class Bedrock(cloud.CloudKind):
             raise AuthctlError("retrying", "AWS gave only keys that have expired", asked.fix)
         provider = SimpleNamespace(load=lambda: frozen)
         token = provide_token(asked.options["region"], provider, timedelta(seconds=lease))
-        return {"token": token, "expires": now + lease, "keys": frozen[:3]}
+        return cloud.Answer(token, now + lease, aws_keys=frozen[:3])
 
     @property
     def _endpoint(self) -> str | None:
@@ -122,16 +110,10 @@ class Bedrock(cloud.CloudKind):
             return chosen
         return "messages" if self.profile.base_url.endswith("/anthropic") else "invoke"
 
-    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
+    def dialect(self, answer: cloud.Answer, **common: Any) -> BedrockDialect:
         region, given = self.profile.options["region"], self.profile.base_url
-        keys = [each and Secret(each) for each in more.get("keys", ())]
-        return self.spoken_in(
-            BedrockDialect,
-            Secret(token),
-            {"authorization": f"Bearer {token}"},
-            expires,
-            AwsKeys(*keys) if keys else None,
-            renews=bool(keys),
+        return BedrockDialect(
+            **common,
             region=region,
             geography=self.profile.options.get("geography"),
             endpoint=self._endpoint,

@@ -7,8 +7,9 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import trio
 
@@ -31,7 +32,7 @@ _ASK = [sys.executable, "-P", "-m", "authctld.credentials.kinds.clouds.vendor_pr
 
 
 def _variable(value: object) -> str:
-    """A path among the chain's variables may lead to a credential."""
+    """Check one of the chain's variables. A path among them may lead to a credential."""
     return fields.secret_file(value) if fields.text(value)[0] in "/~" else fields.text(value)
 
 
@@ -55,6 +56,16 @@ class Question(NamedTuple):
     fix: str
 
 
+class Answer(NamedTuple):
+    """What the vendor's library has found."""
+
+    token: str
+    expires: float | None = None  # in Unix seconds
+    headers: Mapping[str, str] = {}  # to send beside the token
+    project: str = ""
+    aws_keys: Sequence[Any] = ()
+
+
 # Addresses that can reach no model, each with what is wrong.
 _MISTYPED = {
     r".*/(messages|v1/projects/.*|model/.*)|.*/anthropic/v1": (
@@ -72,7 +83,7 @@ _MISTYPED = {
 
 
 def label(value: object) -> str:
-    """A region or a resource. It becomes part of a host name, so it must not be able to end one."""
+    """Check a region or a resource. It becomes part of a host name, and must not end one."""
     text = fields.text(value).lower()
     if not re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,62}[a-z0-9])?", text):
         raise ValueError("must be a bare name, of letters, digits and '-'")
@@ -94,34 +105,24 @@ class CloudKind(Kind):
     _absent: Sequence[str] = ()  # the modules that `load` did not find
 
     @staticmethod
-    def fetch(asked: Question, network: Network) -> dict[str, Any]:
-        """Ask the vendor's library, in `vendor_process.py`. Returns the arguments of `issued`."""
+    def fetch(asked: Question, network: Network) -> Answer:
+        """Ask the vendor's library. It runs in `vendor_process.py`."""
         raise NotImplementedError
 
-    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
+    def defaults(self) -> tuple[str, str]:
+        """Return the cloud's usual address for this profile, and the vendor's sign-in command."""
+        raise NotImplementedError
+
+    def dialect(self, answer: Answer, **common: Any) -> CloudDialect:
         raise NotImplementedError
 
     def with_key(self, key: Secret) -> Credential:
-        """The credential for one of the cloud's API keys."""
-        raise NotImplementedError
-
-    @property
-    def sign_in(self) -> str:
-        """The vendor's command that gives its chain a credential."""
-        raise NotImplementedError
-
-    @property
-    def address(self) -> str:
-        """The cloud's usual address for this profile."""
-        raise NotImplementedError
+        """Return the credential for one of the cloud's API keys."""
+        return self._issued(Answer(key.reveal()), renews=False)
 
     def describe(self) -> Description:
-        usual, fix = super().describe(), self.sign_in
-        if self.profile.options.get("stored_secret"):
-            fix = f"{usual.fix} --with-key"
-        elif self.context.unstored:
-            fix = "authctl import"
-        base_url = self.profile.base_url or self.address
+        usual, (address, sign_in) = super().describe(), self.defaults()
+        base_url, fix = self.profile.base_url or address, usual.fix if self._is_given else sign_in
         return usual._replace(base_url=base_url, fix=fix, scheme="bearer", renews=True)
 
     @classmethod
@@ -142,14 +143,13 @@ class CloudKind(Kind):
         return {"secret": Secret(key)}, settings
 
     async def load(self) -> Credential | None:
-        url = self.profile.base_url or self.address
+        url = self.describe().base_url or ""
         for pattern, problem in _MISTYPED.items():
             if re.fullmatch(pattern, url):
                 raise AuthctlError("bad_input", f"its address {url} {problem}")
         # No chain is touched here: each of them ends by asking a metadata address.
-        if key := self._given().get("secret"):
+        if self._is_given and (key := self._stored().get("secret")):
             return self.with_key(key)
-        self._check_extras()
         await self.require(*self.packages)
         return None
 
@@ -159,8 +159,8 @@ class CloudKind(Kind):
             if isinstance(path, fields.SecretFile) and not os.path.isfile(path):
                 raise AuthctlError("missing", f"{key} {path} is not a file")
         identity: dict[str, Any] = {}
-        if stored := self._given().get("identity"):  # the library takes it to a token endpoint
-            identity = json.loads(self.context.gate().release(self.profile.name, "issuer", stored))
+        if self._is_given and (stored := self._stored().get("identity")):
+            identity = json.loads(self.context.gate.release(self.profile.name, "issuer", stored))
         # Beside a stored secret, the config's `env` could send that secret to another address.
         variables = {} if identity else options.get("env", {})
         if self._are_variables(identity):
@@ -176,44 +176,38 @@ class CloudKind(Kind):
             answer = json.loads(done.stdout.splitlines()[-1])
             if "error" in answer:
                 raise AuthctlError(*answer["error"])
-            return self.issued(**answer)
+            return self._issued(Answer(**answer), renews=True)
         message = f"the {self.vendor} credential chain did not answer in {timeout:g} s"
         raise AuthctlError("retrying", message, DOCTOR)
 
     def watched(self) -> list[Path]:
-        return vendor_library.places(list(self._absent))
+        return vendor_library.places(self._absent)
 
     async def require(self, *modules: str) -> None:
-        self._absent = await trio.to_thread.run_sync(vendor_library.absent, modules)
+        lacking = filterfalse(vendor_library.is_installed, modules)
+        self._absent = await trio.to_thread.run_sync(list, lacking)
         if self._absent:
             raise vendor_library.not_installed(self.vendor, self.packages.values())
 
-    def spoken_in(
-        self,
-        dialect: type[CloudDialect],
-        secret: Secret,
-        auth: Mapping[str, str],
-        expires: float | None = None,
-        aws_keys: AwsKeys | None = None,
-        renews: bool = True,
-        **more: Any,
-    ) -> Credential:
-        """A credential that ends at the Unix time `expires`, with its dialect."""
-        now = self.context.clock()
-        expiry = None if expires is None else Expiry.after(expires - now.wall, now)
-        scheme: Literal["key", "bearer"] = "key" if "x-api-key" in auth else "bearer"
-        about = self.describe()._replace(renews=renews, scheme=scheme)
-        credential = self._credential(secret, expiry, about, auth=auth)
-        assert credential.base_url
+    def _issued(self, answer: Answer, **facts: Any) -> Credential:
+        """Return a credential with its dialect. `facts` are those of its description."""
+        now, about = self.context.clock(), self.describe()._replace(**facts)
+        expiry = None if answer.expires is None else Expiry.after(answer.expires - now.wall, now)
+        usual = self._credential(Secret(answer.token), expiry, about)
+        keys = [each and Secret(each) for each in answer.aws_keys]
         model_ids = self.profile.options.get("model_ids", {})
-        speech = dialect(base_url=credential.base_url, model_ids=model_ids, **more)
-        secrets = (*credential.secrets, *filter(None, aws_keys or ()))
-        return replace(credential, dialect=speech, secrets=secrets, aws_keys=aws_keys)
+        return replace(
+            usual,
+            headers={**usual.headers, **answer.headers},
+            dialect=self.dialect(answer, base_url=about.base_url, model_ids=model_ids),
+            secrets=(*usual.secrets, *filter(None, keys)),
+            aws_keys=AwsKeys(*keys) if keys else None,
+        )
 
-    def _given(self) -> StoredSecret:
-        """The secret that takes the chain's place. Empty if there is none."""
-        is_given = self.context.unstored or self.profile.options.get("stored_secret")
-        return self._stored() if is_given else {}
+    @property
+    def _is_given(self) -> bool:
+        """Whether a secret takes the chain's place."""
+        return bool(self.unstored or self.profile.options.get("stored_secret"))
 
     @classmethod
     def _are_variables(cls, identity: Mapping[str, Any]) -> bool:

@@ -15,6 +15,14 @@ from authctld.credentials.kinds.kind import Credential
 
 SCOPE = "https://ai.azure.com/.default"
 _SWITCH = "AZURE_TOKEN_CREDENTIALS"
+_KEYS = {
+    **cloud.KEYS,
+    "resource": cloud.label,
+    "tenant_id": fields.text,
+    "client_id": fields.text,
+    "certificate_file": fields.secret_file,
+    "identity_token_file": fields.secret_file,
+}
 
 
 def _options(**options: Any) -> dict[str, Any]:
@@ -26,17 +34,7 @@ def _options(**options: Any) -> dict[str, Any]:
 
 class Foundry(cloud.CloudKind):
     spec = cloud.spec(
-        fields.Table(
-            {
-                **cloud.KEYS,
-                "resource": cloud.label,
-                "tenant_id": fields.text,
-                "client_id": fields.text,
-                "certificate_file": fields.secret_file,
-                "identity_token_file": fields.secret_file,
-            },
-            _options,
-        ),
+        fields.Table(_KEYS, _options),
         ANTHROPIC_FOUNDRY_API_KEY="{token}",
         ANTHROPIC_FOUNDRY_BASE_URL="{url}",
     )
@@ -45,16 +43,12 @@ class Foundry(cloud.CloudKind):
     key_fields = ("tenant", "appId", "password")  # from `az ad sp create-for-rbac`
     definite = re.compile(r"CredentialUnavailable")
 
-    @property
-    def address(self) -> str:
-        return address(self.profile.options.get("resource", "RESOURCE"))
-
-    @property
-    def sign_in(self) -> str:
+    def defaults(self) -> tuple[str, str]:
         options = self.profile.options
         tenant, folder = options.get("tenant_id"), options.get("env", {}).get("AZURE_CONFIG_DIR")
         command = f"AZURE_CONFIG_DIR={shlex.quote(folder)} az login" if folder else "az login"
-        return command + (f" --tenant {shlex.quote(tenant)}" if tenant else "")
+        command += f" --tenant {shlex.quote(tenant)}" if tenant else ""
+        return address(options.get("resource", "RESOURCE")), command
 
     async def load(self) -> Credential | None:
         if not (self.profile.base_url or "resource" in self.profile.options):
@@ -63,15 +57,14 @@ class Foundry(cloud.CloudKind):
         return await super().load()
 
     def with_key(self, key: Secret) -> Credential:
-        auth = dict.fromkeys(("x-api-key", "api-key"), key.reveal())
-        return self.spoken_in(FoundryDialect, key, auth, renews=False)
+        answer = cloud.Answer(key.reveal(), headers={"api-key": key.reveal()})
+        return self._issued(answer, renews=False, scheme="key")
 
-    def issued(self, token: str, expires: float | None, **more: Any) -> Credential:
-        auth = {"authorization": f"Bearer {token}"}
-        return self.spoken_in(FoundryDialect, Secret(token), auth, expires)
+    def dialect(self, answer: cloud.Answer, **common: Any) -> FoundryDialect:
+        return FoundryDialect(**common)
 
     @staticmethod
-    def fetch(asked: cloud.Question, network: Network) -> dict[str, Any]:
+    def fetch(asked: cloud.Question, network: Network) -> cloud.Answer:
         import azure.identity as azure
         from azure.core.exceptions import ClientAuthenticationError
         from azure.core.pipeline.transport import RequestsTransport
@@ -99,9 +92,8 @@ class Foundry(cloud.CloudKind):
                 shared |= {"managed_identity_client_id": client} if client else {}
                 # The daemon's switch rules out metadata, but must not pass over imported variables.
                 if asked.variables and _SWITCH not in asked.variables:
-                    shared["exclude_managed_identity_credential"] = (
-                        os.environ.pop(_SWITCH, "") == "dev"
-                    )
+                    is_off = os.environ.pop(_SWITCH, "") == "dev"
+                    shared["exclude_managed_identity_credential"] = is_off
                 chain = azure.DefaultAzureCredential(process_timeout=options["timeout"], **shared)
             try:
                 token = chain.get_token(SCOPE, tenant_id=tenant or None)
@@ -110,4 +102,4 @@ class Foundry(cloud.CloudKind):
                 if isinstance(chain, azure.DefaultAzureCredential):
                     raise azure.CredentialUnavailableError(error.message) from None
                 raise
-        return {"token": token.token, "expires": token.expires_on}
+        return cloud.Answer(token.token, token.expires_on)

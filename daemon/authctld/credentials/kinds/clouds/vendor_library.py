@@ -1,13 +1,12 @@
 """A cloud vendor's library: whether it is installed, and what its exceptions mean."""
 
-import importlib
 import importlib.util
 import re
 import shlex
 import shutil
 import site
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from authctl.errors import DOCTOR, AuthctlError
@@ -36,19 +35,16 @@ _REFUSAL = re.compile(
 _PASSING = re.compile(r"AADSTS(?:50087|90006|90012|90024|90033|90055)\b")
 
 
-def absent(modules: tuple[str, ...]) -> list[str]:
-    def found(module: str) -> bool:
-        try:
-            return importlib.util.find_spec(module) is not None
-        except ImportError:  # not even its parent
-            return False
-
+def is_installed(module: str) -> bool:
     importlib.invalidate_caches()
-    return [module for module in modules if not found(module)]
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ImportError:  # not even its parent
+        return False
 
 
-def places(modules: list[str]) -> list[Path]:
-    """Where `modules` will appear when they are installed."""
+def places(modules: Sequence[str]) -> list[Path]:
+    """Return where `modules` will appear when they are installed."""
     folders = filter(None, [*site.getsitepackages(), site.USER_SITE])
     return [Path(each, *module.split("."), "__init__.py") for each in folders for module in modules]
 
@@ -67,7 +63,7 @@ def not_installed(vendor: str, packages: Iterable[str]) -> AuthctlError:
 def explained(
     error: BaseException, vendor: str, definite: re.Pattern[str], fix: str
 ) -> AuthctlError:
-    """`definite` matches the names of the exceptions that only the user can fix."""
+    """Say what an exception means. `definite` matches those that only the user can fix."""
     name, names = type(error).__name__, " ".join(type(cause).__name__ for cause in causes(error))
     if isinstance(error, EOFError):  # botocore tried to prompt
         message = "the AWS profile wants an MFA code; give it a credential_process that asks for it"

@@ -26,7 +26,7 @@ def _answer(question: Question) -> dict[str, Any]:
                 del os.environ[name]
     os.environ.update(question.variables)
     try:
-        return kind.fetch(question, Network(*question.network))
+        return kind.fetch(question, Network(*question.network))._asdict()
     except AuthctlError as error:
         problem = error
     except ImportError:
