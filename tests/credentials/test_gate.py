@@ -55,7 +55,8 @@ def test_these_files_carry_a_secret_that_has_passed_the_gate():
         asks = getattr(owner, "attr", getattr(owner, "id", None)) == "credentials"
         is_shown = asks and getattr(node, "attr", "").startswith(("show", "key_for"))
         look_up = imports(node, "authctl.common.messages.lookup", ["get_headers", "get_token"])
-        return is_shown or look_up or getattr(node, "id", None) == "stored_proxies"
+        is_kept = getattr(node, "attr", None) == "again" and getattr(owner, "id", None) == "shown"
+        return is_shown or is_kept or look_up or getattr(node, "id", None) == "stored_proxies"
 
     assert outside(files_with(carries)) == {
         # To a user who asked with `headers` or `token`.

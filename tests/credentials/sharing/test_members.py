@@ -170,8 +170,8 @@ async def test_a_lasting_outage_and_an_ending_token_are_told_once(
     site, autojump_clock, monkeypatch
 ):
     a, told = (await site.pair("work"))[0], []
-    monkeypatch.setattr(Alerts, "_notify", lambda _, title, facts, nursery: told.append(facts))
-    a.rig.nursery.start_soon(Alerts(a.rig.credentials, Bell(), a.folder).run)
+    monkeypatch.setattr(Alerts, "_notify", lambda _, title, facts: told.append(facts))
+    a.rig.nursery.start_soon(Alerts(a.rig.credentials, Bell(), a.folder, a.rig.nursery).run)
     for seconds in (200, 2000):
         assert not told
         a.fail("sealed"), await trio.sleep(seconds)

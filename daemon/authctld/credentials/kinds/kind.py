@@ -15,7 +15,7 @@ from authctl.common.text import clean_secret
 from authctl.errors import AuthctlError
 from authctld.accounts.account import Account
 from authctld.accounts.standing import Standing
-from authctld.api.dialect import Dialect
+from authctld.api.dialects.common import CloudDialect
 from authctld.base.clock import Clock, Expiry, Moment
 from authctld.base.secret import Secret
 from authctld.config.fields import Table
@@ -106,7 +106,7 @@ class Credential:
     # What no reply may quote: the secret, and the values that a gateway is sent.
     secrets: tuple[Secret, ...] = field(default=(), compare=False)
     # Set where the upstream does not speak the plain API, so that tools need the proxy.
-    dialect: Dialect | None = field(default=None, repr=False, compare=False)
+    dialect: CloudDialect | None = field(default=None, repr=False, compare=False)
     aws_keys: AwsKeys | None = field(default=None, compare=False)  # these sign each request
     # The broker sets these.
     generation: str = field(default="", compare=False)

@@ -15,7 +15,7 @@ import trio
 from authctl.common import api
 from authctl.common.places import edit_command
 from authctl.common.vault_variables import TOKENS, first_of
-from authctl.errors import AuthctlError
+from authctl.errors import AuthctlError, Outside
 from authctld.api.models import inner
 from authctld.base.events import Change
 from authctld.base.files import parse_object, read_bytes
@@ -257,5 +257,5 @@ class Vault:
     def _error(self, what: str, command: str, *words: str) -> AuthctlError:
         flags = {"address": self.settings.url, "namespace": self.settings.namespace}
         given = [f"-{flag}={value}" for flag, value in flags.items() if value]
-        fix = shlex.join(["vault", *command.split(), *given, *words])
+        fix = Outside(shlex.join(["vault", *command.split(), *given, *words]))
         return Unavailable("vault", f"the vault {self.origin} {what}", fix)

@@ -15,7 +15,7 @@ import trio
 
 from authctl.common.cloud_variables import CHAIN_VARIABLES
 from authctl.common.text import MAX_SECRET, clean_secret
-from authctl.errors import DOCTOR, AuthctlError
+from authctl.errors import DOCTOR, AuthctlError, Outside
 from authctld.api.dialects.common import CloudDialect
 from authctld.base import files, programs, urls
 from authctld.base.clock import Expiry, Moment
@@ -122,7 +122,8 @@ class CloudKind(Kind):
 
     def describe(self) -> Description:
         usual, (address, sign_in) = super().describe(), self.defaults()
-        base_url, fix = self.profile.base_url or address, usual.fix if self._is_given else sign_in
+        base_url = self.profile.base_url or address
+        fix = usual.fix if self._is_given else Outside(sign_in)
         return usual._replace(base_url=base_url, fix=fix, scheme="bearer", renews=True)
 
     @classmethod
@@ -175,7 +176,9 @@ class CloudKind(Kind):
                 raise AuthctlError("retrying", f"the {self.vendor} library crashed")
             answer = json.loads(done.stdout.splitlines()[-1])
             if "error" in answer:
-                raise AuthctlError(*answer["error"])
+                code, message, said = answer["error"]
+                ours = {None: None, DOCTOR: DOCTOR, fix: fix}  # any other is the vendor's command
+                raise AuthctlError(code, message, ours.get(said, Outside(said)))
             return self._issued(Answer(**answer), renews=True)
         message = f"the {self.vendor} credential chain did not answer in {timeout:g} s"
         raise AuthctlError("retrying", message, DOCTOR)

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from authctl.errors import DOCTOR, AuthctlError
+from authctl.errors import DOCTOR, AuthctlError, Outside
 from authctld.base.dial import causes
 from authctld.credentials.kinds.clouds.vendor_network import Latest
 
@@ -57,7 +57,7 @@ def not_installed(vendor: str, packages: Iterable[str]) -> AuthctlError:
         fix = f"uv pip install --python {python} {names}"
     else:
         fix = f"pip --python {python} install {names}"
-    return AuthctlError("missing", f"the {vendor} library is not installed", fix)
+    return AuthctlError("missing", f"the {vendor} library is not installed", Outside(fix))
 
 
 def explained(
