@@ -5,7 +5,6 @@ settings file is done here instead, on the private copy. A call that is let thro
 by another thread, so the mounts remain the wall, and `Pending` keeps track of what it makes.
 """
 
-import contextlib
 import ctypes
 import errno
 import os
@@ -77,63 +76,57 @@ class Gate:
         flags = given.get("f", os.O_CREAT | os.O_WRONLY | os.O_TRUNC if kind == "open" else 0)
         if kind == "open" and flags & os.O_PATH:
             flags &= os.O_NOFOLLOW  # the kernel ignores the others too
-        follow = kind == "open" and not flags & (os.O_EXCL | os.O_NOFOLLOW)
         if kind == "truncate" or (kind == "open" and flags & _WRITES and not flags & os.O_EXCL):
             self._unshare(folder, text)
         makes_a_name = kind in _MAKE_A_NAME and (kind != "open" or flags & os.O_CREAT)
-        matters = keeper.matters(text.rstrip("/").rpartition("/")[2])
+        matters = kind == "symlink" or keeper.matters(text.rstrip("/").rpartition("/")[2])
         if not (matters or makes_a_name):
             return None
-        path = made = self._locate(folder, text, follow=follow and matters)
+        if kind == "open" and makes_a_name and text.endswith("/"):
+            _refuse(errno.EISDIR)
+        follow = matters and kind == "open" and not flags & (os.O_EXCL | os.O_NOFOLLOW)
+        path = made = self._absolute(folder, text)
+        if matters or "P" in given:
+            path = made = self._real(path, follow=follow)
         if kind in ("link", "rename"):
-            made = self._locate(given.get("D", AT_FDCWD), self._string(given["P"]), follow=False)
+            made = self._real(self._absolute(given.get("D", AT_FDCWD), self._string(given["P"])))
             matters |= keeper.matters(os.path.basename(made))
             matters |= keeper.copy_around(path) is not keeper.copy_around(made)
-        if kind == "symlink" or (matters and made != path and os.path.islink(self._root + path)):
-            self._view.names.add(os.path.basename(made))
-            matters = True
-        if kind == "link":
-            with contextlib.suppress(OSError):
-                if (info := os.stat(self._quick(folder, text))).st_nlink == 1:
-                    self._own_links.add(info.st_ino)
+        if kind == "link" and (info := nofollow.info(-1, self._root + path)) and info.st_nlink == 1:
+            self._own_links.add(info.st_ino)
         result = None
         if matters:
             keeper.pending.doubt()  # we may make a name ourselves
             with self.listener:
                 result = self._guard(kind, given, path, made, flags)
         if makes_a_name and result is None:
-            call = Call(number)
-            if not text.endswith("/") or kind != "open":
-                result = self._expect(call, kind, made, flags)
+            result = self._expect(call := Call(number), kind, made, flags)
             if result is None:
                 keeper.pending.add(self._thread, call)
         return result
 
     def _expect(self, call: Call, kind: str, path: str, flags: int) -> int | None:
         """Note the name that a call should make. If it would make none, do the call here."""
-        above, _, name = path.rpartition("/")
+        above, _, name = path.rstrip("/").rpartition("/")
         try:
-            inside = self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY)
+            inside = self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY, follow=True)
         except OSError:
             return None
-        with nofollow.closing(inside):
+        try:
             before, is_on_disk = nofollow.info(inside, name), os.fstat(inside).st_dev in self._disks
-            # A mark turns its neighbours into settings, and an exchange makes two names.
-            is_plain = name not in git.MARKS and not project.has_notable_name(name)
-            is_plain &= kind != "rename" or not flags & ~_NO_REPLACE
             if before and kind == "mkdir":
                 _refuse(errno.EEXIST)
             if before and kind == "open" and not flags & os.O_EXCL:
-                with nofollow.closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=inside)) as f:
-                    info = os.fstat(f)  # we have more rights than the tool, so it must need none
-                    is_own = info.st_uid == os.getuid() and info.st_mode & ~0o177 == 0o100600
-                    is_null = stat.S_ISCHR(info.st_mode) and info.st_rdev == _NULL
-                    if (is_own and is_on_disk) or is_null:
-                        return os.open(f"/proc/self/fd/{f}", flags & ~(os.O_CREAT | os.O_NOFOLLOW))
-            elif is_on_disk and is_plain:
-                call.folder, call.name, call.before = os.dup(inside), name, before
+                return _open_own(inside, name, flags, is_on_disk=is_on_disk)
+            # A mark turns its neighbours into settings, and an exchange makes two names.
+            is_plain = name not in git.MARKS and not project.has_notable_name(name)
+            if is_on_disk and is_plain and (kind != "rename" or not flags & ~_NO_REPLACE):
+                call.folder, call.name, call.before = inside, name, before
                 call.makes_folder = kind == "mkdir"  # one that is renamed may bring settings along
-        return None
+            return None
+        finally:
+            if call.folder != inside:
+                os.close(inside)
 
     def _guard(
         self, kind: str, given: dict[str, int], path: str, target: str, flags: int
@@ -142,8 +135,13 @@ class Gate:
         keeper = self.keeper
         if kind == "open":
             return self._open(path, flags, given["m"])
-        if kind in ("link", "rename"):
-            return self._move(path, target, flags if kind == "rename" else _EXCHANGE)
+        if kind == "symlink" or (path != target and os.path.islink(self._root + path)):
+            self._view.names.add(os.path.basename(target))  # it may lead to a secret
+        if kind == "rename":
+            return self._move(path, target, flags)
+        if kind == "link":  # for EXDEV, programs copy instead
+            is_guarded = keeper.rule(path) or keeper.rule(target) or target in self._view.pinned
+            return _refuse(errno.EXDEV) if is_guarded else None
         if kind in ("unlink", "rmdir"):
             return self._remove(path, is_folder=kind == "rmdir" or bool(flags & _REMOVE_FOLDER))
         if kind == "mkdir":
@@ -313,7 +311,7 @@ class Gate:
             return
         if info.st_nlink == 1 or not stat.S_ISREG(info.st_mode) or info.st_ino in self._own_links:
             return
-        path = self._locate(folder, text, follow=True)
+        path = self._real(self._absolute(folder, text), follow=True)
         if self._view.access(path) is not Access.WRITE or path in self._view.writable:
             return
         if self.keeper.rule(path) or path in self._view.sources or not info.st_mode & stat.S_IWUSR:
@@ -342,22 +340,32 @@ class Gate:
         text = self._bytes(address + 2, max(size % 256 - 2, 0)).partition(b"\0")[0]
         if not text:  # an abstract name, which belongs to the sandbox's own network
             return
-        path, view = self._locate(AT_FDCWD, os.fsdecode(text), follow=True), self._view
+        path, view = (
+            self._real(self._absolute(AT_FDCWD, os.fsdecode(text)), follow=True),
+            self._view,
+        )
         if kind == "bind" and not self._exists(path):
             self.keeper.made_by_tool.add(path)
         is_hosts = path not in self.keeper.made_by_tool and path not in view.named
         if kind == "connect" and is_hosts and view.access(path) and project.is_socket(path):
             _refuse(errno.EACCES)
 
-    def _locate(self, folder: int, text: str, *, follow: bool) -> str:
-        """Return the real path, in the sandbox, that the caller means."""
+    def _absolute(self, folder: int, text: str) -> str:
+        """Return the path that the caller means, from the sandbox's root."""
         if own := _OWN_DESCRIPTOR.match(text):  # for us, `self` would be another process
             folder, text = int(own[1] or AT_FDCWD), text[own.end() :]
-        if not text.startswith("/"):
-            text = f"{os.readlink(self._quick(folder, '').rstrip('/'))}/{text}"
-        above, _, name = text.rstrip("/").rpartition("/")
+        if text.startswith("/"):
+            return text
+        try:
+            return f"{os.readlink(self._quick(folder, '').rstrip('/'))}/{text}"
+        except OSError:  # a bad descriptor, or a folder too deep to name. The kernel decides
+            return "/proc/unknown/name"
+
+    def _real(self, path: str, *, follow: bool = False) -> str:
+        """Resolve the links on the way to a path, and with `follow` its last name too."""
+        above, _, name = path.rstrip("/").rpartition("/")
         if follow or name in ("", ".", ".."):
-            return resolve(text, self._root)[0]
+            return resolve(path, self._root)[0]
         try:  # most paths have no link, and one call shows that
             os.close(self.keeper.mounts.open(above, os.O_PATH | os.O_DIRECTORY))
         except OSError:
@@ -381,6 +389,17 @@ class Gate:
         theirs = struct.pack("PN", address, size)
         count = libc.process_vm_readv(self._thread, self._ours, 1, theirs, 1, 0)
         return self._text[: count if count > 0 else syscalls.checked(count)]  # type: ignore[return-value]
+
+
+def _open_own(folder: int, name: str, flags: int, *, is_on_disk: bool) -> int | None:
+    """Open a file that exists, if that takes none of the rights that we have and the tool lacks."""
+    with nofollow.closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)) as file:
+        info = os.fstat(file)
+        is_own = info.st_uid == os.getuid() and info.st_mode & ~0o177 == 0o100600
+        is_null = stat.S_ISCHR(info.st_mode) and info.st_rdev == _NULL
+        if (is_own and is_on_disk) or is_null:
+            return os.open(f"/proc/self/fd/{file}", flags & ~(os.O_CREAT | os.O_NOFOLLOW))
+    return None
 
 
 def _refuse(number: int) -> NoReturn:

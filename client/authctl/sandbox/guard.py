@@ -6,7 +6,6 @@ It outlives a `run` that is killed. The tool's calls wait for it, so a tool neve
 import os
 import select
 import shlex
-import shutil
 import socket
 import time
 from collections.abc import Callable, Iterable
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING
 from authctl.common import descriptors, places
 from authctl.errors import AuthctlError
 from authctl.sandbox import git, syscalls
-from authctl.sandbox.bubblewrap import MAX_MESSAGE, receive
+from authctl.sandbox.bubblewrap import receive
 from authctl.sandbox.gate import Gate
 from authctl.sandbox.held import Change
 from authctl.sandbox.home import Home
@@ -33,38 +32,26 @@ _PAUSE = 0.002  # seconds between looks at what the tool has finished
 _Tell = Callable[[str, str], None]
 
 
-class Guard:
-    def __init__(self, to_run: socket.socket, orders: int, warn: Callable[[str], None]) -> None:
-        """`orders` is a file that is empty until the tool starts."""
-        self._to_run, self._orders, self._warn = to_run, orders, warn
-
-    def run(self, plan: Plan, home: Home, clone: "Clone | None", init: socket.socket) -> None:
-        # Guarding takes us into the sandbox's user namespace, from which there is no way back.
-        if clone and (keeper := os.fork()):
-            init.close()
-            os.waitpid(keeper, 0)
-            try:
-                for text in clone.bring_back(home.folder) if os.fstat(self._orders).st_size else ():
-                    self._tell("branch", text)
-            except Exception as error:
-                self._tell("failed", f"{_reason(error)}. The tool's work is in {clone.keep()}")
-                return
-        else:
-            try:
-                _serve(plan, home, init, self._tell)
-            except Exception as error:
-                self._tell("failed", f"the sandbox's guard failed: {_reason(error)}")
-            if clone:
-                return
-        self._to_run.close()
-        shutil.rmtree(plan.scratch, ignore_errors=True)
-
-    def _tell(self, kind: str, text: str) -> None:
+def run(
+    plan: Plan, home: Home, clone: "Clone | None", init: socket.socket, orders: int, tell: _Tell
+) -> bool:
+    """Return whether the run's folder may go. `orders` is empty until the tool starts."""
+    # Guarding takes us into the sandbox's user namespace, from which there is no way back.
+    if not clone or not (keeper := os.fork()):
         try:
-            self._to_run.send(os.fsencode(f"{kind} {text}")[:MAX_MESSAGE])
-        except ConnectionError:  # `run` has been killed
-            if kind not in ("ready", "held"):
-                self._warn(text)
+            _serve(plan, home, init, tell)
+        except Exception as error:
+            tell("failed", f"the sandbox's guard failed: {_reason(error)}")
+        return not clone
+    init.close()
+    os.waitpid(keeper, 0)
+    try:
+        for text in clone.bring_back(home.folder) if os.fstat(orders).st_size else ():
+            tell("branch", text)
+    except Exception as error:
+        tell("failed", f"{_reason(error)}. The tool's work is in {clone.keep()}")
+        return False
+    return True
 
 
 def _reason(error: Exception) -> str:
@@ -104,13 +91,16 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
 
 def _answer_until(ended: int, gate: Gate) -> None:
     keeper, listener, changes = gate.keeper, gate.listener, gate.keeper.plan.changes.descriptor
-    news, due, pending = select.poll(), 0.0, keeper.pending
+    news, calls, due, pending = select.poll(), select.poll(), 0.0, keeper.pending
+    calls.register(listener.descriptor, select.POLLIN)
     # In this order, so that a change which was made before a call is seen with that call.
     for descriptor in (listener.descriptor, changes, ended):
         news.register(descriptor, select.POLLIN)
     while True:
-        patience = 0 if listener.waiting else _PAUSE * 1000 if pending.calls else None
-        if ended in (ready := dict(news.poll(patience))):
+        # If the name that a call makes woke us, the tool and we would keep changing processors.
+        if pending.calls and not listener.waiting:
+            calls.poll(_PAUSE * 1000)
+        if ended in (ready := dict(news.poll(0 if pending.calls or listener.waiting else None))):
             return
         if ready.get(listener.descriptor, 0) & select.POLLIN:
             listener.receive()
@@ -134,10 +124,8 @@ def _listed(plan: Plan, paths: Iterable[str]) -> str:
 def _report(plan: Plan, review: Review, gate: Gate, changes: list[Change], tell: _Tell) -> None:
     now_held = [each.path for each in changes]
     if tried := gate.tried:
-        flag = f"--allow-read {shlex.quote(_listed(plan, [min(tried)]))}"
-        tell(
-            "warn", f"the sandbox hid {_listed(plan, tried)} from the tool. To show a file: {flag}"
-        )
+        advice = f"To show a file: --allow-read {shlex.quote(_listed(plan, [min(tried)]))}"
+        tell("warn", f"the sandbox hid {_listed(plan, tried)} from the tool. {advice}")
     if spared := gate.spared.difference(now_held):
         what = f"the tool replaced or removed {_listed(plan, spared)} without seeing all of it"
         tell("warn", f"{what}, so yours stayed as it was")

@@ -27,9 +27,9 @@ class Mounts:
         self._ours = os.open("/proc/self/ns/mnt", os.O_RDONLY)
         self._folder = os.open(".", os.O_PATH)
 
-    def open(self, path: str, flags: int = os.O_PATH) -> int:
-        """Open a real path as the tool sees it."""
-        return syscalls.open_real(path, flags, self.root)
+    def open(self, path: str, flags: int = os.O_PATH, *, follow: bool = False) -> int:
+        """Open a path as the tool sees it. Without `follow`, it must be a real one."""
+        return syscalls.open_real(path, flags, self.root, follow=follow)
 
     @contextlib.contextmanager
     def above(self, path: str) -> Iterator[tuple[int, str]]:

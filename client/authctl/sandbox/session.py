@@ -19,7 +19,7 @@ from authctl.common.messages.tools import ToolSettings
 from authctl.errors import AuthctlError
 from authctl.run.child import name_and_state
 from authctl.run.settings import config_text
-from authctl.sandbox import bubblewrap, project, signing, syscalls, variables
+from authctl.sandbox import bubblewrap, nofollow, project, signing, syscalls, variables
 from authctl.sandbox.home import Home
 from authctl.sandbox.network import Network
 from authctl.sandbox.policy import Plan, Request, interpreter
@@ -85,8 +85,8 @@ class Session:
         self._line.close()
         self._process.kill()  # and, by --die-with-parent, all that is inside
         self._process.wait()
-        for line in self.network.close():
-            self._warn(line)
+        if refused := self.network.close():
+            self._warn(refused)
         self._hear()
         if self._heeds_guard and (failures := self.news.get("failed")):
             raise AuthctlError("sandbox", "; ".join(failures))
@@ -160,9 +160,9 @@ class Session:
             if os.path.exists(path):
                 files[name := os.path.basename(path)] = content
                 shown[real_path(path)] = f"{own}/{name}"
-        for name, content in files.items():
-            with open(f"{own}/{name}", "wb") as file:
-                file.write(content)
+        with nofollow.opened(own) as folder:
+            for name, content in files.items():
+                nofollow.put(folder, name, nofollow.File(content))
         view.sources |= shown
         view.rules |= dict.fromkeys(shown, Access.READ)
 
@@ -196,15 +196,24 @@ class Session:
 
     def _become_guard(self, to_init: socket.socket, to_run: socket.socket) -> None:
         """No signal for the job or the terminal reaches this process."""
+
+        def tell(kind: str, text: str) -> None:
+            try:
+                to_run.send(os.fsencode(f"{kind} {text}")[: bubblewrap.MAX_MESSAGE])
+            except ConnectionError:  # `run` has been killed
+                if kind not in ("ready", "held"):
+                    self._warn(text)
+
         try:
             signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
             os.setsid()
             self._line.close()
             self._guard.close()
-            from authctl.sandbox.guard import Guard  # loaded while `run` and bubblewrap are busy
+            from authctl.sandbox import guard  # loaded while `run` and bubblewrap are busy
 
-            guard = Guard(to_run, self._orders, self._warn)
-            guard.run(self._plan, self._home, self._clone, to_init)
+            if guard.run(self._plan, self._home, self._clone, to_init, self._orders, tell):
+                to_run.close()
+                shutil.rmtree(self._plan.scratch, ignore_errors=True)
         finally:
             os._exit(0)
 

@@ -77,10 +77,12 @@ def kill_process(descriptor: int) -> None:
     libc.syscall(_PIDFD_SEND_SIGNAL, descriptor, int(signal.SIGKILL), None, 0)
 
 
-def open_real(path: str, flags: int = os.O_PATH, root: int = AT_FDCWD) -> int:
-    """Open a path and follow no link, so that a tool cannot lead us elsewhere."""
-    resolve = _NO_SYMLINKS | _IN_ROOT * (root != AT_FDCWD)
-    how = struct.pack("3Q", flags | os.O_CLOEXEC | os.O_NOFOLLOW, 0, resolve)
+def open_real(
+    path: str, flags: int = os.O_PATH, root: int = AT_FDCWD, *, follow: bool = False
+) -> int:
+    """Open a path where a tool cannot lead us elsewhere. `follow` takes links within `root`."""
+    resolve = _NO_SYMLINKS * (not follow) | _IN_ROOT * (root != AT_FDCWD)
+    how = struct.pack("3Q", flags | os.O_CLOEXEC | os.O_NOFOLLOW * (not follow), 0, resolve)
     return checked(libc.syscall(_OPENAT2, root, os.fsencode(path), how, ctypes.c_size_t(24)))
 
 

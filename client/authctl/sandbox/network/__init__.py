@@ -78,14 +78,17 @@ class Network:
             self._serve(namespace := Namespace(inside))
         except OSError as error:
             message = f"the kernel refused to set up the sandbox's network ({error.strerror})"
-            raise AuthctlError("sandbox", f"{message}. It needs NAT in nftables") from None
+            message += ". It needs NAT in nftables, unless you pass --no-network"
+            raise AuthctlError(
+                "sandbox", message, "sudo modprobe -a nft_chain_nat nft_redir"
+            ) from None
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         if not self._published:
             spawn(namespace.close)
 
-    def close(self) -> list[str]:
-        """Call it once the sandbox has ended. Returns what the user should be told."""
+    def close(self) -> str:
+        """Call it once the sandbox has ended. Returns what to tell the user, if anything."""
         deadline = time.monotonic() + _LAST_BYTES
         while self._connections.sending and time.monotonic() < deadline:
             time.sleep(0.002)

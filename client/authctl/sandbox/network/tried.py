@@ -33,18 +33,18 @@ class Tried:
         # The grant ends with the tool, so the row comes first, unless the daemon is slow.
         spawn(lambda: self._log(place, allowed)).join(1)
 
-    def in_words(self, before_hosts: str | None) -> list[str]:
+    def in_words(self, before_hosts: str | None) -> str:
         """Return what was refused, with the flags that would allow it."""
         with self._lock:
             refused = list(self._refused.items())
         if not refused:
-            return []
+            return ""
         text = f"the sandbox refused {listed([place for place, _ in refused], _MAX_SHOWN)}"
         text += " (see `authctl log --event network`)" * (len(refused) > _MAX_SHOWN)
         flags = list(dict.fromkeys(flag for _, flag in refused[:_MAX_SHOWN] if flag))
         if before_hosts and any(flag.startswith("--allow-host") for flag in flags):
             flags.insert(0, before_hosts)
-        return [f"{text}. To allow that, add: {' '.join(flags)}" if flags else text]
+        return f"{text}. To allow that, add: {' '.join(flags)}" if flags else text
 
     def _log(self, place: str, allowed: bool) -> None:
         if self.grant:
