@@ -31,10 +31,10 @@ def ask(home, standin):
     with socket.socket(socket.AF_UNIX) as sock, sock.makefile("rb") as replies:
         sock.connect(places.socket_path())
 
-        def twice():
+        def twice(question=QUESTION):
             seen = []
             for _ in range(2):
-                sock.sendall(QUESTION)
+                sock.sendall(question)
                 seen.append(json.loads(replies.readline()))
             assert seen[0] == seen[1]
             return seen[0].get("result") or seen[0]["error"]
@@ -63,6 +63,15 @@ def test_a_config_that_puts_the_default_in_doubt_is_heeded_at_once(home, ask):
     home.write_config("colour = 1\n" + home.config.read_text().replace('"work"', '"backup"', 1))
     home.call("daemon.calls")  # a new connection makes the daemon look at its files
     assert ask()["code"] == "bad_config"
+
+
+def test_a_bound_folder_that_is_moved_to_the_callers_path_is_noticed_at_once(home, ask):
+    bound, other = (home.write(f"{name}/src/file", "").parents[1] for name in ("bound", "other"))
+    home.call("profile.use", name="backup", folder=str(bound))
+    question = json.dumps({"v": 1, "op": "token", "cwd": f"{other}/src"}).encode() + b"\n"
+    assert ask(question)["profile"] == "work"
+    other.rename(home.path / "away"), bound.rename(other)
+    assert ask(question)["code"] == "unbound"
 
 
 def test_each_repeat_is_logged_and_shown_as_uncounted(home, ask):

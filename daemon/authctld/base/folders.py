@@ -14,7 +14,7 @@ def binding(cwd: str, bound: Container[str]) -> str | None:
     for folder in upwards(cwd):
         if folder == nearest:
             break  # the user has bound this folder itself
-        if repository := _repository_of(folder):
+        if _has_git(folder) and (repository := _repository_of(folder)):
             twin = repository + cwd.removeprefix(folder)
             theirs = next((each for each in upwards(twin) if each in bound), None)
             # A binding that covers both, such as the home folder's, says nothing about the project.
@@ -25,7 +25,7 @@ def binding(cwd: str, bound: Container[str]) -> str | None:
 
 def project_of(cwd: str) -> str:
     """The repository that `cwd` is in, or else `cwd`. A submodule is part of its parent."""
-    for folder in upwards(cwd):
+    for folder in filter(_has_git, upwards(cwd)):
         if repository := _repository_of(folder):
             return repository.partition("/.git/")[0]  # where git keeps submodules
         entry = worktrees.git_folder_named_by(folder)
@@ -53,6 +53,11 @@ def upwards(path: str) -> Iterator[str]:
         yield path
         path = path.rpartition("/")[0]
     yield "/"
+
+
+def _has_git(folder: str) -> bool:
+    """Say whether it holds a `.git`. Most do not, and this is the quickest way to find out."""
+    return "\0" not in folder and os.access(f"{folder}/.git", os.F_OK)
 
 
 def _repository_of(folder: str) -> str | None:

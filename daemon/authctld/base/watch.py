@@ -13,10 +13,11 @@ _Stamp = tuple[int, ...] | None
 _Stamps = dict[str, _Stamp]
 
 
-def _stamp(path: str) -> _Stamp:
+def stamp_of(path: str) -> _Stamp:
+    """Return what changes when the file or folder at `path` is written, replaced or removed."""
     try:
         info = os.stat(path)
-    except OSError:
+    except (OSError, ValueError):
         return None
     return (info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
 
@@ -30,21 +31,28 @@ class Watcher:
 
     def __init__(self) -> None:
         self._watched: dict[Callable[[], None], _Stamps] = {}
+        self._can_wait: set[Callable[[], None]] = set()  # for the next poll
         self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
 
-    def watch(self, paths: Iterable[Path | str], changed: Callable[[], None]) -> None:
+    def watch(
+        self, paths: Iterable[Path | str], changed: Callable[[], None], *, urgent: bool = True
+    ) -> None:
         """Call `changed` when one of `paths` does. This replaces its earlier paths."""
+        if not urgent:
+            self._can_wait.add(changed)
         known = self._watched.pop(changed, {})
-        stamps = {path: known[path] if path in known else _stamp(path) for path in map(str, paths)}
+        stamps = {p: known[p] if p in known else stamp_of(p) for p in map(str, paths)}
         if stamps:
             self._watched[changed] = stamps
         if stamps.keys() != known.keys():
             self._outdated.set()
 
-    def check(self) -> None:
-        """Look now. It takes a few microseconds for each file."""
+    def check(self, *, everything: bool = False) -> None:
+        """Look now at the urgent files. It takes a few microseconds for each."""
         for changed, stamps in list(self._watched.items()):
-            current = {path: _stamp(path) for path in stamps}
+            if changed in self._can_wait and not everything:
+                continue
+            current = {path: stamp_of(path) for path in stamps}
             if current != stamps:
                 stamps.update(current)
                 self._outdated.set()
@@ -53,7 +61,7 @@ class Watcher:
     async def run(self) -> None:
         try:
             while True:
-                self.check()
+                self.check(everything=True)
                 self._outdated.clear()
                 stamps = {path: s for each in self._watched.values() for path, s in each.items()}
                 await trio.to_thread.run_sync(self._wait_for_change, stamps, abandon_on_cancel=True)
@@ -63,5 +71,5 @@ class Watcher:
     def _wait_for_change(self, stamps: _Stamps) -> None:
         """It runs in a thread, which wakes at less cost than the loop and may hang on a mount."""
         while not self._outdated.wait(_STEP):
-            if any(_stamp(path) != stamp for path, stamp in stamps.items()):
+            if any(stamp_of(path) != stamp for path, stamp in stamps.items()):
                 return

@@ -30,8 +30,8 @@ class Bindings:
         if not (bound := self._config.current.folders):
             return None
         nearest = folders.binding(cwd, bound)
-        if nearest:
-            self._remember(nearest)  # it may have been made, or made again, since it was bound
+        if nearest and self._known.get(_identity(nearest) or "") != nearest:
+            self._remember(nearest)  # it has been made, or made again, since it was bound
         # Only a folder below the binding can say otherwise. A worktree counts as its repository.
         for start in dict.fromkeys((cwd, folders.project_of(cwd))):
             for folder in folders.upwards(start):

@@ -16,11 +16,12 @@ class Encoding(NamedTuple):
 
     def take(self, buffer: bytearray) -> dict[str, Any] | None:
         """Remove the first request from `buffer` and decode it. None until a whole one is there."""
-        level: list[Any] = [message := self.split(buffer)]
-        for _ in range(MAX_DEPTH + 1):
-            if not (level := [each for each in level if isinstance(each, dict | list)]):
+        message = self.split(buffer)
+        level: list[Any] = [message or {}]  # the maps and lists at one depth
+        for _ in range(MAX_DEPTH):
+            inside = (each.values() if type(each) is dict else each for each in level)
+            if not (level := [x for each in inside for x in each if type(x) in (dict, list)]):
                 return message
-            level = [x for each in level for x in (each.values() if type(each) is dict else each)]
         raise AuthctlError("bad_frame", f"a request may be nested at most {MAX_DEPTH} deep")
 
 

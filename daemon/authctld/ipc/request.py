@@ -52,7 +52,7 @@ class Request:
     peer: Peer
     # What the log's rows are about. With None, it is the profile in the field `name`.
     subjects: list[Subject] | None = None
-    # Set by a look-up whose profile only the config decides: what it has shown.
+    # Set by a look-up that would give anyone the same answer: what it has shown.
     repeatable: Shown | None = None
 
     @property

@@ -29,13 +29,13 @@ async def keep(
         await trio.sleep_forever()
     changed, failed = Bell(), False
     paths = [control.path, *(lock.path for lock in locks)]
-    watcher.watch(paths, changed.ring)
+    watcher.watch(paths, changed.ring, urgent=False)
     while not (reason := _reason_to_stop(control)):
         try:
             places.ensure_private(places.state_dir())
             is_locked = [lock.take() for lock in locks]
             control.mend()
-            watcher.watch([*paths, proxy_socket()], changed.ring)
+            watcher.watch([*paths, proxy_socket()], changed.ring, urgent=False)
             failed = not all(is_locked)
         except (AuthctlError, OSError) as error:
             if not failed:

@@ -9,6 +9,7 @@ from authctl.common.health import MAY_SERVE
 from authctl.common.messages import Empty, Selection
 from authctl.common.messages import lookup as messages
 from authctl.errors import AuthctlError
+from authctld.base.watch import stamp_of
 from authctld.config.schema import AUTO
 from authctld.credentials import LookUp, Outcome
 from authctld.ipc.operations import handles
@@ -21,15 +22,22 @@ from authctld.usage.rate_limits import check_stop_at
 async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
     profile, grant, rejected = fields.get("profile"), fields.get("grant"), fields.get("rejected")
     config = request.parts.config.current
+    # A binding also depends on which folder is at that path now.
+    cwd = fields.get("cwd") if config.folders and not profile else None
+    folder = cwd and stamp_of(cwd)
     choice = await request.choice(fields)
     around = request.parts.proxy.grants.around(choice.outer.key if choice.outer else None)
     tool = next((each.terms.tool for each in around if each.is_limited), None)
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected, tool)
     request.parts.admission.looked_up(shown.profile, request.peer.process.program or "")
-    named = profile or (None if config.folders else config.default_profile)
-    is_plain = named == shown.profile and not (rejected or grant or choice.outer)
-    if is_plain and config is request.parts.config.current:
+    by_config = choice.why in ("requested", "folder") or choice.profile == config.default_profile
+    is_plain = shown.profile == choice.profile and not (rejected or grant or choice.outer)
+    if by_config and is_plain and config is request.parts.config.current:
         request.repeatable = shown
+        if cwd:
+            request.repeatable = shown._replace(
+                again=lambda peer: stamp_of(cwd) == folder and shown.again(peer)
+            )
     return shown.reply
 
 
