@@ -33,9 +33,9 @@ class AuthctlError(Exception):
         return self.code in codes
 
     def for_a_job(self) -> AuthctlError:
-        """Return a copy whose fix does not run `authctl`, which cannot reach a job's own daemon."""
-        program = (self.fix or "").partition(" ")[0]  # a fix is a command line, and never prose
-        fix = None if program == "authctl" else self.fix
+        """Return a copy without a fix for the user's daemon, since a job has one of its own."""
+        # The sandbox's errors are about the machine, and never about a daemon.
+        fix = self.fix if isinstance(self.fix, Outside) or self.code == "sandbox" else None
         return AuthctlError(self.code, self.message, fix, self.retry_after)
 
     def about(self, subject: str) -> AuthctlError:

@@ -210,6 +210,11 @@ def test_a_spent_budget_is_for_the_jobs_owner_to_raise(home, standin):
     assert "from outside the run" in done.stderr
 
 
+def test_another_programs_command_stays_as_a_jobs_fix(home):
+    env = {"CLAUDE_CODE_USE_BEDROCK": "1", "AWS_REGION": "us-east-1", "AWS_PROFILE": "nobody"}
+    assert "Run: aws sso login --profile nobody" in job(home, "true", env=env, code=1).stderr
+
+
 def test_a_rejected_key_gets_no_advice_for_another_daemon(home, standin):
     env = with_key(standin) | {"ANTHROPIC_API_KEY": "sk-ant-api03-fake-unknown"}
     reply = job(home, CURL.replace("-sSNf", "-s"), env=env).stdout
