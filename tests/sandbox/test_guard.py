@@ -265,7 +265,7 @@ def test_a_held_file_that_may_be_the_hosts_keeps_its_secrets_from_the_next_run(h
     texts = {".envrc": "A=fake-secret\n", ".mcp.json": '{"token": "fake-secret"}'}
     tool = Shell(home, project, "--sandbox")
     # Until someone reads the pipe, this call is under way, and it makes no name that proves it.
-    tool("mkfifo pipe; echo > pipe & until grep -qE 'partner|fifo' /proc/$!/wchan; do :; done")
+    tool("mkfifo pipe; echo > pipe & until grep -q ') S' /proc/$!/stat; do :; done")
     for name, text in texts.items():
         home.write(project / "saved", text).replace(project / name)
     assert "fake-" not in tool("cat .envrc .mcp.json")

@@ -305,7 +305,7 @@ class Keeper:
         self.mounts.add(source, path, writable=False)
 
     def _show_tracked(self) -> None:
-        """The host's git writes its index last, so only now can we tell that it tracks a file."""
+        """Show git's version of the newly hidden files. Git writes its index after the files."""
         for path in list(self._newly_hidden):
             if copy := self.copies.get(path):
                 copy.take_in(again=[copy.name])
@@ -330,7 +330,7 @@ class Keeper:
                     self.look_at(path, is_hosts)
 
     def _follow_move(self, old: str, new: str) -> None:
-        """The mounts inside a folder move with it."""
+        """Rename our records of a folder that has moved, since its mounts have moved with it."""
 
         def moved(path: str) -> str:
             return new + path.removeprefix(old) if is_within(path, old) else path

@@ -66,12 +66,12 @@ class Request(NamedTuple):
 
 
 def interpreter() -> str:
-    """Ours, outside its virtual environment. It runs the sandbox's first process."""
+    """Return our Python, outside its virtual environment. It runs the first process."""
     return os.path.realpath(getattr(sys, "_base_executable", sys.executable))
 
 
 class Plan:
-    """Making one, and `finish`, refuse what can be refused. Neither changes a file."""
+    """What one sandbox will show. Making it, and `finish`, refuse bad input and change no file."""
 
     def __init__(self, request: Request, warn: Callable[[str], None]) -> None:
         self._request, self._warn, self._private = request, warn, _private()
@@ -284,7 +284,7 @@ def _protect_our_code(view: View) -> None:
 
 
 def _protect_linked_packages(theirs: str, view: View) -> None:
-    """uv installs by hard link, so a project's copy of a package may be the very one we run."""
+    """Make a project's package read-only if it is a hard link to one of ours, as uv makes them."""
     for ours in (path for path in sys.path if path.endswith("/site-packages")):
         for package in children(ours) if view.access(theirs) is Access.WRITE else ():
             twin = theirs + package.removeprefix(ours)
@@ -297,7 +297,7 @@ def _protect_linked_packages(theirs: str, view: View) -> None:
 
 
 def _system_secrets() -> Iterator[str]:
-    """Root owns /etc/shadow and the host's keys, so it needs no capability to read them."""
+    """Yield the system's private settings, such as /etc/shadow, which a root tool could read."""
     ahead = list(filter(os.path.isdir, _SYSTEM_SETTINGS))
     scripts = tuple(f"{folder}/{name}" for folder in ahead for name in _SETS_VARIABLES)
     while ahead:

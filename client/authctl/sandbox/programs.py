@@ -29,7 +29,7 @@ def system() -> View:
 
 
 def trusted(name: str, view: View) -> str | None:
-    """Where PATH has this program, leaving out the folders that the tool can write."""
+    """Find a program on the PATH, leaving out the folders that the tool can write."""
     for folder in filter(os.path.isabs, os.get_exec_path()):
         if (path := shutil.which(name, path=folder)) and not view.may_be_planted(path):
             return path
@@ -37,7 +37,10 @@ def trusted(name: str, view: View) -> str | None:
 
 
 def show_for(command: Sequence[str], view: View) -> list[str]:
-    """Returns the folders that may hold secrets: editable installs, and those beside programs."""
+    """Show the command's program and those on the PATH, and return the folders to search.
+
+    Those may hold secrets: editable installs, and the folders beside loose programs.
+    """
     words = command[:8] if os.path.basename(command[0]) in WRAPPERS else command[:1]
     venvs = [venv for word in words for venv in show(word, view)]
     folders = filter(os.path.isabs, dict.fromkeys(os.get_exec_path()))
@@ -49,7 +52,7 @@ def show_for(command: Sequence[str], view: View) -> list[str]:
 
 
 def show(program: str, view: View) -> list[str]:
-    """Show it and its interpreter. Returns the virtual environments that this took."""
+    """Show a program and its interpreter. Return the virtual environments that this took."""
     venvs, ahead, seen = [], [(program, False)], set[str]()
     while ahead and len(seen) < _MAX_STEPS:
         name, tool_chose = ahead.pop()
@@ -76,7 +79,7 @@ def show(program: str, view: View) -> list[str]:
 
 
 def _show_folder(folder: str, view: View) -> list[str]:
-    """Returns its subfolders, unless it is part of an installation."""
+    """Show a folder of the PATH. Return its subfolders, unless it is part of an installation."""
     real = resolve(folder)[0]
     if view.access(real) or view.may_be_planted(folder) or is_too_wide(real):
         view.links |= resolve(folder)[1] if view.access(real) is Access.READ else {}
@@ -98,7 +101,7 @@ def _show_folder(folder: str, view: View) -> list[str]:
 
 
 def _show_around(path: str, view: View) -> str | None:
-    """Returns the installation's prefix, if it has the usual `bin` and `lib`."""
+    """Show a program's installation. Return its prefix, if that has a `bin` and a `lib`."""
     if view.access(path):
         return None
     folder = os.path.dirname(path)

@@ -131,7 +131,7 @@ def restrict_git_config(top: str, view: View, settings: Iterable[Setting]) -> No
 
 
 def restrict_other_worktrees(git_folder: str, view: View) -> None:
-    """`git worktree prune` would take those that are out of sight for abandoned."""
+    """Make the entries of unseen worktrees read-only, or `git worktree prune` would remove them."""
     for entry in children(f"{git_folder}/worktrees"):
         if view.access(worktrees.tree_of(entry)) is not Access.WRITE:
             view.restrict(entry, Access.READ)
@@ -151,7 +151,7 @@ def hide_hard_links(roots: Iterable[str], view: View, more: Iterable[str]) -> No
 
 
 def _copy_linked(folder: str, view: View) -> None:
-    """A hook is often a link to a script among the project's files."""
+    """Guard what a folder's links lead to, since a hook is often a link to a project's script."""
     for link in filter(os.path.islink, children(folder)):
         view.restrict(link, Access.COPY)
 

@@ -195,7 +195,7 @@ class Session:
         os.close(plan.changes.descriptor)
 
     def _become_guard(self, to_init: socket.socket, to_run: socket.socket) -> None:
-        """No signal for the job or the terminal reaches this process."""
+        """Run the guard in this fork, where no signal for the job or the terminal reaches it."""
 
         def tell(kind: str, text: str) -> None:
             try:

@@ -40,7 +40,7 @@ def inherited(
     in_config: Collection[str],
     warn: Callable[[str], None],
 ) -> dict[str, str]:
-    """`named` are those of `--env`, and `in_config` those that the config expands."""
+    """Return the tool's variables. `named` are from `--env`, and the config expands `in_config`."""
     clean = environment.cleaned(ours)
     for name in named:
         is_ours = name.startswith("AUTHCTL_") or name in in_config or name in vault_variables.TOKENS

@@ -58,7 +58,11 @@ class View:
         return real
 
     def restrict(self, path: str, access: Access, *, pin: bool = True) -> None:
-        """Leave out `pin` only if the file would be found again under another folder."""
+        """Tighten the rule for a path, and give the tool copies of the links on the way to it.
+
+        `pin` keeps the folders above from being renamed. Leave it out only if the file would be
+        found again under another folder.
+        """
         real, links = resolve(path)
         for each, how in (*dict.fromkeys(links, Access.COPY).items(), (real, access)):
             now = self.access(each)

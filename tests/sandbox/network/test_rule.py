@@ -1,6 +1,9 @@
 """Which hosts and addresses pass. These are pure functions, so nothing is ever connected to."""
 
+import queue
+import signal
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -175,3 +178,14 @@ def test_the_users_own_servers_are_read_from_variables_and_files(tmp_path, monke
     }
     urls = ["git@git.corp:a/b.git", "ssh://git@b.corp:2222/a", "https://t@c.corp/a", "../a:b", "/a"]
     assert list(own.remotes(urls)) == [("git.corp", 22), ("b.corp", 2222), ("c.corp", 443)]
+
+
+def test_no_thread_of_the_network_takes_a_signal_that_is_meant_for_run(monkeypatch):
+    masks = queue.SimpleQueue()
+    namespace = SimpleNamespace(
+        close=lambda: masks.put(signal.pthread_sigmask(signal.SIG_BLOCK, ()))
+    )
+    monkeypatch.setattr("authctl.sandbox.network.Namespace", lambda _: namespace)
+    monkeypatch.setattr(Network, "_serve", lambda *_: None)
+    Network().attach(None)
+    assert {signal.SIGIO, signal.SIGINT} <= masks.get(timeout=60)

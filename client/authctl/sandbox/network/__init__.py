@@ -33,7 +33,7 @@ Handler = Callable[[socket.socket], None]
 
 
 class Network:
-    """Making one checks the flags, and changes nothing."""
+    """The network of one run. Making it checks the flags, and changes nothing."""
 
     files = staticmethod(names.files)
 
@@ -76,6 +76,8 @@ class Network:
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
             self._serve(namespace := Namespace(inside))
+            if not self._published:
+                spawn(namespace.close)
         except OSError as error:
             message = f"the kernel refused to set up the sandbox's network ({error.strerror})"
             message += ". It needs NAT in nftables, unless you pass --no-network"
@@ -84,8 +86,6 @@ class Network:
             ) from None
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        if not self._published:
-            spawn(namespace.close)
 
     def close(self) -> str:
         """Call it once the sandbox has ended. Returns what to tell the user, if anything."""
