@@ -9,7 +9,6 @@ BASE_URL = "https://api.anthropic.com"
 VERSION = "2023-06-01"
 OAUTH_BETA = "oauth-2025-04-20"
 PAYER_HEADER = "authctl-profile"  # the proxy adds it to a reply that a fallback has paid for
-AUTH_HEADERS = ("authorization", "x-api-key")
 
 
 def origin(url: str) -> str:
