@@ -171,7 +171,7 @@ def batch_of(count, model=HAIKU):
     return {"requests": [{"custom_id": "a", "params": request(model, max_tokens=4000)}] * count}
 
 
-@pytest.mark.parametrize("rename", [False, True])
+@pytest.mark.parametrize("rename", [None, "at once", "after a restart"])
 async def test_a_batch_counts_against_a_later_budget_until_its_results_are_fetched(
     tmp_path, rename
 ):
@@ -181,6 +181,9 @@ async def test_a_batch_counts_against_a_later_budget_until_its_results_are_fetch
     answer(attempt, 200)
     attempt.feed(b'{"id": "b_1"}')
     attempt.settle(whole=True)
+    if rename == "after a restart":
+        await books.admission.save()
+        books = Books(tmp_path, '[profiles.new]\nkind = "api_key"')
     if rename:
         await books.admission.rename_profile("work", "new")
     await books.admission.save()

@@ -1,12 +1,10 @@
 """Keep each subscription's latest figures on disk, so that `stop_at` binds across a restart."""
 
-import contextlib
 import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypedDict
 
-import msgspec
 import trio
 
 from authctl.errors import AuthctlError
@@ -16,6 +14,8 @@ from authctld.base.notes import Note
 
 
 class _Stored(TypedDict):
+    """A SubscriptionLimit, as a type that can be checked at run time."""
+
     used_percent: float
     reset_at: int | None
     seen_at: int
@@ -27,9 +27,7 @@ class Figures:
     def __init__(self, folder: Path, nursery: trio.Nursery) -> None:
         self._note, self._nursery = Note(folder / "subscription-limits.json"), nursery
         self._unsaved = self._saving = self._warned = False
-        self.known: dict[str, Windows] = {}
-        with contextlib.suppress(AuthctlError, msgspec.ValidationError):  # the next reply has them
-            self.known = msgspec.convert(self._note.read() or {}, dict[str, dict[str, _Stored]])
+        self.known: dict[str, Windows] = self._note.get("limits", dict[str, dict[str, _Stored]])
 
     def keep(self, names: Iterable[str], windows: Windows) -> None:
         for name in names:
@@ -45,7 +43,7 @@ class Figures:
                 self._unsaved, now = False, time.time()
                 self.known = {name: old for name, old in self.known.items() if still_true(old, now)}
                 try:
-                    await trio.to_thread.run_sync(self._note.write, dict(self.known))
+                    await trio.to_thread.run_sync(self._note.write, {"limits": dict(self.known)})
                 except AuthctlError as error:
                     if not self._warned:
                         log.warning("a restart would forget subscription limits: %s", error.message)

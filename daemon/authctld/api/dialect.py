@@ -23,7 +23,7 @@ class Call:
     """A whole request."""
 
     method: str
-    # Into `Dialect.request`: the path and query that the tool sent. Out of it: an absolute URL.
+    # Into a dialect's `request`: the path and query that the tool sent. Out of it: an absolute URL.
     url: str = field(repr=False)
     # Without host, content-length and hop-by-hop headers: the sender adds its own.
     headers: Headers = field(repr=False)
@@ -41,24 +41,3 @@ class Translation(Protocol):
     def feed(self, data: bytes) -> bytes: ...
 
     def finish(self) -> bytes: ...
-
-
-class Dialect(Protocol):
-    @property
-    def name(self) -> str:
-        """Of the cloud, as messages give it. In lower case it is the key in the table of models."""
-
-    def request(self, call: Call) -> Call:
-        """Translate and address what a tool sent. The result is not signed yet.
-
-        It raises AuthctlError("unsupported") for what the upstream lacks.
-        """
-
-    def is_own_api(self, path: str) -> bool:
-        """Whether a path belongs to the upstream's own API, which passes through."""
-
-    def meaning(self, status: int, headers: Headers) -> tuple[int, Headers]:
-        """The head that the plain API would have given this refusal. It decides on retries."""
-
-    def reply(self, call: Call, status: int, headers: Headers) -> Translation | None:
-        """None if the reply to `call`, as the tool sent it, passes unchanged."""

@@ -50,13 +50,16 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CloudDialect:
-    name: ClassVar[str]
+    """Translates between the plain API and one cloud's."""
+
+    name: ClassVar[str]  # as messages give it. In lower case, it is a key in the table of models
     own_api: ClassVar[re.Pattern[str]]  # the paths of the cloud's own API that pass through
 
     base_url: str
     model_ids: Mapping[str, str]  # the profile's, which come before our own rules
 
     def request(self, call: Call) -> Call:
+        """Translate and address a tool's call, unsigned. Raises AuthctlError if it cannot."""
         path, _, query = call.url.partition("?")
         # A server that resolves these would let a grant reach the cloud's other services.
         if {".", ".."} & set(re.split(r"[/\\;]", unquote(path))):
@@ -71,6 +74,7 @@ class CloudDialect:
         return bool(self.own_api.fullmatch(path))
 
     def reply(self, call: Call, status: int, headers: Headers) -> Translation | None:
+        """Return what translates the reply to a tool's call, or None if it passes unchanged."""
         if status < 400:
             return None
         _, headers = self.meaning(status, headers)
@@ -80,6 +84,7 @@ class CloudDialect:
         return Whole(plain_headers(headers, b"application/json"), convert)
 
     def meaning(self, status: int, headers: Headers) -> tuple[int, Headers]:
+        """Return the head that the plain API would give this refusal, which decides on retries."""
         # From the plain API a 429 that names no time is a spend limit. Here it is a busy moment.
         if status == 429 and not any(header(headers, name) for name in _WAITS):
             return status, [*headers, (b"retry-after", b"1")]
@@ -90,7 +95,7 @@ class CloudDialect:
         raise NotImplementedError
 
     def pass_through(self, call: Call, query: str) -> Call:
-        """The same for a call to the cloud's own API."""
+        """Address a call to the cloud's own API."""
         raise NotImplementedError
 
     def url(self, address: str, query: str) -> str:
@@ -98,7 +103,7 @@ class CloudDialect:
         return f"{address}?{urlencode(pairs, quote_via=quote)}" if pairs else address
 
     def asked(self, call: Call) -> Asked:
-        """For one of the two calls that every cloud has."""
+        """Return the model that a message or a token count names. Refuse any other call."""
         if call.method != "POST" or call.url not in (MESSAGES, COUNT_TOKENS):
             raise self.lacks(call)
         try:
@@ -140,7 +145,7 @@ def with_version(headers: Headers, asked: Asked) -> Headers:
 
 
 def version_field(call: Call, asked: Asked, first: str) -> dict[str, object]:
-    """For a cloud that wants the API version in the body, and calls the first one `first`."""
+    """Return the API version as a field of the body. The cloud calls the first one `first`."""
     if "anthropic_version" in call.body.fields:
         return {}
     version = _api_version(call.headers, asked)
@@ -188,7 +193,7 @@ class Whole:
 
 
 def plain_headers(headers: Headers, content_type: bytes) -> Headers:
-    """For a body of our own making."""
+    """Return a reply's headers as they must be for a body of our own making."""
     ours = [(b"content-type", content_type)]
     if request_id := next(filter(None, (header(headers, name) for name in _REQUEST_IDS)), None):
         ours.append((b"request-id", request_id))
