@@ -19,28 +19,17 @@ from authctld.base.watch import Watcher
 from authctld.config.file import ConfigFile
 from authctld.credentials import checks, screening
 from authctld.credentials.broker import Broker, Caller, Outcome, Status
-from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
-from authctld.credentials.profiles import Profiles, edits, gateways, proxy_login, transfer
+from authctld.credentials.kinds.table import CONFIG_KEYS
+from authctld.credentials.profiles import Profiles, edits, gateways, transfer
 from authctld.credentials.profiles.rename import rename
-from authctld.credentials.signing import Mask, Signer, signer_of
+from authctld.credentials.signing import Signer, signer_of
 from authctld.credentials.store.store import Section, Store
 
 if TYPE_CHECKING:
     from authctld.credentials.logins import Logins
     from authctld.credentials.sharing import Fleet
 
-__all__ = [
-    "CONFIG_KEYS",
-    "Caller",
-    "Credentials",
-    "LookUp",
-    "Mask",
-    "Outcome",
-    "Section",
-    "Shown",
-    "Signer",
-    "Status",
-]
+__all__ = ["CONFIG_KEYS", "Caller", "Credentials", "Outcome", "Signer", "Status"]
 
 LookUp = Literal["headers", "token"]
 
@@ -71,7 +60,6 @@ class Credentials:
         self._profiles = profiles = Profiles(
             config, store, log, nursery, clock, lambda name: self.sharing.of(name)
         )
-        proxy_login.follow(profiles)
         watcher.watch(store.files, store.check_files)
         self._broker = broker = Broker(profiles, watcher, news)
 
@@ -87,7 +75,7 @@ class Credentials:
         self.plan_add = partial(edits.plan_add, profiles)
         self.add = partial(checks.add, profiles, broker)
         self.use = partial(checks.use, profiles, broker)
-        self.configure = partial(proxy_login.configure, profiles)
+        self.configure = partial(edits.configure, profiles)
         self.trust = partial(edits.trust, profiles)
         self.logout = partial(edits.logout, profiles)
         self.remove = partial(edits.remove, profiles)
@@ -141,7 +129,7 @@ class Credentials:
 
     def tool_variables(self, profile: str) -> dict[str, str]:
         """Return the variables that point a tool at the proxy in its cloud's own way."""
-        return dict(KINDS[self.profile(profile).kind].spec.tool_variables)
+        return dict(self._profiles.kind(self.profile(profile)).spec.tool_variables)
 
     @cached_property
     def logins(self) -> "Logins":

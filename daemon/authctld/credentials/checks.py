@@ -19,6 +19,7 @@ from authctld.credentials.broker import Broker, Caller, Outcome
 from authctld.credentials.kinds.kind import Credential
 from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.profiles import DEFAULT, Profiles, edits
+from authctld.credentials.profiles.transaction import ConfigChanges
 
 
 async def add(
@@ -86,7 +87,7 @@ async def use(
     profiles: Profiles, broker: Broker, name: str, folder: str | None, *, agreed: bool
 ) -> None:
     """Make `name` the default, or bind `folder` to it. A subscription needs the user's consent."""
-    changes, picked, choices = edits.ConfigChanges(), None, profiles.records.choices
+    changes, picked, choices = ConfigChanges(), None, profiles.records.choices
     if name != AUTO:
         changes = edits.consent(profiles, name, (await broker.status(name))[name].about, agreed)
     elif not folder:

@@ -2,7 +2,7 @@
 
 import shlex
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from authctl.common.messages import profiles as messages
 from authctl.common.text import clean_secret
@@ -10,7 +10,6 @@ from authctl.errors import AuthctlError
 from authctld.api.issuers import PROVIDERS, AuthServer, discover
 from authctld.base.peer import Peer
 from authctld.base.secret import Secret
-from authctld.credentials.kinds.kind import Kind
 from authctld.credentials.kinds.oauth import OAuth
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.oauth.browser import BrowserLogin
@@ -18,6 +17,7 @@ from authctld.credentials.oauth.device import device_login
 from authctld.credentials.oauth.login import Login
 from authctld.credentials.oauth.tokens import Tokens
 from authctld.credentials.profiles import Profiles, edits
+from authctld.credentials.profiles.transaction import ConfigChanges
 
 _REDIRECTS = ("redirect_port", "redirect_uri")
 
@@ -47,26 +47,21 @@ class Logins:
         profiles = self._profiles
         settings = _settings(profiles, name, settings)
         new = edits.draft(profiles, name, settings)
-
-        def checked(kind: Kind) -> OAuth:
-            """Raise now what would otherwise come after the user has been through a browser."""
-            assert isinstance(kind, OAuth)
-            new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
-            profiles.config.check_writable(new.changes)
-            return kind
-
-        kind = checked(new.kind)
+        kind = cast(OAuth, new.kind)
         await edits.ask_to_publish(profiles, name, peer)
         server = await _server(kind)
         known: StoredSecret = {}
-        published: edits.ConfigChanges = {}
+        published: ConfigChanges = {}
         if server.issuer:
             known = {"issuer": kind.profile.options["issuer"], "token_url": server.token_url}
             # With no token_url in the config, the login's own record can give it.
             wanted = new.changes if "token_url" in kind.profile.options else published
             wanted["profiles", name, "token_url"] = server.token_url
             settings["token_url"] = server.token_url
-            kind = checked(edits.draft(profiles, name, settings).kind)
+            kind = cast(OAuth, edits.draft(profiles, name, settings).kind)
+        # Raise now what would otherwise come after the user has been through a browser.
+        new.changes.update(edits.consent(profiles, name, kind.describe(), agreed))
+        profiles.config.check_writable(new.changes)
         known.update(_client_secret(profiles, kind, client_secret))
         endpoint = kind.endpoint(known)
 

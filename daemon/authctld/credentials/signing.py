@@ -13,11 +13,14 @@ from authctl.common import api
 from authctl.common.messages.lookup import SubscriptionLimit
 from authctld.accounts.account import Account, billed
 from authctld.api.dialect import Call, Headers
-from authctld.credentials.kinds.kind import AwsKeys, Credential
+from authctld.base.secret import Secret
+from authctld.credentials.kinds.kind import Credential
 
 _SHORTEST = 8  # a shorter value is as likely to be a word of an error message
 # In an answer, only what no model writes by chance. A local server's key may be "not-needed".
 _SHORTEST_IN_AN_ANSWER = 20
+# As `html.escape` does it. That module's tables would take half a megabyte.
+_HTML = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&#x27;"})
 SECRET_NAME = re.compile(r"auth|cookie|credential|key|pass|secret|sig|token", re.IGNORECASE)
 
 
@@ -79,7 +82,7 @@ class Signer:
         # fewer values count there, and the API's own answers are never changed.
         named = {**credential.headers, **credential.params}.items()
         secrets = [secrets[0], *(value for name, value in named if SECRET_NAME.search(name))]
-        secrets += [each.reveal() for each in self._aws_keys or () if each]
+        secrets += [each.reveal() for each in self._aws_keys]
         is_the_api = api.origin(self.base_url) == api.BASE_URL
         self._in_answers = () if is_the_api else spellings(secrets, _SHORTEST_IN_AN_ANSWER)
 
@@ -135,20 +138,12 @@ def spellings(secrets: Iterable[str], shortest: int) -> tuple[bytes, ...]:
         for secret in {value, *value.split()[-1:]}:  # the token of `Bearer TOKEN`
             if len(secret) >= shortest:
                 in_json, in_url = json.dumps(secret)[1:-1], quote(secret, safe="")
-                found |= {secret, in_json, in_json.replace("/", "\\/"), _in_a_page(secret)}
+                found |= {secret, in_json, in_json.replace("/", "\\/"), secret.translate(_HTML)}
                 found |= {in_url, quote(secret), quote_plus(secret), quote(in_url)}
     return tuple(sorted((each.encode(errors="replace") for each in found), key=len, reverse=True))
 
 
-def _in_a_page(secret: str) -> str:
-    if set(secret).isdisjoint("&<>\"'"):
-        return secret
-    import html  # its tables take half a megabyte, and few secrets need it
-
-    return html.escape(secret)
-
-
-def _sigv4(keys: AwsKeys, call: Call, url: str, headers: Headers) -> Headers:
+def _sigv4(keys: Sequence[Secret], call: Call, url: str, headers: Headers) -> Headers:
     """Return the headers with AWS's signature in place of the bearer token."""
     from botocore.auth import SigV4Auth
     from botocore.awsrequest import AWSRequest
@@ -160,12 +155,11 @@ def _sigv4(keys: AwsKeys, call: Call, url: str, headers: Headers) -> Headers:
         # Only those that carry meaning are covered. A company's proxy may rewrite the others.
         if name.startswith((b"content-type", b"x-amz", b"anthropic-")):
             request.headers[name.decode()] = value.decode(errors="replace")
-    key_id, secret, token = keys
-    plain = Credentials(key_id.reveal(), secret.reveal(), token.reveal() if token else None)
+    key_id, secret, *token = map(Secret.reveal, keys)
     digest = hashlib.sha256()
     for piece in call.body.pieces:
         digest.update(piece)
-    auth: Any = SigV4Auth(plain, *call.aws_scope)
+    auth: Any = SigV4Auth(Credentials(key_id, secret, *token), *call.aws_scope)
     auth.payload = lambda _: digest.hexdigest()  # it would want the body in one piece
     auth.add_auth(request)
     return [pair for pair in headers if pair[0] != b"authorization"] + [

@@ -14,7 +14,7 @@ import trio
 
 from authctl import AuthctlError
 from authctld.base.events import Events
-from authctld.credentials.kinds.claude_code import keychain
+from authctld.credentials.kinds.claude_code import credentials
 from authctld.credentials.store.store import Store
 from harness import claude
 from harness.disk import Disk
@@ -213,7 +213,7 @@ async def test_a_login_that_turns_up_in_the_keychain_is_not_spent(
     item = claude.document(world.issuer.issue())
     async with running(tmp_path, world.clock) as rig:
         monkeypatch.setattr(
-            keychain, "read_item", AsyncMock(return_value=item)
+            credentials, "read_item", AsyncMock(return_value=item)
         )  # no file tells of that
         for _ in range(2):
             with contextlib.suppress(AuthctlError):

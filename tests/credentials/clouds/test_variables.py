@@ -161,6 +161,13 @@ def test_env_serves_the_cloud_of_a_daemon_started_by_hand(home, sky, kind):
     assert plain_client(home, "env").messages.create(**HELLO).content
 
 
+def test_env_gives_a_tool_the_variables_of_the_cloud_that_it_selects(home, sky):
+    home.start_daemon(shells(home, sky)["vertex"])
+    show = ("sh", "-c", 'echo "$ANTHROPIC_VERTEX_BASE_URL" "$ANTHROPIC_BASE_URL"')
+    ours, plain = home.run("run", "--any-path", "--", *show).stdout.split()
+    assert ours == f"{plain}/v1"
+
+
 def test_env_names_a_bad_variable_and_does_not_pay_with_another(home, standin):
     direct = {"ANTHROPIC_API_KEY": standin.add_key(), "ANTHROPIC_BASE_URL": standin.url}
     home.start_daemon(direct | BEDROCK | {"AWS_REGION": "example.com/"})

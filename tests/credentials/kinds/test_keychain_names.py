@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from authctld.base.claude_code import config_dir
-from authctld.credentials.kinds.claude_code import keychain
+from authctld.credentials.kinds.claude_code import credentials
 
 
 @pytest.mark.parametrize(
@@ -29,5 +29,5 @@ async def test_the_item_is_named_as_claude_code_names_it(
     home.write("Library/Keychains/login.keychain-db", "")
     home.program("security", """#!/bin/sh\nprintf '{"account": "%s", "item": "%s"}' "$3" "$6"\n""")
     suffix = f"-{hashlib.sha256(hashed.encode()).hexdigest()[:8]}" if hashed else ""
-    asked = await keychain.read_item(config_dir(configured))
+    asked = await credentials.read_item(config_dir(configured))
     assert asked == {"account": account, "item": f"Claude Code-credentials{suffix}"}

@@ -1,4 +1,4 @@
-"""A kind is one file, and one line in the table."""
+"""A kind is one file, and one entry in the table."""
 
 import shutil
 from pathlib import Path
@@ -20,8 +20,9 @@ def test_a_new_kind_with_a_secret_works_everywhere(home, standin, tmp_path):
         shutil.copytree(Path(authctld.__file__).parent, tmp_path / "authctld") / "credentials/kinds"
     )
     (kinds / "voucher.py").write_text(KIND)
-    table, last = kinds / "table.py", '    "env": "env:Env",\n'
-    table.write_text(table.read_text().replace(last, f'{last}    "voucher": "voucher:Voucher",\n'))
+    table, last = kinds / "table.py", '    "env": env.Env,\n'
+    text = table.read_text().replace("keys, oauth", "keys, oauth, voucher")
+    table.write_text(text.replace(last, f'{last}    "voucher": voucher.Voucher,\n'))
     home.start_daemon({"PYTHONPATH": str(tmp_path)})
 
     key = standin.add_key()

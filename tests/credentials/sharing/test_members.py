@@ -170,7 +170,7 @@ async def test_a_lasting_outage_and_an_ending_token_are_told_once(
     site, autojump_clock, monkeypatch
 ):
     a, told = (await site.pair("work"))[0], []
-    monkeypatch.setattr(Alerts, "_notify", lambda _, title, facts: told.append(facts))
+    monkeypatch.setattr(Alerts, "_notify", lambda *facts, **_: told.append(facts[-1]))
     a.rig.nursery.start_soon(Alerts(a.rig.credentials, Bell(), a.folder, a.rig.nursery).run)
     for seconds in (200, 2000):
         assert not told
@@ -178,7 +178,7 @@ async def test_a_lasting_outage_and_an_ending_token_are_told_once(
         a.fail(None), await trio.sleep(200)
     site.vault.token = {"ttl": 7000, "creation_ttl": 86400}
     await trio.sleep(2000)
-    assert ["operator" in told[0]["FIX"], told[1]["FIX"][-8:], len(told)] == [True, "/a/token", 2]
+    assert ["operator" in told[0], told[1][-8:], len(told)] == [True, "/a/token", 2]
     assert "will end our token within 2 h" in a.problems
     site.vault.token["ttl"] = 86400
     await trio.sleep(60)

@@ -12,7 +12,7 @@ from authctld.base.events import Events
 from authctld.base.secret import Secret
 from authctld.credentials.profiles import transfer
 from authctld.credentials.store import desktop_keyring, systemd_credential
-from authctld.credentials.store.archive import Archive
+from authctld.credentials.store.envelope import Archive
 from authctld.credentials.store.holders import HOLDERS
 from authctld.credentials.store.secrets import plain
 from authctld.credentials.store.store import Store

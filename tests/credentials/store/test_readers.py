@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from authctl import AuthctlError
 from authctl.cli.commands.export import is_archive
 from authctld.base.secret import Secret
-from authctld.credentials.store.archive import Archive
-from authctld.credentials.store.envelope import EXPORT, STORE, Envelope
+from authctld.credentials.store.envelope import EXPORT, STORE, Archive, Envelope
 from authctld.credentials.store.passphrase import derive
 from authctld.credentials.store.secrets import plain
 

@@ -5,7 +5,7 @@ import pytest
 from authctl import AuthctlError
 from authctld.base.secret import Secret
 from authctld.credentials.profiles import transfer
-from authctld.credentials.store.archive import Archive
+from authctld.credentials.store.envelope import Archive
 from authctld.credentials.store.passphrase import new_key
 from harness.rig import URL, add_login, running
 

@@ -127,7 +127,7 @@ class Broker:
         return self._renewers.get(name) or self._renewers[self._profiles.get(name).name]
 
     def _fallbacks(self, first: Renewer) -> list[str]:
-        others = (self._renewers[name] for name in first.profile.fallback if name in self._renewers)
+        others = filter(None, map(self._renewers.get, first.profile.fallback))
         about, proxy = first.state.about, Caller("proxy")
         return [o.state.name for o in others if _may_replace(about, o.state.about, proxy)]
 

@@ -94,7 +94,7 @@ class Renewer:
             await self._next_change()
 
     async def get(self, refused: Container[str] = ()) -> Credential:
-        """A valid credential that is not among the generations `refused`."""
+        """Return a valid credential that is not among the generations `refused`."""
         await self._asked()
         credential = self.state.credential
         if credential and credential.generation in refused and not self.state.about.renews:
@@ -261,7 +261,7 @@ class Renewer:
 
 
 def _explained(error: Exception, doing: str) -> AuthctlError:
-    """A copy, whose traceback keeps no secret alive."""
+    """Return the error as a state holds it: a copy, whose traceback keeps no secret alive."""
     if isinstance(error, AuthctlError):
         code = "missing" if error.code == "bad_input" else error.code
         return AuthctlError(code, error.message, error.fix, error.retry_after)

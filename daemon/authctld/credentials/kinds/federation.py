@@ -1,6 +1,5 @@
 """Workload identity federation: an identity token buys a short-lived Anthropic token."""
 
-import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +20,7 @@ from authctld.credentials.kinds.kind import Accepted, Credential, Description, K
 from authctld.credentials.kinds.records import PARTS, ExchangedToken, check_origins
 from authctld.credentials.oauth.endpoint import JWT_BEARER, Endpoint
 from authctld.credentials.oauth.tokens import Assertion, Failed, Refused, Tokens
+from authctld.credentials.store.secrets import digest
 
 _IDENTITIES = ("identity_token_file", "identity_command", "identity_profile")
 _SENT = ("federation_rule_id", "organization_id", "service_account_id", "workspace_id")
@@ -229,4 +229,4 @@ class Federation(Kind):
     def _settings(self) -> str:
         """Return a hash of all that decides whose token it is, and where it goes."""
         values = [self.profile.options.get(key) for key in (*_IDENTITIES, *_SENT, "env")]
-        return Secret(json.dumps([values, self.describe().origins], sort_keys=True)).fingerprint()
+        return digest([values, self.describe().origins])

@@ -21,15 +21,17 @@ from authctld.base.secret import Secret
 from authctld.config.fields import Table
 from authctld.config.file import ConfigFile
 from authctld.config.schema import Profile
-from authctld.credentials.kinds import records
-from authctld.credentials.kinds.records import PARTS, STORED, Part, StoredSecret, check_origins
+from authctld.credentials.kinds.records import PARTS, Part, Records, StoredSecret, check_origins
 from authctld.credentials.oauth.endpoint import Endpoint
 from authctld.credentials.release import Gate
 from authctld.credentials.store.store import Store
 
 T = TypeVar("T")
 Accepted = tuple[StoredSecret, dict[str, Any]]  # what to store, and the settings that it implies
-SUBSCRIPTION_PREFIX = "sk-ant-oat"
+# Stands in the config for a gateway's secret. So even while the store is locked it is known which
+# profiles need it, and none goes to its gateway with a part missing.
+STORED = "<stored>"
+_SUBSCRIPTION_PREFIX = "sk-ant-oat"
 _WARN_AHEAD = 3 * 86400.0  # seconds, so that Friday's status tells of Monday's trouble
 
 
@@ -83,15 +85,9 @@ class Description(NamedTuple):
 
     def seeing(self, secret: Secret) -> "Description":
         """Recognise a subscription's token, whatever kind the user declared."""
-        if not secret.reveal().startswith(SUBSCRIPTION_PREFIX):
+        if not secret.reveal().startswith(_SUBSCRIPTION_PREFIX):
             return self
         return self._replace(subscription=True, scheme="key" if self.scheme == "key" else "oauth")
-
-
-class AwsKeys(NamedTuple):
-    access_key_id: Secret
-    secret_key: Secret
-    session_token: Secret | None
 
 
 @dataclass(frozen=True)
@@ -107,7 +103,8 @@ class Credential:
     secrets: tuple[Secret, ...] = field(default=(), compare=False)
     # Set where the upstream does not speak the plain API, so that tools need the proxy.
     dialect: CloudDialect | None = field(default=None, repr=False, compare=False)
-    aws_keys: AwsKeys | None = field(default=None, compare=False)  # these sign each request
+    # These sign each request: the key's id, its secret, and any session token.
+    aws_keys: tuple[Secret, ...] = field(default=(), compare=False)
     # The broker sets these.
     generation: str = field(default="", compare=False)
     standing: Standing = field(default_factory=Standing, repr=False, compare=False)
@@ -137,7 +134,7 @@ class Context:
 
     def __init__(self, config: ConfigFile, store: Store, clock: Clock, nursery: trio.Nursery):
         self.config, self.store, self.clock = config, store, clock
-        self.records = records.Records(store)
+        self.records = Records(store)
         self.nursery = nursery  # for work that outlives a renewal
         self._kept: dict[Hashable, Any] = {}
 

@@ -10,9 +10,6 @@ from authctld.credentials.store.store import Section, Store
 Origins = dict[str, str]  # where a secret may be sent, by config key
 Part = Literal["headers", "params"]
 PARTS: dict[Part, str] = {"headers": "header", "params": "param"}
-# Stands in the config for a gateway's secret. So even while the store is locked it is known which
-# profiles need it, and none goes to its gateway with a part missing.
-STORED = "<stored>"
 
 
 class StoredSecret(TypedDict, total=False):

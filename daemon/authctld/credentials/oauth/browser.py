@@ -28,6 +28,12 @@ _ENTRA = re.compile(r"/([0-9a-f-]{36}|\{tenantid\})/v2\.0$")
 _ERROR_CODE = re.compile(r"[a-z_]{1,40}")
 _MAX_REQUEST = 64 * 1024  # browsers send all of localhost's cookies
 _READ_TIMEOUT = 10.0
+_HEADERS = {
+    "content-type": "text/html; charset=utf-8",
+    "cache-control": "no-store",
+    "referrer-policy": "no-referrer",
+    "connection": "close",
+}
 _PAGE = (
     '<!doctype html><html lang="en"><meta charset="utf-8"><title>authctl</title>'
     '<body style="font: 1.2rem system-ui; margin: 20vh auto; max-width: 32rem"><p>{}</p>'
@@ -138,9 +144,11 @@ class BrowserLogin(Login):
 
     async def _take(self, read: Callable[[str], Secret], text: str, *, pasted: bool) -> None:
         """Redeem the code in `text`. A mistake raises `bad_input`, and other failures end it."""
-        sent = self._attempt.verifier, self._attempt.redirect_uri, self._attempt.state
+        fields = {"grant_type": "authorization_code", "redirect_uri": self._attempt.redirect_uri}
+        fields |= {"state": self._attempt.state} if self._endpoint.provider else {}
         try:
-            await self._redeem(partial(self._endpoint.redeem, read(text), *sent))
+            proof = {"code": read(text), "code_verifier": self._attempt.verifier}
+            await self._redeem(partial(self._endpoint.grant, fields | proof))
         except (Refused, Failed) as error:
             problem = explain(error, "the code")
             if pasted and isinstance(error, Refused) and error.code == "invalid_grant":
@@ -187,18 +195,9 @@ async def serve(stream: trio.abc.Stream, callback: str, answer: Answer) -> None:
         # The answer ends the login, and so this server. The browser still gets its page.
         with trio.CancelScope(shield=True):
             status, words = await answer(query) if ours else (404, "Nothing is here.")
+            page = _PAGE.format(html.escape(words)).encode()
+            headers = [("content-length", str(len(page))), *_HEADERS.items()]
+            reply = connection.send(h11.Response(status_code=status, headers=headers))
+            reply += b"" if request.method == b"HEAD" else connection.send(h11.Data(data=page))
             with trio.fail_after(_READ_TIMEOUT):
-                await stream.send_all(_page(connection, status, words, request.method != b"HEAD"))
-
-
-def _page(connection: h11.Connection, status: int, words: str, with_body: bool) -> bytes:
-    page = _PAGE.format(html.escape(words)).encode()
-    headers = {
-        "content-type": "text/html; charset=utf-8",
-        "content-length": str(len(page)),
-        "cache-control": "no-store",
-        "referrer-policy": "no-referrer",
-        "connection": "close",
-    }
-    head = connection.send(h11.Response(status_code=status, headers=list(headers.items())))
-    return head + connection.send(h11.Data(data=page)) if with_body else head
+                await stream.send_all(reply)

@@ -48,11 +48,6 @@ class Endpoint:
     params: Mapping[str, str] = field(default_factory=dict, repr=False)
     timeout: float = _PATIENCE
 
-    async def redeem(self, code: Secret, verifier: Secret, redirect_uri: str, state: str) -> Tokens:
-        fields = {"grant_type": "authorization_code", "redirect_uri": redirect_uri}
-        fields |= {"state": state} if self.provider else {}
-        return await self.grant({**fields, "code": code, "code_verifier": verifier})
-
     async def refresh(self, old: Tokens) -> Tokens:
         assert old.refresh is not None
         return await self.grant({"grant_type": "refresh_token", "refresh_token": old.refresh}, old)

@@ -1,8 +1,6 @@
 """The one owner of profiles: their settings, their records, every edit, and the default."""
 
 import contextlib
-import hashlib
-import json
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import NamedTuple, Protocol
@@ -13,6 +11,7 @@ from authctl.common.places import edit_command
 from authctl.errors import AuthctlError
 from authctld.accounts.figures import Figures
 from authctld.activity.log import ActivityLog
+from authctld.base import network
 from authctld.base.clock import Clock
 from authctld.base.events import Change
 from authctld.base.log import log
@@ -25,7 +24,7 @@ from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.profiles.transaction import Transaction
 from authctld.credentials.release import Gate
 from authctld.credentials.reveal import RevealLevels
-from authctld.credentials.store.secrets import plain, secrets_in
+from authctld.credentials.store.secrets import digest, plain, secrets_in
 from authctld.credentials.store.store import Store
 
 DEFAULT = "default"  # in `choices`: what `use` last chose, in case the config goes missing
@@ -76,6 +75,9 @@ class Profiles(Context):
         self._edit_lock = trio.Lock()
         self.levels = RevealLevels(config, store.path.parent, self._source_of)
         self.gate = Gate(self.levels, config, log, clock)
+        self._proxies: dict[str, Secret] = {}
+        config.events.subscribe(lambda _: self._release_proxies())
+        self._release_proxies()
 
     @property
     def all(self) -> Mapping[str, Profile]:
@@ -226,18 +228,22 @@ class Profiles(Context):
         secrets = self.records.secrets
         record = "unknown" if secrets.locked else secrets.get(profile.name)
         facts = [profile.kind, profile.base_url, dict(profile.options), plain(record)]
-        text = json.dumps(facts, sort_keys=True, default=_plain)
-        return hashlib.sha256(text.encode()).hexdigest()
+        return digest(facts)
+
+    def _release_proxies(self) -> None:
+        """Give the network the proxy's stored password, for as long as the store is open."""
+        records = {} if self.store.problem else self.records.proxies.all()
+        if self._proxies != (held := {url: each["secret"] for url, each in records.items()}):
+            self._proxies = held
+            network.stored_proxies = self.gate.release(None, "proxy", held) if held else {}
 
     def _source_of(self, profile: Profile) -> str | None:
         spec = KINDS[profile.kind].spec
         facts = {**profile.options, **self.kind(profile).describe().details}
-        in_config = {key: v.fingerprint() for key, v in facts.items() if isinstance(v, Secret)}
         needs_stored = spec.prompt and not spec.secret_is_optional
-        if facts.get("stored_secret") or (needs_stored and "key" not in in_config):
+        if facts.get("stored_secret") or (needs_stored and "key" not in facts):
             return None
-        facts = {key: value for key, value in (facts | in_config).items() if key not in _INCIDENTAL}
-        return Secret(json.dumps([profile.kind, facts], sort_keys=True, default=str)).fingerprint()
+        return digest([profile.kind, {k: v for k, v in facts.items() if k not in _INCIDENTAL}])
 
     def _depth(self, name: str) -> int:
         others = self.all[name].depends_on if name in self.all else ()
@@ -260,7 +266,3 @@ async def find(kind: Kind) -> Found:
     except AuthctlError as error:
         return Found(kind.describe(), None, error)
     return Found(credential.about if credential else kind.describe(), credential)
-
-
-def _plain(value: object) -> str:
-    return value.fingerprint() if isinstance(value, Secret) else repr(value)

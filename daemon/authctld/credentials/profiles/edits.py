@@ -1,10 +1,14 @@
 """The changes that users make to profiles."""
 
+import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from authctl.common.messages import profiles as messages
+from authctl.common.network import Proxy
 from authctl.errors import AuthctlError
+from authctld.base import network
 from authctld.base.log import log
 from authctld.base.peer import NOBODY, Peer
 from authctld.base.secret import Secret
@@ -14,11 +18,11 @@ from authctld.credentials.kinds.kind import Description, Kind
 from authctld.credentials.kinds.records import Origins, StoredSecret
 from authctld.credentials.kinds.table import CONFIG_KEYS, KINDS
 from authctld.credentials.profiles import DEFAULT, Found, Profiles, find
-from authctld.credentials.profiles.transaction import ConfigChanges as ConfigChanges
-from authctld.credentials.profiles.transaction import Transaction
+from authctld.credentials.profiles.transaction import ConfigChanges, Transaction
 from authctld.credentials.store.store import Section
 
 ADDABLE = [kind for kind in KINDS if kind != BUILT_IN["env"]]  # the first is the default
+_PROXY = ("network", "proxy")
 # No command to paste: without the user's other flags, a new secret would go to the old address.
 _AGAIN = "To replace it, repeat the command with --replace"
 
@@ -142,8 +146,17 @@ def offer_as_default(profiles: Profiles, edit: Transaction, name: str | None) ->
 
 
 async def configure(profiles: Profiles, changes: ConfigChanges) -> None:
-    async with profiles.editing() as edit:
+    """Change settings. A new proxy's password goes to the store, and a mark to the config."""
+    async with profiles.editing(may_destroy=_PROXY in changes) as edit:
         edit.settings |= changes
+        with contextlib.suppress(ValueError):  # the config's own check says what is wrong
+            proxy, stored = Proxy.parse(str(changes.get(_PROXY) or "")), profiles.records.proxies
+            if proxy.login and proxy.login[1] not in (b"", network.STORED):
+                marked = replace(proxy, login=(proxy.login[0], network.STORED)).url
+                # By its address, so that an edit to the config cannot send it to another proxy.
+                edit.put(stored, dict.fromkeys(stored.all()))
+                edit.put(stored, {marked: {"secret": Secret(proxy.url)}})
+                edit.settings[_PROXY] = marked.replace("%3Cstored%3E", "<stored>")
 
 
 async def trust(profiles: Profiles, name: str) -> messages.Trusted:
@@ -188,10 +201,10 @@ async def logout(profiles: Profiles, name: str, *, agreed: bool) -> messages.Log
             message = f"authctl stores no secret for {name}, so it would go on working"
             raise AuthctlError("bad_input", message, f"authctl remove {name}")
     share = profiles.shared(name)
-    latest = await share.latest() if share else None
     if share and not agreed:
         message = f"this deletes the secret of {name} from the vault and every machine that has it"
         raise AuthctlError("needs_confirmation", message)
+    latest = await share.latest() if share else None
     async with profiles.editing(name, may_destroy=agreed) as edit:
         secret = await _forget(profiles, edit, name)
     revoked = await _revoke(profiles, name, latest or secret)

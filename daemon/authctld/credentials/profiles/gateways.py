@@ -5,7 +5,8 @@ from authctl.errors import AuthctlError
 from authctld.base.log import log
 from authctld.base.secret import Secret
 from authctld.config import fields
-from authctld.credentials.kinds.records import PARTS, STORED, GatewaySecrets, Part, check_origins
+from authctld.credentials.kinds.kind import STORED
+from authctld.credentials.kinds.records import PARTS, GatewaySecrets, Part, check_origins
 from authctld.credentials.profiles import Profiles
 
 

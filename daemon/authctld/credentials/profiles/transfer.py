@@ -22,9 +22,9 @@ from authctld.credentials.kinds.kind import Description
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.naming import naming
 from authctld.credentials.profiles import Profiles, edits, find
-from authctld.credentials.store import archive, passphrase
-from authctld.credentials.store.archive import Archive
-from authctld.credentials.store.envelope import EXPORT, Envelope
+from authctld.credentials.profiles.transaction import ConfigChanges
+from authctld.credentials.store import passphrase
+from authctld.credentials.store.envelope import EXPORT, MAX_ARCHIVE, Archive, Envelope
 from authctld.credentials.store.holder import damaged
 from authctld.credentials.store.store import Changes, Section
 
@@ -93,7 +93,7 @@ async def read(profiles: Profiles, path: Path) -> bytes:
     """Return the archive's bytes, checked as far as they can be without the passphrase."""
     profiles.store.check_open()
     with naming(path):
-        if (data := await trio.to_thread.run_sync(read_bytes, path, archive.MAX_BYTES)) is None:
+        if (data := await trio.to_thread.run_sync(read_bytes, path, MAX_ARCHIVE)) is None:
             raise AuthctlError("missing", "there is no such file")
         Envelope.from_bytes(data, EXPORT)
     return data
@@ -108,7 +108,7 @@ async def bring_in(
         names = list(found.profiles)
         for name in names:
             edits.check_new_name(name)
-        changes: edits.ConfigChanges = {("profiles", n): t for n, t in found.profiles.items()}
+        changes: ConfigChanges = {("profiles", n): t for n, t in found.profiles.items()}
         secrets = _secrets(profiles, found)
         new = profiles.config.preview(changes).profiles
         abouts = {name: await _describe(profiles, new[name], secrets.get(name)) for name in names}
@@ -171,11 +171,11 @@ def _gather(profiles: Profiles, names: Sequence[str], peer: Peer) -> Archive:
 
 
 def _write(path: Path, data: bytes) -> None:
-    if len(data) > archive.MAX_BYTES:
+    if len(data) > MAX_ARCHIVE:
         raise AuthctlError("too_large", "that is too much for one archive; pick some with --only")
     try:
         write_atomic(path, data)
-        if read_bytes(path, archive.MAX_BYTES) != data:
+        if read_bytes(path, MAX_ARCHIVE) != data:
             raise AuthctlError("not_saved", "it does not read back as it was written")
     except OSError as error:
         raise _withdrawn(path, f"cannot write {path} ({error.strerror})") from None

@@ -1,8 +1,8 @@
 """A shared profile as the vault holds it. What is read is checked: others can write there."""
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from authctl.common import api
 from authctl.common.amounts import dollars
@@ -15,8 +15,6 @@ from authctld.config.schema import Profile
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.kinds.table import KINDS
 from authctld.credentials.store.secrets import plain
-
-T = TypeVar("T")
 
 VERSION = 1
 BUDGET = ("budget", "budget_per")
@@ -112,8 +110,11 @@ def decode(data: dict[str, Any], version: int) -> Entry:
         terms = _terms(data["terms"])
         edits, refreshes = map(count, data["generation"])
         limits = _checked(data["limits"], {key: schema.PROFILE[key] for key in LIMITS})
-        secret = _optional(lambda value: _secret(terms.kind, value), data["secret"])
-        seconds = _optional(_seconds, data["seconds"])
+        secret = None if data["secret"] is None else _secret(terms.kind, data["secret"])
+        seconds = None
+        if data["seconds"] is not None:
+            left, lifetime = map(fields.amount, data["seconds"])
+            seconds = min(left, lifetime), lifetime
         if secret and ("access_token" in secret) != (seconds is not None):
             raise ValueError
         entry = Entry(
@@ -122,7 +123,7 @@ def decode(data: dict[str, Any], version: int) -> Entry:
             fields.names(data["members"]),
             fields.names(data["edits"]),
             seconds,
-            *(_optional(fields.name, data[key]) for key in Entry._fields[5:]),
+            *(None if data[key] is None else fields.name(data[key]) for key in Entry._fields[5:]),
         )
         if data["replaces"] != version - 1:  # an old one, written again by something else
             seconds = seconds and (0.0, seconds[1])
@@ -146,25 +147,11 @@ def _revocation(data: dict[str, Any]) -> dict[str, str]:
 
 def _secret(kind: str, data: dict[str, Any]) -> dict[str, Any]:
     keys = SHAREABLE[kind].secret
-    if keys[0] not in data:
+    is_clean = all(len(t) <= MAX_SECRET and re.fullmatch("[ -~]+", t) for t in plain(data).values())
+    if not (is_clean and keys[0] in data and data.keys() <= set(keys)):
         raise ValueError
-    return _checked(data, dict.fromkeys(keys, _token))
-
-
-def _token(value: T) -> T:
-    if len(text := plain(value)) > MAX_SECRET or not re.fullmatch("[ -~]+", text):
-        raise ValueError
-    return value
-
-
-def _seconds(value: list[object]) -> tuple[float, float]:
-    left, lifetime = map(fields.amount, value)
-    return min(left, lifetime), lifetime
+    return data
 
 
 def _checked(data: dict[str, Any], checks: Mapping[str, Any]) -> dict[str, Any]:
     return {key: checks[key](value) for key, value in data.items()}
-
-
-def _optional(check: Callable[[Any], T], value: object) -> T | None:
-    return None if value is None else check(value)

@@ -24,7 +24,7 @@ from authctld.credentials.kinds.records import Origins, StoredSecret
 from authctld.credentials.kinds.rotation import postponed
 from authctld.credentials.profiles import Profiles, edits
 from authctld.credentials.profiles.edits import Draft
-from authctld.credentials.profiles.transaction import Transaction
+from authctld.credentials.profiles.transaction import ConfigChanges, Transaction
 from authctld.credentials.sharing import entry, protocol
 from authctld.credentials.sharing.entry import Terms, origins_of
 from authctld.credentials.sharing.protocol import PATIENCE, Busy, Link, Member, Unlinked, unapproved
@@ -258,14 +258,11 @@ class SharedProfile:
         problem = self.problem
         if link.is_ahead and not self.has_tried.is_set():
             problem = AuthctlError("vault", "the vault has not answered yet")
-        if problem and link.is_ahead:
-            what = "its change" if link.edit else "its new login"
-            message = f"{name}: {what} has not reached the other machines: {problem.message}"
-            return AuthctlError("vault", message, problem.fix)
         if problem:
-            is_general = isinstance(problem, Unavailable)
-            message = problem.message if is_general else f"{name}: {problem.message}"
-            return AuthctlError("vault", message, problem.fix)
+            what = "its change" if link.edit else "its new login"
+            lead = "" if isinstance(problem, Unavailable) else f"{name}: "
+            lead = f"{name}: {what} has not reached the other machines: " if link.is_ahead else lead
+            return AuthctlError("vault", lead + problem.message, problem.fix)
         if profile := self._profiles.all.get(name):
             here, there = entry.budget_of(profile), link.content.limits
             if here != entry.budget_in(there):
@@ -280,7 +277,7 @@ class SharedProfile:
                 return AuthctlError("vault", message, fix)
         return self._untidy
 
-    def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> edits.ConfigChanges:
+    def limit_changes(self, limits: dict[str, Any], before: dict[str, Any]) -> ConfigChanges:
         """Return the edits that bring in the vault's limits. `reveal` only ever gets stricter."""
         keys = [key for key in entry.BUDGET if limits.get(key) != before.get(key)]
         here = self._profiles.all.get(self.profile)

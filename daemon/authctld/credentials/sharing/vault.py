@@ -70,14 +70,10 @@ class Vault:
         return self.settings.machine or host[:40] or "machine"
 
     @property
-    def origin(self) -> str:
-        return api.origin(self.settings.url)
-
-    @property
     def place(self) -> str:
         """The address that decides who can read a secret, and who takes turns to renew it."""
-        parts = self.origin, self.settings.namespace, self.settings.mount, self.settings.path
-        return "/".join(filter(None, parts))
+        to = self.settings
+        return "/".join(filter(None, (api.origin(to.url), to.namespace, to.mount, to.path)))
 
     def problems(self) -> list[AuthctlError]:
         found = [self.problem, self.ending, self._expiry_error() if self._expiring else None]
@@ -258,4 +254,4 @@ class Vault:
         flags = {"address": self.settings.url, "namespace": self.settings.namespace}
         given = [f"-{flag}={value}" for flag, value in flags.items() if value]
         fix = Outside(shlex.join(["vault", *command.split(), *given, *words]))
-        return Unavailable("vault", f"the vault {self.origin} {what}", fix)
+        return Unavailable("vault", f"the vault {api.origin(self.settings.url)} {what}", fix)

@@ -4,6 +4,7 @@ import contextlib
 import hmac
 import json
 import os
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import msgspec
@@ -14,12 +15,15 @@ from authctl.common.text import decode
 from authctl.errors import AuthctlError
 from authctld.base.files import parse_object, too_new
 from authctld.base.secret import Secret
-from authctld.credentials.store.holder import KEY_BYTES, Locator, damaged
+from authctld.credentials.store import passphrase
+from authctld.credentials.store.holder import KEY_BYTES, Key, Locator, damaged
+from authctld.credentials.store.secrets import typed_sections
 
 STORE = "authctl-store"
 EXPORT = "authctl-export"
 VERSION = 1
 _NONCE_BYTES = 12
+MAX_ARCHIVE = 16 * 1024 * 1024
 
 
 class Envelope(msgspec.Struct, frozen=True):
@@ -76,3 +80,35 @@ def _check(key: bytes) -> bytes:
 def _header(format: str, holder: Locator) -> bytes:
     """Authenticated with the content, so that neither can be swapped."""
     return json.dumps([format, VERSION, holder], sort_keys=True).encode()
+
+
+@dataclass(frozen=True, repr=False)
+class Archive:
+    """An export: profiles and their secrets. Its key comes from a passphrase."""
+
+    id: str
+    default_profile: str | None
+    profiles: dict[str, dict[str, Any]]  # each table as the config spells it, ${VAR} and all
+    records: dict[str, dict[str, dict[str, Any]]]  # by section of the store, then by profile
+
+    def seal(self, key: Key) -> bytes:
+        return Envelope.seal(asdict(self), key.material, key.locator, EXPORT).to_bytes()
+
+    @classmethod
+    async def open(cls, data: bytes, phrase: Secret) -> "Archive":
+        envelope = Envelope.from_bytes(data, EXPORT)
+        try:
+            content = envelope.open(await passphrase.derive(phrase, envelope.holder))
+        except AuthctlError as error:
+            if error.code == "wrong_key":
+                raise AuthctlError("wrong_passphrase", "that is not its passphrase") from None
+            raise
+        return cls.from_content(content)
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> "Archive":
+        try:
+            archive = msgspec.convert(content, cls)
+        except msgspec.ValidationError:
+            raise damaged() from None
+        return replace(archive, records=typed_sections(archive.records))

@@ -5,6 +5,7 @@ memory with it.
 """
 
 import contextlib
+import functools
 import json
 import signal
 import sys
@@ -24,16 +25,14 @@ class _SecretService:
     def __init__(self, buses: list[str]) -> None:
         import secretstorage
 
-        self._library = secretstorage
-        self._buses = buses
-        self._connection: Any = None
+        self._library, self._buses = secretstorage, buses
 
     def check(self) -> None:
         """Raise unless a key could be stored, for good and without a dialog."""
         self._collection()
 
     def get(self, name: str, dialog: bool) -> str | None:
-        for item in self._library.search_items(self._bus(), _attributes(name)):
+        for item in self._library.search_items(self._bus, _attributes(name)):
             if item.is_locked() and (not dialog or item.unlock()):
                 raise _Unusable("locked")
             return item.get_secret().decode()
@@ -45,12 +44,12 @@ class _SecretService:
         return self.get(name, False)
 
     def delete(self, name: str) -> None:
-        for item in self._library.search_items(self._bus(), _attributes(name)):
+        for item in self._library.search_items(self._bus, _attributes(name)):
             item.delete()
 
     def _collection(self) -> Any:
         try:
-            collection = self._library.get_collection_by_alias(self._bus(), "default")
+            collection = self._library.get_collection_by_alias(self._bus, "default")
         except self._library.ItemNotFoundException:
             raise _Unusable("absent") from None
         if collection.collection_path.endswith("/collection/session"):
@@ -59,21 +58,19 @@ class _SecretService:
             raise _Unusable("locked")
         return collection
 
+    @functools.cached_property
     def _bus(self) -> Any:
         from jeepney.io.blocking import open_dbus_connection  # type: ignore[import-untyped]
         from secretstorage.util import add_match_rules
 
-        for address in self._buses if self._connection is None else ():
+        for address in self._buses:
             with contextlib.suppress(OSError, ValueError):
                 connection = open_dbus_connection(address, auth_timeout=None)
                 if self._library.check_service_availability(connection):
                     add_match_rules(connection)
-                    self._connection = connection
-                    break
+                    return connection
                 connection.close()
-        if self._connection is None:
-            raise _Unusable("absent")
-        return self._connection
+        raise _Unusable("absent")
 
 
 class _Keychain:

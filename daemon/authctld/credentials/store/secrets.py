@@ -1,5 +1,6 @@
 """Give the secrets in a record their type as it is read, and take it off as they leave."""
 
+import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -38,3 +39,8 @@ def secrets_in(value: Any) -> Iterator[Secret]:
     elif isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
             yield from secrets_in(each)
+
+
+def digest(value: Any) -> str:
+    """Return a hash of JSON-like data, which may hold secrets."""
+    return Secret(json.dumps(value, sort_keys=True, default=Secret.fingerprint)).fingerprint()

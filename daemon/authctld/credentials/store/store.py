@@ -53,12 +53,24 @@ class Store:
         self._attention = Bell()
         self.check_files = self._attention.ring  # to be called when one of `files` has changed
 
-    async def open(self, material: bytes | None = None) -> None:
-        """Try to open it, briefly even if the key holder hangs. After that, `run` goes on trying.
-
-        `material` is the key that the daemon had before a restart.
-        """
-        await self._open("start", material=material)
+    async def open(
+        self, key: bytes | None = None, occasion: Occasion = "start", phrase: Secret | None = None
+    ) -> None:
+        """Try to open it, with any `key` from before a restart. If that fails, `run` tries on."""
+        openings = self._openings
+        try:
+            holder, content, found = await self._read(occasion, phrase, key)
+        except AuthctlError as error:
+            if phrase and error.code == "wrong_key":
+                raise AuthctlError("wrong_passphrase", "that is not the passphrase") from None
+            if phrase and error.code == "bad_input":
+                raise
+            if openings == self._openings:
+                self._close(error)
+        else:
+            if openings == self._openings:
+                self._holder = holder
+                self._opened(content, found)
 
     def key_material(self) -> bytes | None:
         return self._key.material if self._key else None
@@ -109,7 +121,7 @@ class Store:
                 await trio.sleep(pause)
                 pause = min(2 * pause, _OPEN_AGAIN_LAST)
                 if self.problem:
-                    await self._open("retry")
+                    await self.open(None, "retry")
             elif self.unsaved:
                 await trio.sleep(_SAVE_AGAIN)
                 await self.flush()
@@ -166,7 +178,7 @@ class Store:
 
     async def unlock(self, passphrase: Secret | None = None) -> None:
         if self.problem:
-            await self._open("user", passphrase)
+            await self.open(None, "user", passphrase)
         self.check_open()
 
     async def reset(self, passphrase: Secret | None = None) -> Path:
@@ -198,24 +210,6 @@ class Store:
         with trio.CancelScope(shield=True):
             async with self._writing:
                 yield
-
-    async def _open(
-        self, occasion: Occasion, passphrase: Secret | None = None, material: bytes | None = None
-    ) -> None:
-        openings = self._openings
-        try:
-            holder, content, key = await self._read(occasion, passphrase, material)
-        except AuthctlError as error:
-            if passphrase and error.code == "wrong_key":
-                raise AuthctlError("wrong_passphrase", "that is not the passphrase") from None
-            if passphrase and error.code == "bad_input":
-                raise
-            if openings == self._openings:
-                self._close(error)
-        else:
-            if openings == self._openings:
-                self._holder = holder
-                self._opened(content, key)
 
     async def _read(
         self, occasion: Occasion, passphrase: Secret | None, material: bytes | None
@@ -265,7 +259,7 @@ class Store:
         """A file that has appeared since the start must not be replaced by a new store."""
         if self._key or self.problem or self.unsaved or not os.path.lexists(self.path):
             return
-        await self._open("start")
+        await self.open()
         self.check_open()
         raise AuthctlError("not_saved", f"the store {self.path} has just appeared; try again")
 

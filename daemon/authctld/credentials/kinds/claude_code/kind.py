@@ -14,7 +14,7 @@ from authctld.base import urls
 from authctld.base.claude_code import config_dir, delegate, find_claude, folder_of, places_of_claude
 from authctld.config import fields
 from authctld.config.schema import Profile
-from authctld.credentials.kinds.claude_code import keychain
+from authctld.credentials.kinds.claude_code.credentials import keychain_file
 from authctld.credentials.kinds.claude_code.login import FIX, ClaudeLogin
 from authctld.credentials.kinds.kind import Context, Credential, Description, Kind, Renewal, Spec
 from authctld.credentials.kinds.rotation import Rotation
@@ -96,7 +96,7 @@ class ClaudeCode(Kind):
         return await login.read()
 
     def watched(self) -> list[Path]:
-        paths = [self._login.path, *filter(os.path.exists, [keychain.keychain_file()])]
+        paths = [self._login.path, *filter(os.path.exists, [keychain_file()])]
         if self._login.tokens:
             paths += [self._note, *(places_of_claude() if self._is_stranded() else ())]
         return paths

@@ -14,7 +14,7 @@ from authctld.base.claude_code import Locks, folder_of
 from authctld.base.log import log, report_bug
 from authctld.base.secret import Secret
 from authctld.base.tasks import alongside
-from authctld.credentials.kinds.claude_code import credentials, keychain
+from authctld.credentials.kinds.claude_code import credentials
 from authctld.credentials.kinds.claude_code.credentials import NAME, Pairs, fields_of, tokens_in
 from authctld.credentials.kinds.kind import Context
 from authctld.credentials.kinds.rotation import postponed
@@ -127,7 +127,7 @@ class ClaudeLogin:
 
     async def _document(self) -> dict[str, Any]:
         try:
-            item = await keychain.read_item(self.config_dir)
+            item = await credentials.read_item(self.config_dir)
         except AuthctlError:
             if self.in_keychain or not os.path.exists(self.path):
                 raise

@@ -1,11 +1,15 @@
 """What the three clouds share: a stored secret, or the vendor's own credential chain."""
 
+import importlib.util
 import json
 import math
 import os
 import re
+import shlex
+import shutil
+import site
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import filterfalse
 from pathlib import Path
@@ -23,9 +27,7 @@ from authctld.base.network import Network
 from authctld.base.secret import Secret
 from authctld.config import fields
 from authctld.credentials.kinds import program
-from authctld.credentials.kinds.clouds import vendor_library
-from authctld.credentials.kinds.kind import AwsKeys, Credential, Description, Kind, Renewal, Spec
-from authctld.credentials.kinds.records import StoredSecret
+from authctld.credentials.kinds.kind import Accepted, Credential, Description, Kind, Renewal, Spec
 
 TIMEOUT = 45.0  # for a whole chain, which may run a program or try several servers
 _ASK = [sys.executable, "-P", "-m", "authctld.credentials.kinds.clouds.vendor_process"]
@@ -63,7 +65,7 @@ class Answer(NamedTuple):
     expires: float | None = None  # in Unix seconds
     headers: Mapping[str, str] = {}  # to send beside the token
     project: str = ""
-    aws_keys: Sequence[Any] = ()
+    aws_keys: Sequence[str | None] = ()
 
 
 # Addresses that can reach no model, each with what is wrong.
@@ -127,7 +129,7 @@ class CloudKind(Kind):
         return usual._replace(base_url=base_url, fix=fix, scheme="bearer", renews=True)
 
     @classmethod
-    def accept(cls, name: str, pasted: str, now: Moment) -> tuple[StoredSecret, dict[str, Any]]:
+    def accept(cls, name: str, pasted: str, now: Moment) -> Accepted:
         # Said in the config, so that after a logout the chain does not start to pay instead.
         settings, text = {"stored_secret": True}, pasted.strip().lstrip("\ufeff")
         if text.startswith("{") and len(text) <= MAX_SECRET:
@@ -184,27 +186,33 @@ class CloudKind(Kind):
         raise AuthctlError("retrying", message, DOCTOR)
 
     def watched(self) -> list[Path]:
-        return vendor_library.places(self._absent)
+        """Return where the missing modules will appear when they are installed."""
+        folders = filter(None, [*site.getsitepackages(), site.USER_SITE])
+        return [Path(at, *m.split("."), "__init__.py") for at in folders for m in self._absent]
 
     async def require(self, *modules: str) -> None:
-        lacking = filterfalse(vendor_library.is_installed, modules)
-        self._absent = await trio.to_thread.run_sync(list, lacking)
+        self._absent = await trio.to_thread.run_sync(list, filterfalse(_is_installed, modules))
         if self._absent:
-            raise vendor_library.not_installed(self.vendor, self.packages.values())
+            raise self.not_installed()
+
+    @classmethod
+    def not_installed(cls) -> AuthctlError:
+        fix = install_command(cls.packages.values())
+        return AuthctlError("missing", f"the {cls.vendor} library is not installed", fix)
 
     def _issued(self, answer: Answer, **facts: Any) -> Credential:
         """Return a credential with its dialect. `facts` are those of its description."""
         now, about = self.context.clock(), self.describe()._replace(**facts)
         expiry = None if answer.expires is None else Expiry.after(answer.expires - now.wall, now)
         usual = self._credential(Secret(answer.token), expiry, about)
-        keys = [each and Secret(each) for each in answer.aws_keys]
+        keys = tuple(Secret(each) for each in answer.aws_keys if each)
         model_ids = self.profile.options.get("model_ids", {})
         return replace(
             usual,
             headers={**usual.headers, **answer.headers},
             dialect=self.dialect(answer, base_url=about.base_url, model_ids=model_ids),
-            secrets=(*usual.secrets, *filter(None, keys)),
-            aws_keys=AwsKeys(*keys) if keys else None,
+            secrets=(*usual.secrets, *keys),
+            aws_keys=keys,
         )
 
     @property
@@ -216,3 +224,20 @@ class CloudKind(Kind):
     def _are_variables(cls, identity: Mapping[str, Any]) -> bool:
         """Whether a stored identity is a shell's variables, as `import` stores them."""
         return bool(identity) and all(map(CHAIN_VARIABLES[cls.name].fullmatch, identity))
+
+
+def _is_installed(module: str) -> bool:
+    importlib.invalidate_caches()
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ImportError:  # not even its parent
+        return False
+
+
+def install_command(packages: Iterable[str]) -> str:
+    python, names = shlex.quote(sys.executable), shlex.join(packages)
+    if _is_installed("pip"):
+        return Outside(f"{python} -m pip install {names}")
+    if shutil.which("uv"):
+        return Outside(f"uv pip install --python {python} {names}")
+    return Outside(f"pip --python {python} install {names}")

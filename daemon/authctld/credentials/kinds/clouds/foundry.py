@@ -71,35 +71,33 @@ class Foundry(cloud.CloudKind):
 
         options, identity = asked.options, asked.identity
         tenant, client = options.get("tenant_id", ""), options.get("client_id", "")
+        session = vendor_network.http_session(network)
         chain: Any
-        with vendor_network.http_session(network) as session:
-            shared: dict[str, Any] = {
-                "transport": RequestsTransport(session=session, session_owner=False),
-                "retry_total": 0,  # the broker does the retrying
-            }
-            if "token_url" in options:
-                shared |= {"authority": options["token_url"], "disable_instance_discovery": True}
-            if identity:
-                principal = identity["tenant"], identity["appId"], identity["password"]
-                chain, tenant = azure.ClientSecretCredential(*principal, **shared), ""
-            elif path := options.get("certificate_file"):
-                chain = azure.CertificateCredential(tenant, client, path, **shared)
-            elif path := options.get("identity_token_file"):
-                chain = azure.WorkloadIdentityCredential(
-                    tenant_id=tenant, client_id=client, token_file_path=path, **shared
-                )
-            else:
-                shared |= {"managed_identity_client_id": client} if client else {}
-                # The daemon's switch rules out metadata, but must not pass over imported variables.
-                if asked.variables and _SWITCH not in asked.variables:
-                    is_off = os.environ.pop(_SWITCH, "") == "dev"
-                    shared["exclude_managed_identity_credential"] = is_off
-                chain = azure.DefaultAzureCredential(process_timeout=options["timeout"], **shared)
-            try:
-                token = chain.get_token(SCOPE, tenant_id=tenant or None)
-            except ClientAuthenticationError as error:
-                # The chain reports having nothing to try just as it does a failure.
-                if isinstance(chain, azure.DefaultAzureCredential):
-                    raise azure.CredentialUnavailableError(error.message) from None
-                raise
+        transport = RequestsTransport(session=session, session_owner=False)
+        shared: dict[str, Any] = {"transport": transport, "retry_total": 0}  # the broker retries
+        if "token_url" in options:
+            shared |= {"authority": options["token_url"], "disable_instance_discovery": True}
+        if identity:
+            principal = identity["tenant"], identity["appId"], identity["password"]
+            chain, tenant = azure.ClientSecretCredential(*principal, **shared), ""
+        elif path := options.get("certificate_file"):
+            chain = azure.CertificateCredential(tenant, client, path, **shared)
+        elif path := options.get("identity_token_file"):
+            chain = azure.WorkloadIdentityCredential(
+                tenant_id=tenant, client_id=client, token_file_path=path, **shared
+            )
+        else:
+            shared |= {"managed_identity_client_id": client} if client else {}
+            # The daemon's switch rules out metadata, but must not pass over imported variables.
+            if asked.variables and _SWITCH not in asked.variables:
+                is_off = os.environ.pop(_SWITCH, "") == "dev"
+                shared["exclude_managed_identity_credential"] = is_off
+            chain = azure.DefaultAzureCredential(process_timeout=options["timeout"], **shared)
+        try:
+            token = chain.get_token(SCOPE, tenant_id=tenant or None)
+        except ClientAuthenticationError as error:
+            # The chain reports having nothing to try just as it does a failure.
+            if isinstance(chain, azure.DefaultAzureCredential):
+                raise azure.CredentialUnavailableError(error.message) from None
+            raise
         return cloud.Answer(token.token, token.expires_on)
