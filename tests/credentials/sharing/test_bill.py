@@ -312,6 +312,7 @@ def test_thrown_away_machines_age_out_and_cost_the_others_nothing(monkeypatch):
     monkeypatch.setattr(shared, "MAX_SENDERS", 50)
     few, many = jobs.simulate(300, days=2), jobs.simulate(1200, days=2)
     assert many.calls <= 1.2 * few.calls and many.most < 600
+    assert len(json.loads(many.entries["spending/work"][1])["senders"]) < 300
     assert many.counts["killed"] and many.counts["lost replies"]
 
 
