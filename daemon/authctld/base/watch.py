@@ -1,13 +1,18 @@
 """Notice when files change, appear, vanish or are replaced."""
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import trio
 
-_STEP = 0.5  # seconds between two looks. Each wakes a thread, so a shorter one costs idle CPU
+from authctld.base.tasks import alongside
+
+# An event is seen within one step, and a change that sends none within two. Each step wakes a
+# thread, so a shorter one costs idle CPU.
+_STEP_MS = 350
 
 _Stamp = tuple[int, ...] | None
 _Stamps = dict[str, _Stamp]
@@ -23,15 +28,14 @@ def stamp_of(path: str) -> _Stamp:
 
 
 class Watcher:
-    """It polls with `stat`.
+    """`stat` says what has changed, and events only make it look sooner.
 
-    The kernel sends no event when a folder is made again, a link to it is re-pointed, or it is on
-    a network. So events would not spare it the polling.
+    No event comes when a folder is made again, a link to it is re-pointed, or it is on a network.
     """
 
     def __init__(self) -> None:
         self._watched: dict[Callable[[], None], _Stamps] = {}
-        self._can_wait: set[Callable[[], None]] = set()  # for the next poll
+        self._can_wait: set[Callable[[], None]] = set()  # for the next event or poll
         self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
 
     def watch(
@@ -59,17 +63,41 @@ class Watcher:
                 changed()
 
     async def run(self) -> None:
-        try:
-            while True:
-                self.check(everything=True)
-                self._outdated.clear()
-                stamps = {path: s for each in self._watched.values() for path, s in each.items()}
-                await trio.to_thread.run_sync(self._wait_for_change, stamps, abandon_on_cancel=True)
-        finally:
-            self._outdated.set()  # ends the thread
+        # Loading watchfiles can wait until the first client has its answer.
+        await trio.sleep(0.2)
+        async with alongside(self._follow):
+            try:
+                await trio.sleep_forever()
+            finally:
+                self._outdated.set()  # or the thread would hold up the daemon's exit
+
+    async def _follow(self) -> None:
+        while True:
+            await trio.lowlevel.checkpoint()
+            self.check(everything=True)
+            self._outdated.clear()
+            stamps = {path: s for each in self._watched.values() for path, s in each.items()}
+            await trio.to_thread.run_sync(self._wait_for_change, stamps)
 
     def _wait_for_change(self, stamps: _Stamps) -> None:
-        """It runs in a thread, which wakes at less cost than the loop and may hang on a mount."""
-        while not self._outdated.wait(_STEP):
+        for _ in self._moments_to_look(set(map(os.path.dirname, stamps))):
             if any(stamp_of(path) != stamp for path, stamp in stamps.items()):
                 return
+
+    def _moments_to_look(self, folders: set[str]) -> Iterator[object]:
+        import watchfiles
+
+        # It fails when inotify's watches run out, a folder has just gone, or a name is not UTF-8.
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            yield from watchfiles.watch(
+                *filter(os.path.isdir, folders),
+                watch_filter=None,
+                debounce=1,
+                step=_STEP_MS,
+                stop_event=self._outdated,
+                rust_timeout=2 * _STEP_MS - 1,
+                yield_on_timeout=True,
+                recursive=False,
+            )
+        while not self._outdated.wait(_STEP_MS / 1000):
+            yield None
