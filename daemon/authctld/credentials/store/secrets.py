@@ -26,6 +26,8 @@ def typed_sections(content: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[s
 
 def plain(value: Any) -> Any:
     """Return `value` with each `Secret` in it as text. To send it anywhere, use the gate."""
+    if value is None or isinstance(value, (str, int)):  # first, for a look-up's speed
+        return value
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
