@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -144,3 +145,21 @@ def test_a_project_under_a_folder_on_the_path_stays_writable(home, project, mode
 def test_a_settings_file_that_a_variable_moves(home, project, variable, name):
     env = {variable: str(home.write("moved", text := 'index-url = "https://moved.example/"\n'))}
     assert sandboxed(home, project, f"cat ~/{name}", env=env).stdout == text
+
+
+def test_claude_code_keeps_its_servers_its_memory_and_its_finished_welcome(home, project):
+    state = {"hasCompletedOnboarding": True, "mcpServers": {"a": {"command": "x"}}}
+    home.write(".claude.json", json.dumps(state))
+    memory = f".claude/projects/{re.sub('[^a-zA-Z0-9]', '-', str(project))}/memory/MEMORY.md"
+    home.write(memory, "noted\n")
+    noted, text = sandboxed(home, project, f"cat ~/{memory} ~/.claude.json").stdout.split("\n", 1)
+    assert noted == "noted" and state.items() <= json.loads(text).items()
+
+
+@pytest.mark.parametrize("flags", [(), ("--fresh-home",)], ids=str)
+def test_a_filter_from_the_users_git_config_applies(home, project, flags):
+    """Git LFS is one, but its package may set it up for the whole system."""
+    git(project, "config", "--global", "filter.short.clean", "wc -c")
+    script = "echo 'big filter=short' > .gitattributes; printf 12345 > big; git add big"
+    sandboxed(home, project, script, *flags)
+    assert git(project, "show", ":big") == "5"
