@@ -83,6 +83,7 @@ def test_the_tools_own_env_file_is_its_own_until_the_host_writes_to_it(home, pro
     wait_for(lambda: (project / ".env").read_text() == "A=1\n")
     home.write(project / ".env", "A=fake-secret")
     assert "authctl hides this file" in tool("cat .env; echo B=2 > .env || rm .env || true")
+    assert tool("echo 1 > new; mv new .env; echo 2 >> .env; cat .env") == "1\n2"
     assert "--allow-read .env" in tool.end()
     assert (project / ".env").read_text() == "A=fake-secret"
 

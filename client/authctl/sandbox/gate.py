@@ -236,6 +236,7 @@ class Gate:
     def _put(self, path: str, file: File | None, mode: int) -> None:
         """Make a file, or with None a folder, as if the tool had."""
         if file and self.keeper.rule(path):
+            self._removed.discard(path)
             self.keeper.write(path, file, mode)
         elif file or self._make_folder(path) is None:
             with self.keeper.mounts.above(path) as (folder, name):
