@@ -43,6 +43,29 @@ async def test_a_secret_that_may_not_be_shown_is_not_published(site, autojump_cl
     assert "fake-t" not in json.dumps(site.vault.entries)
 
 
+async def test_a_new_secret_is_logged_and_checked_again_as_it_is_stored(site, autojump_clock):
+    """Minutes may pass between the question and the save, as in a browser."""
+    a, _ = await site.pair("work")
+
+    async def store(key):
+        async with a.profiles.editing("work", may_destroy=True) as edit:
+            new = edits.draft(a.profiles, "work", {"kind": "api_key"}, {"secret": Secret(key)})
+            await edits.install(a.profiles, edit, new)
+
+    async def rows():
+        await a.rig.log.save()
+        found = [json.loads(line) for _, line in await a.rig.log.read(Query(), 999)]
+        return sum(row["count"] for row in found if row.get("action") == "fleet.share")
+
+    before = await rows()
+    await store("fake-two")
+    assert await rows() == before + 1
+    await a.configure("profiles", "work", "reveal", "never")
+    with fails("never"):
+        await store("fake-three")
+    assert a.rig.records.secrets.get("work")["secret"] == Secret("fake-two")
+
+
 async def test_a_login_that_may_not_be_shown_is_refused_but_still_renewed(site, autojump_clock):
     a, b = await site.pair()
     old = await b.secret()
