@@ -9,6 +9,7 @@ import subprocess
 import anthropic
 import pytest
 
+from authctl.standin.exchange import api_error
 from harness.home import wait_for
 from harness.proxied import CURL, MESSAGE, MESSAGES, Granted, refusal
 from harness.subscription import UNIFIED, answer, enable, limit_spent, log_in_as, too_many
@@ -35,6 +36,7 @@ def test_a_spent_limit_ends_with_another_login_a_probe_or_a_later_try(home, stan
 
         spend()
         log_in_as(home, standin, "bob")
+        home.run("grant", "set", "tool", "-p", "claude-code")
         assert home.profile("claude-code")["state"] == "ready" and tool.ask().is_success
         spend()
         home.run("status", "--probe")
@@ -56,6 +58,8 @@ def test_a_429_on_one_request_or_one_model_leaves_the_rest_alone(home, standin):
         assert other.ask().is_success and standin.requests[-1].header("x-api-key") == key
     row = home.profile("work")
     assert (row["state"], list(row["cooldowns"])) == ("ready", ["claude-opus-4-5"])
+    assert "a fallback may pay" in home.run("status", "--short", "-p", "work", code=1).stdout
+    home.run("set", "work", "--unset", "fallback")
     assert "rate limiting claude-opus-4-5" in home.run("status", "--check", "-p", "work").stdout
 
 
@@ -148,4 +152,45 @@ def test_stop_at_binds_across_a_restart_and_only_for_that_login(home, standin, n
         home.stop_daemon()
         log_in_as(home, standin, "bob", noted=noted)
         assert "subscription_limits" not in home.profile("claude-code")
+        home.run("grant", "set", "agent", "-p", "claude-code")
         assert agent.ask().is_success
+
+
+def test_a_tool_that_has_reached_its_stop_at_does_not_go_on_with_a_fallback(home, standin):
+    log_in_as(home, standin, "ann")
+    enable(home, standin, 'refresh = "follow"')
+    paid = home.add_key(standin, "paid")
+    home.configure("profiles", "claude-code", "fallback", ["paid"])
+    agent = Granted(home, "agent", profile="claude-code", stop_at=80)
+    with agent, Granted(home, "mine", profile="claude-code") as mine:
+        standin.script(MESSAGES, answer(five_hour=0.85), limit_spent())
+        assert agent.ask().is_success and mine.ask().is_success
+        assert [charge.key for charge in standin.bill.charges] == [paid]
+        refusal(agent.ask(), 402, "budget_spent")
+        assert agent.get("/v1/models").is_success and len(standin.bill.charges) == 1
+    assert "stops at 80%" in home.run("ps", env={"COLUMNS": "300"}).stdout
+    said = home.run("run", "-p", "claude-code", "--stop-at", "80", "--", "true").stderr
+    assert "stops at 80%" in said and "fallback" not in said
+
+
+def test_a_spent_budget_binds_when_its_profile_can_no_longer_serve(home, standin):
+    home.add_key(standin, "spare")
+    home.add_key(standin, fallback=["spare"], budget=0.00001)
+    with Granted(home, profile="work") as tool:
+        assert tool.ask().is_success
+        home.run("logout", "work", "--yes")
+        fix = refusal(tool.ask(), 402, "budget_spent")["fix"]
+        assert "spare" not in home.run("status", "--short", "-p", "work", code=2).stdout
+        assert sent(standin) == 1
+        home.run(*shlex.split(fix)[1:])
+        assert tool.ask().headers["authctl-profile"] == "spare"
+
+
+def test_status_warns_of_a_refusal_for_billing_until_a_call_succeeds(home, standin):
+    home.add_key(standin)
+    with Granted(home) as tool:
+        standin.script(MESSAGES, api_error(402, "billing_error", "The API's own words"))
+        assert tool.ask().status_code == 402
+        assert "for billing (402)" in home.run("status", "--short", code=1).stdout
+        assert tool.ask().is_success
+        home.run("status", "--check")

@@ -157,3 +157,11 @@ def test_add_stores_a_setup_token_as_one(home, standin):
     home.run("add", "a", *words, input=standin.add_key(TOKEN))
     assert home.profile("a")["kind"] == "setup_token"
     assert "refresh token" in home.run("add", "b", input="sk-ant-ort01-fake-1234", code=1).stderr
+
+
+def test_a_key_is_not_written_to_the_config_as_a_setting(home, standin):
+    key = home.add_key(standin)
+    for words in (("set", "work"), ("add", "other", "--set")):
+        said = home.run(*words, f"headers.x-api-key={key}", code=2).stderr
+        assert "authctl gateway set" in said and key not in said
+    assert key not in home.config.read_text()

@@ -308,6 +308,35 @@ def test_a_run_that_began_on_one_claude_code_account_does_not_bill_another(home,
     assert run.ask().is_success and other in standin.requests[-1].header("authorization")
 
 
+def test_standing_and_shell_grants_keep_their_claude_code_account_too(home, standin):
+    def shell():
+        variables = json.loads(home.run("env", "--json").stdout)
+        return variables["ANTHROPIC_API_KEY"]
+
+    def ask(token):
+        return editor.ask({"x-api-key": token})
+
+    home.write_config(
+        f'allow_subscription = true\n[profiles.claude-code]\nbase_url = "{standin.url}"'
+    )
+    log_in(home, standin, "ada")
+    with Granted(home, "editor") as editor:
+        first = shell()
+        home.run("grant", "set", "shell-claude-code", "--budget", "7")
+        other = log_in(home, standin, "bob")
+        refusal(ask(first), 403, "forbidden")
+        fix = refusal(editor.ask(), 403, "forbidden")["fix"]
+        assert not standin.bill.charges
+        home.run(*fix.split()[1:])
+        assert editor.ask().is_success and ask(second := shell()).is_success and shell() == second
+        assert {charge.key for charge in standin.bill.charges} == {other}
+        assert [each["budget"] for each in grants(home) if each["name"] != "editor"] == [7, 7]
+
+        log_in(home, standin, "ada")
+        assert shell() == first and ask(first).is_success
+        refusal(editor.ask(), 403, "forbidden")
+
+
 def test_a_failover_in_the_middle_of_a_run_is_said_and_shown(home, standin):
     backup = home.add_key(standin, "backup")
     home.add_key(standin, fallback=["backup"])

@@ -123,7 +123,10 @@ def about(row: ProfileStatus) -> list[Finding]:
         found.append(Finding(level, name, each["message"], each["fix"]))
     for pool, until in row.get("cooldowns", {}).items():
         message = f"the API is rate limiting {pool} (429). That ends {from_now(until)}"
-        found.append(Finding("note", name, message, None))
+        if row["fallback"]:
+            found.append(Finding("warning", name, f"a fallback may pay: {message}", None))
+        else:
+            found.append(Finding("note", name, message, None))
     if change := row.get("account_change"):
         message = f"its account changed {from_now(change['at'])}. It was {change['previous']}"
         found.append(Finding("note", name, message, None))

@@ -124,7 +124,10 @@ def _is_address(each: Setting) -> bool:
 
 
 def _unclear(settings: list[Setting], where: str) -> AuthctlError:
-    advice = "Source the file and run `authctl import`, or import only the lines that you mean"
+    advice = (
+        "Source the file and run `authctl import` if it is a shell script, "
+        "or import only the part that you mean"
+    )
     if where == THIS_SHELL:
         advice = "Unset the variables that you do not mean"
     message = f"{where}: it is not certain which credential is meant:\n{_listed(settings)}"

@@ -21,6 +21,7 @@ class Standing:
         # The first reply to each secret settles the account. A gateway may use several by turns.
         self.is_confirmed = False
         self._verified_at: int | None = None  # when the API last accepted it
+        self._is_unpaid = False  # it has drawn a 402 since
         self._cooldowns: dict[str | None, Cooldown] = {}
         self._windows: Windows = {}
         self._filed: tuple[Figures, str] | None = None  # where they are kept, and for which token
@@ -52,8 +53,10 @@ class Standing:
         if status == 429:
             if new := cooldown.after_429(outcome, now.wall, now.steady, is_cloud=is_cloud):
                 self._cooldowns[new.pool] = new
+        elif status == 402:
+            self._is_unpaid = True
         elif 200 <= status < 300:
-            self._verified_at = int(now.wall)
+            self._verified_at, self._is_unpaid = int(now.wall), False
             if self._cooldowns and pool != "":
                 for ended in list(self._cooldowns) if pool is None else _binding(pool):
                     self._cooldowns.pop(ended, None)
@@ -77,6 +80,9 @@ class Standing:
     def describe(self, row: ProfileStatus, now: Moment) -> None:
         """Add what is known to a profile's status."""
         row["verified_at"] = self._verified_at
+        if self._is_unpaid:
+            message = "the API refused its last call for billing (402). Check the account's credit"
+            row["warnings"] = [{"code": "rejected", "message": message, "fix": None}]
         if self.account:
             row["account"] = self.account.describe()
         if windows := self.limits(now.wall):

@@ -95,7 +95,7 @@ class Grant:
         return replace(self, other_payers=names[-_MOST_PAYERS:])
 
     def paid_by(self, signer: Signer) -> None:
-        """Note who is about to pay for a request. Raise if that is not the run's own account."""
+        """Note who is about to pay for a request. Raise if that is not the grant's own account."""
         billing, stand_in = self.billing, None
         if signer.profile != self.profile:
             billing.stand_ins.add(stand_in := signer.profile)

@@ -46,6 +46,7 @@ class Exchange:
         self._credentials, self._admission, pool, allowance = shared
         self._head, self._grant = head, grant
         self._endpoint = paths.endpoint(head.method, head.path)
+        self._is_billed = self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH
         self._body = Body(tool, head, allowance, grant.terms.id)
         self._forwarder = Forwarder(pool, self._admission, tool, head, self._body)
         self._attempt: Attempt | None = None  # the latest
@@ -83,6 +84,10 @@ class Exchange:
             caller = caller._replace(fallback=False)
         try:
             signer = await self._credentials.signer(name, caller)
+            if signer.profile != name and self._is_billed:  # a fallback is no way round a limit
+                own = (await self._credentials.status(name))[name].row
+                limits = self._credentials.profile(name), own.get("subscription_limits", {})
+                await self._admission.check_limits(self._grant.terms, *limits)
             if signer.profile != name and body.replayable:
                 whole = JsonBody(await body.whole())
                 if await off_loop(len(whole), partial(affinity.in_body, whole)):
@@ -148,8 +153,7 @@ class Exchange:
 
         async def guard() -> None:
             await confinement.check(head, self._grant, profile, body)
-            is_billed = self._endpoint in paths.MESSAGES or self._endpoint is Endpoint.BATCH
-            if is_billed and (used := signer.limits()):
+            if self._is_billed and (used := signer.limits()):
                 rate_limits.check_stop_at(self._grant.terms, profile, used)
 
         return await admission.admit(terms, payer, head.method, head.path, body, head.length, guard)

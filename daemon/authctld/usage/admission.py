@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from authctl.errors import AuthctlError
+from authctld.accounts.limits import Windows
 from authctld.api import paths
 from authctld.api.body import Encoded, JsonBody, off_loop
 from authctld.api.models import as_id
@@ -102,6 +103,12 @@ class Admission(Bookkeeper):
         for each in attempt.limits.chain:
             self._spending(each.id)  # its rate counts from now
         return attempt
+
+    async def check_limits(self, limits: GrantLimits, profile: Profile, used: Windows) -> None:
+        """Raise if a budget is spent or a `stop_at` is reached. This reserves nothing."""
+        rate_limits.check_stop_at(limits, profile, used)
+        for budget in budgets.applying(limits, profile):
+            await self.budgets.check(budget)
 
     async def estimate(self, attempt: Attempt, pieces: Encoded) -> None:
         """Read the body of an attempt that is under way, to learn what it may cost."""

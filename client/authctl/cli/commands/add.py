@@ -41,6 +41,9 @@ def setting(word: str) -> tuple[str, Any]:
     key, equals, text = word.partition("=")
     if not equals or key in ("key", "kind"):
         raise ArgumentTypeError("must be KEY=VALUE, for a key other than `key` and `kind`")
+    if "sk-ant-" in text:
+        advice = "Pipe it to `authctl add`, or for a header to `authctl gateway set`"
+        raise ArgumentTypeError(f"{key} holds a secret, and the config is plain text. {advice}")
     if key.endswith("_id") or "." in key:  # such as headers.x-team
         return key, text
     try:

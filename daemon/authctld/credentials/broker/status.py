@@ -71,7 +71,8 @@ def describe(renewer: Renewer, fallbacks: list[str], now: Moment) -> Status:
     found = (trouble, credential and renewer.kind.ending(credential))
     coming = [each for each in found if each and not (problem and each.message == reason)]
     if coming and (credential or unsaved):
-        row["warnings"] = [{"code": e.code, "message": e.message, "fix": e.fix} for e in coming]
+        warnings = row.setdefault("warnings", [])
+        warnings += [{"code": e.code, "message": e.message, "fix": e.fix} for e in coming]
     version = credential and (credential.generation, credential.expiry)
     row, account = cast(ProfileStatus, {**row, **about.details}), renewer.standing.account
     return Status(row, about, bool(blocked), state.rejected, unsaved, version, fallbacks, account)

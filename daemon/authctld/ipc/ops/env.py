@@ -59,7 +59,7 @@ async def env(request: Request, **selection: Unpack[Selection]) -> messages.Shel
 
 
 def _purpose(grant: Grant) -> str:
-    return f"{grant.profile} {grant.encloses} {grant.outer}"
+    return f"{grant.profile} {grant.encloses} {grant.outer} {grant.account or ''}".rstrip()
 
 
 def _reusable(
@@ -85,8 +85,8 @@ async def _make(request: Request, grant: Grant) -> str:
     others = {each.terms.tool: each for each in grants.all().values() if each.standing}
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     name = next(each for each in names if each not in others or grants.problem(others[each]))
-    # One that has stopped working leaves the limits that the user gave it.
-    terms = replace(others.get(name, grant).terms, id=grant.terms.id, tool=name)
+    # It gets the limits that the user gave the one before it.
+    terms = replace(others.get(name, others.get(stem, grant)).terms, id=grant.terms.id, tool=name)
     token = await grants.create(replace(grant, terms=terms))
     entry = Entry("change", grant.profile, request.peer.process, "env", grant.id, name)
     request.parts.log.add(entry)

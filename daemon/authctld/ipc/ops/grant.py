@@ -23,9 +23,7 @@ from authctld.grants.grant import Billing, Grant, digest
 from authctld.grants.payer import Choice
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
-from authctld.usage import budgets
 from authctld.usage.policy import GrantLimits
-from authctld.usage.rate_limits import check_stop_at
 
 T = TypeVar("T")
 _MAX_MODELS = 64
@@ -85,8 +83,8 @@ async def draft(request: Request, asked: messages.NewGrant) -> tuple[Grant, Choi
     """Return a standing grant that is not saved yet, for the profile that the payer rule picks."""
     choice = await request.choice(asked)
     terms = GrantLimits(secrets.token_hex(12), _checked(asked, "name", fields.name) or "")
-    now = _now(request)
-    return _limited(Grant(terms, choice.profile, now), asked, now), choice
+    now, account = _now(request), await _account_to_keep(request, choice.profile)
+    return _limited(Grant(terms, choice.profile, now, account=account), asked, now), choice
 
 
 def _describe(grant: Grant) -> messages.GrantInfo:
@@ -125,18 +123,18 @@ def _log_named(request: Request, name: str) -> None:
 
 
 async def over_limit(
-    request: Request, grant: Grant, payer: Status | None, *, only_its_own: bool = False
+    request: Request, terms: GrantLimits, *payers: Status | None, only_its_own: bool = False
 ) -> AuthctlError | None:
-    """Return why a budget or a `stop_at`, its own or the payer's, would refuse a message now."""
-    if payer and (profile := request.parts.config.current.profiles.get(payer.row["name"])):
-        if only_its_own:
-            profile = replace(profile, budget=None, stop_at=None)
-        try:
-            check_stop_at(grant.terms, profile, payer.row.get("subscription_limits", {}))
-            for budget in budgets.applying(grant.terms, profile):
-                await request.parts.admission.budgets.check(budget)
-        except AuthctlError as error:
-            return error
+    """Return why a budget or a `stop_at`, of the grant or a payer, would refuse a message now."""
+    for row in (payer.row for payer in payers if payer):
+        if profile := request.parts.config.current.profiles.get(row["name"]):
+            if only_its_own:
+                profile = replace(profile, budget=None, stop_at=None)
+            try:
+                used = row.get("subscription_limits", {})
+                await request.parts.admission.check_limits(terms, profile, used)
+            except AuthctlError as error:
+                return error
     return None
 
 
@@ -151,7 +149,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
         problem = (
             request.parts.proxy.grants.problem(grant)
             or grant.wrong_account(own.account if own else None)
-            or await over_limit(request, grant, payer)
+            or await over_limit(request, grant.terms, own, None if payer is own else payer)
         )
         row: messages.GrantRow = {
             **_describe(grant),
@@ -230,11 +228,11 @@ async def _signer(request: Request, profile: str) -> Signer | None:
 
 
 async def _account_to_keep(request: Request, profile: str) -> str | None:
-    """Return a run's `account`. Only Claude Code's login can change hands without authctl."""
-    status = (await request.credentials.status(profile))[profile]
-    if status.row["kind"] != "claude_code":
+    """Return a grant's `account`. Only Claude Code's login can change hands without authctl."""
+    if request.credentials.profile(profile).kind != "claude_code":
         return None
-    return status.account.id if status.account else ""
+    account = (await request.credentials.status(profile))[profile].account
+    return account.id if account else ""
 
 
 def _confined(config: Config) -> list[str]:
@@ -248,9 +246,7 @@ async def draft_run(
 ) -> tuple[Grant, Choice, Signer | None]:
     """Return a run's grant, not leased yet, and who would pay for it. Raise if nobody could."""
     grant, choice = await draft(request, asked)
-    grant, signer = await _as_run(grant, choice, asked), await _signer(request, grant.profile)
-    account = await _account_to_keep(request, grant.profile)
-    return replace(grant, account=account), choice, signer
+    return await _as_run(grant, choice, asked), choice, await _signer(request, grant.profile)
 
 
 @handles(messages.grant_lease, "run", action="run")
@@ -260,8 +256,10 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
     status = (await credentials.status(grant.profile))[grant.profile]
     payers = await credentials.status(grant.profile, *status.fallbacks)
     variables, broken = credentials.tool_variables(grant.profile), request.parts.config.problem
+    terms = (grant.within(choice.outer) if choice.outer else grant).terms
+    stand_in = signer.profile if signer and signer.profile != grant.profile else None
     limits = (
-        await over_limit(request, grant.within(choice.outer) if choice.outer else grant, status),
+        reached := await over_limit(request, terms, status),
         grant.terms.stop_at
         and not status.about.subscription
         and f"--stop-at has no effect, since {grant.profile} is not a subscription",
@@ -283,7 +281,7 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
         "lock": lock,
         "warning": f"the config's last edit is not in force: {broken}" if broken else None,
         "about_limits": [str(each) for each in limits if each],
-        "fallback": signer.profile if signer and signer.profile != grant.profile else None,
+        "fallback": None if reached else stand_in,
     }
 
 
@@ -369,7 +367,7 @@ async def set_limits(
     if profile:
         profile = (await grants.payers.choose(request.peer, {"profile": profile})).profile
         await _signer(request, profile)
-        account = None if grants.named(name).standing else await _account_to_keep(request, profile)
+        account = await _account_to_keep(request, profile)
         moved = {"profile": profile, "account": account, "inherits": False, "billing": Billing()}
 
     def edit(old: Grant) -> Grant:

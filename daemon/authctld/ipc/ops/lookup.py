@@ -16,6 +16,7 @@ from authctld.ipc.operations import handles
 from authctld.ipc.ops.grant import over_limit
 from authctld.ipc.request import Parts, Request, as_problem
 from authctld.usage.budgets import Budget
+from authctld.usage.policy import GrantLimits
 from authctld.usage.rate_limits import check_stop_at
 
 
@@ -76,12 +77,14 @@ async def status(request: Request, **fields: Unpack[Selection]) -> messages.Stat
         is_out = active.row["state"] not in MAY_SERVE
         usable = [name for name, each in statuses.items() if each.row["state"] == "ready"]
         ready = (name for name in active.fallbacks if name in usable)
-        selected["stand_in"] = next(ready, None) if is_out else None
+        is_replaced = is_out and not await over_limit(request, GrantLimits("", ""), active)
+        selected["stand_in"] = next(ready, None) if is_replaced else None
         if outer := choice.outer:
             selected["grant_profile"] = outer.profile
             payer = statuses[selected["stand_in"] or choice.profile]
             refused = outer.wrong_account(active.account) if choice.why == "grant" else None
-            if refused := refused or await over_limit(request, outer, payer, only_its_own=True):
+            reached = await over_limit(request, outer.terms, active, payer, only_its_own=True)
+            if refused := refused or reached:
                 selected["refusal"] = as_problem(refused)
     problems += credentials.problems() + parts.proxy.problems() + parts.admission.problems()
     if credentials.needs_sharing():
