@@ -238,3 +238,34 @@ def test_a_clone_whose_guard_was_killed_is_kept_and_named(home, project):
     wait_for(lambda: not home.runs())
     kept = sandboxed(home, project, "true", "--clone").stderr.split()[-1]
     assert Path(kept, "new").read_text() == "work\n"
+
+
+@pytest.mark.parametrize("then", ["true", "git add -A; git commit -qm T"])
+def test_merging_the_branch_replaces_no_ignored_file(home, project, then):
+    commit(home, project, {".gitignore": ".env\n*.db\nbuild\n"})
+    mine = [home.write(project / name, "mine") for name in (".env", "a.db", "d/b.db", "c.db")]
+    home.write(project / "build/old", "mine")
+    script = "rm .gitignore; mkdir c.db build; echo tool | tee .env a.db d c.db/x build/new"
+    said = sandboxed(home, project, f"{script}; {then}", "--clone").stderr
+    git(project, "merge", "-q", *branches(project))
+    assert [file.read_text() for file in mine] == ["mine"] * 4
+    assert git(project, "ls-files").split() == ["README", "build/new"]
+    assert "leaves out '.env', 'a.db', 'c.db/x' and 1 more" in said
+    assert Path(said.split()[-1], ".env").read_text() == "tool\n"
+
+
+@pytest.mark.parametrize("more", ["true", "echo tool > new"])
+def test_the_user_hears_that_the_tool_undid_uncommitted_work(home, project, more):
+    for name in ("README", "scratch", "notes"):
+        home.write(project / name, "mine\n")
+    said = sandboxed(home, project, f"git checkout -q README; rm scratch; {more}", "--clone").stderr
+    assert git(project, "status", "--short") == "M README\n?? notes\n?? scratch"
+    for command in re.findall("(?:To do the same|To take it): (.*)", said):
+        subprocess.run(command, shell=True, check=True, cwd=project)
+    assert git(project, "status", "--short") == "?? notes"
+
+
+def test_the_closing_command_says_what_it_sets_aside(home, project):
+    home.write(project / "README", "mine\n")
+    said = sandboxed(home, project, "echo tool >> README", "--clone").stderr
+    assert "Your own 'README', with any later edits, goes to git's stash. To take it" in said

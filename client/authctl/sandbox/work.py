@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from authctl.errors import AuthctlError
 from authctl.sandbox.git import Git
-from authctl.sandbox.view import home_path, is_within, parents
+from authctl.sandbox.view import home_path, is_within, listed, parents
 
 HOME = "/run/home"  # where the second sandbox has the tool's home
 _MAX_PATHS = 20  # in a command that the user is to type
@@ -26,6 +26,7 @@ rm -f "$(git rev-parse --git-path index.lock)"; empty=$(git hash-object -w /dev/
 for path; do git update-index --add --replace --cacheinfo 100644 $empty "$path/.authctl"; done
 git add -A --ignore-errors || test $? = 1; git ls-files -vz
 """
+_REMOVE = "git update-index --force-remove -z --stdin"
 # This commits the index, apart from the paths on its input.
 _COMMIT = """
 last=$(git rev-parse -q --verify HEAD) || :; base=${last:-$(git mktree </dev/null)}
@@ -85,6 +86,7 @@ class Work:
         self._checkouts: set[str] = set()  # folders with a `.git`, whose work has yet to return
         self._moved: set[str] = set()  # the user's repositories that have a new HEAD
         self._names: set[tuple[str, str]] = set()
+        self._left_out: dict[str, list[str]] = {}  # by the user's repository
 
     def bring_back(self, repositories: list[Repository], since: int) -> Iterator[str]:
         """Yield what to tell the user. `since` is when the clone was made, in nanoseconds."""
@@ -112,8 +114,8 @@ class Work:
     def _repository(self, user: Repository, folder: str) -> Iterator[str]:
         """Bring back the user's repository, or one that the tool has made inside it."""
         is_users, head = folder == user.tree, user.refs.get("HEAD", "")
-        listed = self._inside(folder, "git worktree list --porcelain")
-        trees = dict(re.findall(r"\n\nworktree (.*)\nHEAD (\w+)", listed))
+        printed = self._inside(folder, "git worktree list --porcelain")
+        trees = dict(re.findall(r"\n\nworktree (.*)\nHEAD (\w+)", printed))
         self._checkouts -= {folder, *trees}
         nested = sorted(c for c in self._checkouts if is_within(c, folder))
         for inner in nested:
@@ -130,6 +132,8 @@ class Work:
         mine = self._untouched(user) if is_users else []
         branch = self._inside(folder, "git symbolic-ref -q HEAD || :")
         last = self._commit(folder, nested, [*trees, *(f"{folder}/{name}" for name in mine)])
+        if is_users:
+            yield from self._about_users_files(user, mine)
         # What a new repository has cloned from elsewhere is no work of the tool's.
         cloned = "" if is_users else self._inside(folder, "git rev-parse --remotes")
         known = [*user.refs.values()] if is_users else cloned.split()
@@ -157,6 +161,17 @@ class Work:
             if stamp(self._in_clone(path)) == before
         ]
 
+    def _about_users_files(self, user: Repository, untouched: list[str]) -> Iterator[str]:
+        """Yield what the tool did to the user's files that no branch can hold."""
+        if names := self._left_out.get(user.tree):
+            yield f"the branch leaves out {_quoted(names)}, which would replace your ignored files"
+        names = sorted(user.edits.keys() - untouched - self._changed(user))
+        if names := [name for name in names if f"{user.tree}/{name}" not in self.left]:
+            present = [name for name in names if stamp(f"{user.tree}/{name}")]
+            paths = _paths(names) if "HEAD" in user.refs and present == names else ""
+            advice = f". To do the same: {_git(user)} stash -u{paths}" if paths else ""
+            yield f"the tool undid your uncommitted changes to {_quoted(names)}{advice}"
+
     def _changed(self, user: Repository) -> set[str]:
         head = user.refs.get("HEAD", "")
         return set(self._inside(user.tree, _CHANGED, head).split("\0")) if user.edits else set()
@@ -171,12 +186,26 @@ class Work:
         linked = re.findall(r"\.path (.*)", self._inside(folder, script)) if nested else []
         own = {f"/{name}" for name in (*linked, *below([*apart, *self._users]))}
         plain = [name for name in below(nested) if own.isdisjoint(parents(f"/{name}/"))]
-        for entry in self._inside(folder, _ADD, *plain).split("\0"):
+        entries = self._inside(folder, _ADD, *plain).split("\0")[:-1]
+        if folder in self._users and (unsafe := self._over_ignored(folder, entries)):
+            self._inside(folder, _REMOVE, given="".join(f"{e[2:]}\0" for e in unsafe))
+            self._left_out[folder] = [entry[2:] for entry in unsafe]
+            entries = list({*entries} - {*unsafe})
+        for entry in entries:
             # Git adds no change to a file that it was told to skip, such as a hidden one.
             is_new = (path := f"{folder}/{entry[2:]}") in self.left
             if is_new and (entry[0] == "H" or not self._inside(folder, _DIFFERS, entry[2:])):
                 self.left.remove(path)
         return self._inside(folder, _COMMIT, given="".join(f"{name}\0" for name in below(apart)))
+
+    def _over_ignored(self, tree: str, entries: list[str]) -> list[str]:
+        """Return the index's entries that a merge would write, unasked, over ignored files."""
+        tops = {f":(literal){entry[2:].partition('/')[0]}" for entry in entries}
+        printed = self._git.at(tree).must("ls-files", "-zoi", "--exclude-standard", "--", *tops)
+        ignored = {f"/{name.rstrip('/')}" for name in printed.split("\0")[:-1]}
+        taken = ignored.union(*map(parents, ignored))
+        paths = {entry: f"/{entry[2:]}" for entry in entries}
+        return [e for e, p in paths.items() if p in taken or not ignored.isdisjoint(parents(p))]
 
     def _deliver(
         self, user: Repository, folder: str, tips: list[tuple[str, str]], ended_on: str
@@ -214,7 +243,7 @@ class Work:
     def _how_to_take(self, user: Repository, branch: str, ended_on: str) -> str:
         """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
         host, head = self._git.at(user.tree), user.refs.get("HEAD")
-        git = "git" if user.tree == os.getcwd() else f"git -C {shlex.quote(user.tree)}"
+        git = _git(user)
         remark, command = "", f"{git} merge {branch}"
         if head and host.ask("merge-base", "--is-ancestor", head, branch) is None:
             if ended_on == os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
@@ -228,13 +257,28 @@ class Work:
         # Git merges over no uncommitted edit, not even one that the branch holds.
         both = sorted(self._changed(user).intersection(user.edits))
         if both := [name for name in both if stamp(f"{user.tree}/{name}")]:
-            paths = f" -- {shlex.join(both)}" * (len(both) <= _MAX_PATHS)
+            paths = _paths(both)
             if head:
+                own = _quoted(both) if paths else "uncommitted work"
+                remark += f". Your own {own}, with any later edits, goes to git's stash"
                 command = f"{git} stash -u{paths} && {command}"
             else:
                 merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
                 command = f"{git} add{paths or ' .'} && {git} commit -m Start && {git} {merge}"
         return f"{remark}. To take it: {command}"
+
+
+def _git(user: Repository) -> str:
+    return "git" if user.tree == os.getcwd() else f"git -C {shlex.quote(user.tree)}"
+
+
+def _paths(names: list[str]) -> str:
+    """Return the end of a command for these files, or nothing if they are too many to type."""
+    return f" -- {shlex.join(names)}" * (len(names) <= _MAX_PATHS)
+
+
+def _quoted(names: list[str]) -> str:
+    return listed(list(map(repr, names)))
 
 
 def _in_home(path: str) -> str:
