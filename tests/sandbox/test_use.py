@@ -11,9 +11,9 @@ import pytest
 import authctl
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import AUTHCTL, wait_for
-from harness.project import git, repository, sandboxed
+from harness.project import git, held, repository, sandboxed
 from harness.proxied import CURL
-from harness.pty import CTRL_C, CTRL_Z, Terminal
+from harness.pty import CTRL_C, CTRL_D, CTRL_Z, Terminal
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 TOOL = """
@@ -112,6 +112,16 @@ def test_in_a_pipeline_it_takes_the_keyboard_only_to_read_and_ctrl_c_ends_a_loop
         shell.answer("Apply this change", "y")
         shell.expect("Applied")
     assert (project / ".mcp.json").read_text() == "{}\n"
+
+
+@pytest.mark.parametrize(("way", "code"), [(CTRL_C, 3), (CTRL_D, 3), (signal.SIGTERM, -15)])
+def test_the_review_can_be_left_and_the_change_stays_held(home, project, way, code):
+    run = ("env", "-C", project, AUTHCTL, "run", "--sandbox", "--", "sh", "-c")
+    with Terminal(home, *run, "echo {} > .mcp.json; exit 3") as terminal:
+        terminal.expect("Review them now")
+        (terminal.type if isinstance(way, str) else terminal.process.send_signal)(way)
+        assert terminal.process.wait(30) == code
+    assert held(home, project) == {".mcp.json"}
 
 
 def test_commits_in_a_worktree_leave_out_hidden_files(home, project):

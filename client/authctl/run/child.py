@@ -161,6 +161,11 @@ def run(
     return code
 
 
+def heed_signals() -> None:
+    """Let signals act on this process again, once there is no tool to pass them to."""
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _PASSED_ON)
+
+
 def left_running(parent: Parent) -> list[str]:
     """The names of the programs that hold the grant and outlive the tool. Linux only."""
     deadline = time.monotonic() + _EXITING_TIME

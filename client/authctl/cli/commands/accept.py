@@ -12,7 +12,7 @@ from authctl.cli.terminal import confirm, interactive, say
 from authctl.common import places
 from authctl.common.text import printable
 from authctl.errors import AuthctlError
-from authctl.run.child import in_foreground
+from authctl.run.child import heed_signals, in_foreground
 from authctl.sandbox import git, held, nofollow, secrets
 from authctl.sandbox.nofollow import File
 
@@ -52,9 +52,14 @@ def after_run(news: Mapping[str, list[str]]) -> None:
         with contextlib.suppress(OSError):  # the terminal may be gone
             say(f"authctl: {text}")
     if "held" in news and interactive() and in_foreground() and not places.is_standalone():
-        with contextlib.suppress(KeyboardInterrupt):
+        try:  # however the review ends, `run` has the tool's status
+            heed_signals()
             if confirm("Review them now?"):
                 review(held.under(*news["held"]))
+        except KeyboardInterrupt:
+            say()
+        except AuthctlError as error:
+            say(f"authctl: {error}")
 
 
 def review(changes: Sequence[held.Change], *, ask: bool = True, discard: bool = False) -> bool:
