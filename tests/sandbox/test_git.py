@@ -1,8 +1,10 @@
 """Git behaves in the sandbox as it does outside."""
 
 import random
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -263,3 +265,40 @@ def test_git_never_stops_half_way_at_a_hidden_file_that_the_user_has_edited(home
     assert done.stdout == "A=2\n" and "yours stayed as it was" in done.stderr
     assert git(project, "status", "-s").split() == ["M", ".env", "M", "new.env"]
     assert [path.read_text() for path in mine] == ["A=fake-secret\n"] * 2
+
+
+def test_a_worktree_that_the_user_adds_meanwhile_is_not_pruned(home, project):
+    git(project, "config", "extensions.worktreeConfig", "true")
+    git(project, "config", "--worktree", "remote.up.url", "https://me:fake-token@git.example/a")
+    tool = Shell(home, project, "--sandbox")
+    trees = [home.path / name for name in ("first", "second")]  # the first makes `.git/worktrees`
+    for tree in trees:
+        git(project, "worktree", "add", "-q", tree)
+        home.write(tree / "staged", "mine")
+        git(tree, "add", "staged")
+        tool(f"git worktree prune || :; git worktree remove --force {tree} || :")
+        assert "fake-token" not in tool(f"cat .git/worktrees/{tree.name}/config.worktree")
+    assert not tool.end() and not held(home, project)
+    assert [git(tree, "status", "--short") for tree in trees] == ["A  staged"] * 2
+
+
+def test_a_worktree_beside_the_project_is_named_and_lasts(home, project):
+    said = sandboxed(home, project, "git worktree add -q ../x; echo 1 > ../x/new").stderr
+    kept, command = re.search(r"files are in (.*)\. .*: (.*)", said).groups()
+    assert Path(kept, "new").read_text() == "1\n"
+    assert not sandboxed(home, project, "cd ../x; git add new; git commit -qm New").stderr
+    subprocess.run(command, shell=True, check=True, cwd=project)
+    git(project, "switch", "-q", "x")
+    assert (project / "new").read_text() == "1\n"
+
+
+def test_a_held_change_can_be_accepted_after_a_visit_to_another_branch(home, project):
+    commit(home, project, version(1))
+    git(project, "switch", "-qc", "other")
+    commit(home, project, version(2))
+    git(project, "switch", "-q", "main")
+    sandboxed(home, project, f"echo 3 | tee {' '.join(SETTINGS)}; git commit -qam Settings")
+    sandboxed(home, project, "git switch -q other; cat .mcp.json .vscode/*; git switch -q main")
+    assert held(home, project) == set(SETTINGS)
+    home.run("accept", "--yes", cwd=project)
+    assert git(project, "status", "--short") == ""

@@ -116,7 +116,8 @@ class Copy:
                 if file != self._shown[each]:
                     self._unseen[each] = file
                 self._is_placeholder = each == self.name
-                nofollow.put(self._real, each, _EMPTY if self._is_placeholder else None)
+                if file != (rest := _EMPTY if self._is_placeholder else None):
+                    nofollow.put(self._real, each, rest)  # git may be about to fill an empty one
                 self._base[each] = self._shown[each] = None
 
     def make(self, file: File | None, mode: int) -> None:

@@ -268,6 +268,8 @@ class Gate:
         return keeper.write(path, None)
 
     def _remove(self, path: str, *, is_folder: bool) -> int | None:
+        if self._view.around(path) is Access.READ:
+            return None  # the kernel refuses
         if not is_folder and self.keeper.spare(path):  # an error would stop git half-way
             self._removed.add(path)
             self.spared.add(path)

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from authctl.common import descriptors, places
+from authctl.common import descriptors, places, worktrees
 from authctl.errors import AuthctlError
 from authctl.sandbox import git, syscalls
 from authctl.sandbox.bubblewrap import receive
@@ -23,7 +23,7 @@ from authctl.sandbox.listener import Listener
 from authctl.sandbox.mounts import Mounts
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.review import Review
-from authctl.sandbox.view import Access, listed
+from authctl.sandbox.view import Access, is_within, listed
 
 if TYPE_CHECKING:
     from authctl.sandbox.clone import Clone
@@ -87,6 +87,8 @@ def _serve(plan: Plan, home: Home, init: socket.socket, tell: _Tell) -> None:
         select.select([ended], [], [])
         now_held = keeper.close(lambda text: tell("warn", text))
         _report(plan, review, gate, now_held, tell)
+        for entry in sorted(filter(os.path.exists, keeper.tools_entries)):
+            tell("warn", _about_worktree(worktrees.tree_of(entry), home))
 
 
 def _answer_until(ended: int, gate: Gate) -> None:
@@ -119,6 +121,14 @@ def _answer_until(ended: int, gate: Gate) -> None:
 
 def _listed(plan: Plan, paths: Iterable[str]) -> str:
     return listed(sorted(os.path.relpath(path, plan.folder) for path in paths))
+
+
+def _about_worktree(tree: str, home: Home) -> str:
+    place = home.folder + tree.removeprefix(home.path)
+    lasts = is_within(tree, home.path) and not places.is_standalone()
+    fate = f"its files are in {place}" if lasts else "only its commits are left"
+    advice = "To use its branch here: git worktree prune"
+    return f"the tool's worktree {tree!r} is in the sandbox alone, so {fate}. {advice}"
 
 
 def _report(plan: Plan, review: Review, gate: Gate, changes: list[Change], tell: _Tell) -> None:

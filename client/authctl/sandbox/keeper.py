@@ -11,6 +11,8 @@ import os
 import time
 from collections.abc import Callable
 
+from authctl.common import worktrees
+from authctl.common.files import read
 from authctl.errors import AuthctlError
 from authctl.sandbox import changes, git, held, nofollow, project, secrets
 from authctl.sandbox.copies import Copy
@@ -39,6 +41,8 @@ class Keeper:
         self._moved_from, self._has_ended = (0, ""), False
         self._kept_from_git: set[str] = set()
         self._newly_hidden: set[str] = set()  # since git last wrote its index
+        self._new_entries: set[str] = set()  # of worktrees, in a git folder
+        self.tools_entries: set[str] = set()  # of new worktrees that only the sandbox has
 
     def start(self) -> None:
         """Make the mounts that lie inside the home, or inside other mounts."""
@@ -55,6 +59,7 @@ class Keeper:
                 self.mounts.add(source, path, writable=access is Access.WRITE)
         self._newly_hidden.clear()
         self.catch_up()
+        self.tools_entries.clear()
 
     def resume(self) -> list[str]:
         """Show the tool what earlier runs left held, or its next commit would undo that."""
@@ -122,6 +127,7 @@ class Keeper:
         for path in paths:
             self.look_at(path)
         self._sync()
+        self._protect_worktrees()
         if has_new_index:
             with contextlib.suppress(OSError):
                 self._show_tracked()
@@ -135,6 +141,20 @@ class Keeper:
                     self.look_at(each.path)
                     each.sync()
                     self.mount(each)
+
+    def _protect_worktrees(self) -> None:
+        """Make the entries of unseen worktrees read-only, or `git worktree prune` removes them."""
+        for entry in [each for each in self._new_entries if read(f"{each}/gitdir")]:
+            self._new_entries.remove(entry)
+            if self.view.access(tree := worktrees.tree_of(entry)) is Access.WRITE:
+                continue
+            if not os.path.lexists(f"{tree}/.git"):
+                self.tools_entries.add(entry)
+                continue
+            self.view.restrict(entry, Access.READ)
+            self.look_at(entry)
+            self._dirty.update(c for c in self.copies.values() if is_within(c.path, entry))
+            self._sync()  # which puts their mounts on top again
 
     def look_at(self, path: str, is_hosts: bool | None = None) -> None:
         """Cover what is at `path` now, if it needs that. By default, `pending` says whose it is."""
@@ -209,10 +229,12 @@ class Keeper:
             try:
                 earlier = {p: each for p, each in self._resumed.items() if is_within(p, path)}
                 for change in copy.close():
-                    # The user may have accepted or discarded an unchanged one meanwhile.
-                    if change.path not in earlier or earlier.pop(change.path)[1] != change.file:
+                    before, given = earlier.pop(change.path, (None, None))
+                    if not before or given != change.file:
                         held.keep(change)
                         now_held.append(change)
+                    elif before in held.under(change.path):  # unless the user has dealt with it
+                        held.keep(change)  # its base may be another branch's file by now
                 for undone, _ in earlier.values():
                     if undone in held.under(undone.path):
                         held.drop(undone.path)
@@ -232,6 +254,8 @@ class Keeper:
         is_covered = view.around(path) is Access.HIDDEN and path not in view.named
         if is_covered or not os.path.lexists(path):
             return
+        if path.endswith("/commondir") and view.around(path) is Access.WRITE:
+            self._new_entries.update(filter(worktrees.is_entry, [os.path.dirname(path)]))
         if not (rule := self.rule(path)):
             if view.around(path) is Access.WRITE and path in view.pinned and os.path.islink(path):
                 rule = view.rules[path] = Access.COPY

@@ -221,7 +221,6 @@ class Plan:
                 view.restrict(folder, Access.COPY)
         if os.path.isdir(self.git_folder):
             view.restrict(f"{self.git_folder}/objects/info/alternates", Access.COPY)
-        project.restrict_other_worktrees(self.git_folder, view)
         project.restrict_git_config(self.top, view, self.settings)
 
     def _exposed_by(self, folder: str) -> str | None:

@@ -4,7 +4,6 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
-from authctl.common import worktrees
 from authctl.common.files import read
 from authctl.sandbox import git, secrets
 from authctl.sandbox.git import Git, Setting
@@ -128,13 +127,6 @@ def restrict_git_config(top: str, view: View, settings: Iterable[Setting]) -> No
             paths = (os.path.join(top, word.strip("!\"'")) for word in value.split())
             for path in filter(os.path.isfile, paths):
                 view.restrict(path, Access.COPY)
-
-
-def restrict_other_worktrees(git_folder: str, view: View) -> None:
-    """Make the entries of unseen worktrees read-only, or `git worktree prune` would remove them."""
-    for entry in children(f"{git_folder}/worktrees"):
-        if view.access(worktrees.tree_of(entry)) is not Access.WRITE:
-            view.restrict(entry, Access.READ)
 
 
 def hide_hard_links(roots: Iterable[str], view: View, more: Iterable[str]) -> None:
