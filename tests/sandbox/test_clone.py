@@ -269,3 +269,25 @@ def test_the_closing_command_says_what_it_sets_aside(home, project):
     home.write(project / "README", "mine\n")
     said = sandboxed(home, project, "echo tool >> README", "--clone").stderr
     assert "Your own 'README', with any later edits, goes to git's stash. To take it" in said
+
+
+@pytest.mark.parametrize("has_commits", [True, False])
+@pytest.mark.parametrize("count", [1, 40])
+def test_the_closing_command_gives_git_no_hidden_file(home, project, has_commits, count):
+    if not has_commits:
+        git(project, "update-ref", "-d", "HEAD")
+    for name in ("*", *map(str, range(count))):
+        home.write(project / name, "mine\n")
+    secret = home.write(project / ".env", "A=fake-secret\n")
+    said = sandboxed(home, project, "git add -A; git commit -qm T", "--clone").stderr
+    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=True, cwd=project)
+    assert secret.exists() and git(project, "status", "--short") == "?? .env"
+    assert "fake-secret" not in git(project, "log", "--all", "--reflog", "--root", "-m", "-p")
+
+
+def test_the_closing_command_spares_an_ignored_file_that_is_made_later(home, project):
+    commit(home, project, {".gitignore": "out\n"})
+    said = sandboxed(home, project, "echo tool > out; git add -f out", "--clone").stderr
+    mine = home.write(project / "out", "mine")
+    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=False, cwd=project)
+    assert mine.read_text() == "mine"

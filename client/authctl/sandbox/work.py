@@ -9,6 +9,7 @@ import os
 import re
 import shlex
 import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -168,8 +169,8 @@ class Work:
         names = sorted(user.edits.keys() - untouched - self._changed(user))
         if names := [name for name in names if f"{user.tree}/{name}" not in self.left]:
             present = [name for name in names if stamp(f"{user.tree}/{name}")]
-            paths = _paths(names) if "HEAD" in user.refs and present == names else ""
-            advice = f". To do the same: {_git(user)} stash -u{paths}" if paths else ""
+            paths = _paths(user, names) if "HEAD" in user.refs and present == names else ""
+            advice = f". To do the same: {_git(user)} stash -u {paths}" if paths else ""
             yield f"the tool undid your uncommitted changes to {_quoted(names)}{advice}"
 
     def _changed(self, user: Repository) -> set[str]:
@@ -244,27 +245,25 @@ class Work:
         """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
         host, head = self._git.at(user.tree), user.refs.get("HEAD")
         git = _git(user)
-        remark, command = "", f"{git} merge {branch}"
+        safely = f"--no-overwrite-ignore {branch}"  # for a file that the user makes later
+        remark, command = "", f"{git} merge {safely}"
         if head and host.ask("merge-base", "--is-ancestor", head, branch) is None:
             if ended_on == os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
                 remark = ", and rewrote your commits"
                 command = f"{git} rebase --autostash --onto {branch} {head[:12]}"
             else:
-                remark, command = (
-                    ", and follows another branch than yours",
-                    f"{git} switch {branch}",
-                )
+                remark = ", and follows another branch than yours"
+                command = f"{git} switch {safely}"
         # Git merges over no uncommitted edit, not even one that the branch holds.
         both = sorted(self._changed(user).intersection(user.edits))
         if both := [name for name in both if stamp(f"{user.tree}/{name}")]:
-            paths = _paths(both)
+            paths = _paths(user, both)
             if head:
-                own = _quoted(both) if paths else "uncommitted work"
-                remark += f". Your own {own}, with any later edits, goes to git's stash"
-                command = f"{git} stash -u{paths} && {command}"
+                remark += f". Your own {_quoted(both)}, with any later edits, goes to git's stash"
+                command = f"{git} stash -u {paths} && {command}"
             else:
                 merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
-                command = f"{git} add{paths or ' .'} && {git} commit -m Start && {git} {merge}"
+                command = f"{git} add {paths} && {git} commit -m Start && {git} {merge}"
         return f"{remark}. To take it: {command}"
 
 
@@ -272,9 +271,15 @@ def _git(user: Repository) -> str:
     return "git" if user.tree == os.getcwd() else f"git -C {shlex.quote(user.tree)}"
 
 
-def _paths(names: list[str]) -> str:
-    """Return the end of a command for these files, or nothing if they are too many to type."""
-    return f" -- {shlex.join(names)}" * (len(names) <= _MAX_PATHS)
+def _paths(user: Repository, names: list[str]) -> str:
+    """Return the end of a git command for these files alone. A wider one could take in a secret."""
+    names = [":(literal)" * bool(re.search(r"^:|[*?[\\]", name)) + name for name in names]
+    if len(names) <= _MAX_PATHS:
+        return f"-- {shlex.join(names)}"
+    descriptor, path = tempfile.mkstemp(prefix="authctl-paths-", dir=user.git_folder)
+    with open(descriptor, "wb") as file:
+        file.write(os.fsencode("\0".join(names)))
+    return f"--pathspec-file-nul --pathspec-from-file {shlex.quote(path)}"
 
 
 def _quoted(names: list[str]) -> str:
