@@ -1,4 +1,8 @@
-"""Start the daemon on demand."""
+"""Start the daemon on demand.
+
+A job that began before an upgrade may load this file beside the last release's modules. So it uses
+only the names that those have.
+"""
 
 import contextlib
 import fcntl
@@ -15,7 +19,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from authctl.common import files, locks, places
-from authctl.errors import DOCTOR, AuthctlError
+from authctl.errors import AuthctlError
 
 T = TypeVar("T")
 
@@ -96,9 +100,9 @@ def start_daemon(connect: Callable[[], T | None]) -> T:
                 time.sleep(0.05)
     except OSError as error:
         message = f"cannot start the daemon: {error}"
-        raise AuthctlError("not_running", message, DOCTOR) from None
+        raise AuthctlError("not_running", message, "authctl doctor") from None
     message = f"the daemon did not listen within {_PATIENCE:.0f} s"
-    raise AuthctlError("not_running", message, DOCTOR)
+    raise AuthctlError("not_running", message, "authctl doctor")
 
 
 def _start_in_turn(turn: int, connect: Callable[[], T | None], deadline: float) -> T | None:
