@@ -88,12 +88,17 @@ def is_asleep() -> bool:
     return not is_busy() and service.installed() is not None
 
 
+def start_lock() -> str:
+    """The file that a client locks while it starts the daemon."""
+    return os.path.join(places.state_dir(), "start.lock")
+
+
 def start_daemon(connect: Callable[[], T | None]) -> T:
     """Start the daemon, unless another client is doing so, and return the first connection."""
     places.ensure_private(places.state_dir())
     deadline = time.monotonic() + _PATIENCE
     try:
-        with open(places.start_lock(), "a") as turn:
+        with open(start_lock(), "a") as turn:
             while time.monotonic() < deadline:
                 if connection := connect() or _start_in_turn(turn.fileno(), connect, deadline):
                     return connection

@@ -35,11 +35,6 @@ def lock_file() -> str:
     return os.path.join(state_dir(), "authctld.lock")
 
 
-def start_lock() -> str:
-    """The file that a client locks while it starts the daemon."""
-    return os.path.join(state_dir(), "start.lock")
-
-
 def socket_path() -> str:
     return os.environ.get("AUTHCTL_SOCKET") or own_socket()
 

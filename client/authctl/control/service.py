@@ -5,7 +5,7 @@ import fcntl
 import os
 from collections.abc import Callable, Iterator
 
-from authctl import service
+from authctl import service, spawn
 from authctl.common import places, port_keeper
 from authctl.common.messages.grants import grant_list
 from authctl.common.messages.lookup import Status, get_status
@@ -99,7 +99,7 @@ def plan_with(port: int | None) -> Plan:
 def _daemon_down(say: Say) -> Iterator[None]:
     """Stop the daemon, and make clients wait: one that woke the service would undo the change."""
     places.ensure_private(places.state_dir())
-    with open(places.start_lock(), "a") as turn:
+    with open(spawn.start_lock(), "a") as turn:
         fcntl.flock(turn, fcntl.LOCK_EX)
         try:
             daemon.end(say)
