@@ -25,12 +25,10 @@ for _ in sys.stdin:
 def importing(lab):
     """`import authctl`, beside an empty interpreter"""
     daemon = Daemon(lab)
-    used = "from authctl import headers, sdk_options"  # each name is loaded at its first use
+    used = "from authctl import headers"  # a bare import loads next to nothing
     sides = [lambda c=c: timed(daemon, "python", "-c", c)[0] for c in (used, "pass")]
     ours, empty = lab.in_turn(*sides, rounds=41)
-    figure = ratio(
-        "`import authctl`, with its names loaded", ours, "`python -c pass`", empty, duration
-    )
+    figure = ratio(f"`{used}`", ours, "`python -c pass`", empty, duration)
     more = [(a - b) * 1000 for a, b in zip(ours, empty, strict=True)]
     yield Figure(*figure[:3], median(more), " ms more", 15, rounds=more)
 
