@@ -278,8 +278,7 @@ def test_a_worktree_that_the_user_adds_meanwhile_is_not_pruned(home, project):
         git(tree, "add", "staged")
         tool(f"git worktree prune || :; git worktree remove --force {tree} || :")
         assert "fake-token" not in tool(f"cat .git/worktrees/{tree.name}/config.worktree")
-    tool.end()
-    assert not held(home, project)
+    assert not tool.end() and not held(home, project)
     assert [git(tree, "status", "--short") for tree in trees] == ["A  staged"] * 2
 
 

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from harness.home import wait_for
-from harness.project import Shell, commit, git, held, sandboxed
+from harness.project import Shell, commit, git, held, repository, sandboxed
 from harness.pty import Terminal
 
 pytestmark = pytest.mark.usefixtures("any_user")
@@ -339,3 +339,14 @@ def test_a_signal_does_not_interrupt_a_call_while_the_guard_is_busy(home, projec
     wait_for((project / "ended").exists)
     assert tool("cat errors; ls -d made") == "made"
     tool.end()
+
+
+def test_a_worktree_that_passes_for_an_unseen_one_is_still_guarded(home, project):
+    other = repository(home, "other")
+    git(project, "worktree", "add", "-q", "sub")
+    script = f"""git config extensions.worktreeConfig true
+    cd .git/worktrees/sub; echo {other}/.git > gitdir; rm commondir; echo ../.. > commondir
+    for n in 1 2 3; do cat HEAD; done
+    printf '[core]\\nfsmonitor = planted\\n' > config.worktree || :"""
+    sandboxed(home, project, script)
+    assert "planted" not in git(project / "sub", "config", "--list")

@@ -268,14 +268,14 @@ class Gate:
         return keeper.write(path, None)
 
     def _remove(self, path: str, *, is_folder: bool) -> int | None:
-        if self._view.around(path) is Access.READ:
-            return None  # the kernel refuses
         if not is_folder and self.keeper.spare(path):  # an error would stop git half-way
             self._removed.add(path)
             self.spared.add(path)
             return 0
         copy = self.keeper.copies.get(path)
         if copy and copy.exists():
+            if self.keeper.mounts.is_read_only(os.path.dirname(path)):
+                _refuse(errno.EROFS)
             if copy.is_folder() != is_folder:
                 _refuse(errno.ENOTDIR if is_folder else errno.EISDIR)
             if copy.delete():

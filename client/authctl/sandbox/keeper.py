@@ -151,10 +151,12 @@ class Keeper:
             if not os.path.lexists(f"{tree}/.git"):
                 self.tools_entries.add(entry)
                 continue
-            self.view.restrict(entry, Access.READ)
-            self.look_at(entry)
-            self._dirty.update(c for c in self.copies.values() if is_within(c.path, entry))
-            self._sync()  # which puts their mounts on top again
+            # The rules stay as they are: a tool that is already in the folder can still write.
+            with contextlib.suppress(OSError):  # the host has removed it
+                if not self.mounts.is_read_only(entry):
+                    self.mounts.add(entry, entry, writable=False)
+                    self._dirty.update(c for c in self.copies.values() if is_within(c.path, entry))
+                    self._sync()  # which puts their mounts on top again
 
     def look_at(self, path: str, is_hosts: bool | None = None) -> None:
         """Cover what is at `path` now, if it needs that. By default, `pending` says whose it is."""

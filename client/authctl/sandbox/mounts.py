@@ -52,7 +52,7 @@ class Mounts:
 
     def add(self, source: str, path: str, *, writable: bool) -> None:
         """Show `source` at `path`, unless it is there already."""
-        if self.shows(source, path) and (writable or self._is_read_only(path)):
+        if self.shows(source, path) and (writable or self.is_read_only(path)):
             return
         wanted = struct.pack("4Q", _NO_SETUID_OR_DEVICES | (not writable), 0, 0, 0)
         with nofollow.closing(syscalls.open_real(source)) as file:
@@ -69,7 +69,7 @@ class Mounts:
         if not self.shows(source, path):
             raise OSError(errno.ESTALE, "it keeps being replaced")
 
-    def _is_read_only(self, path: str) -> bool:
+    def is_read_only(self, path: str) -> bool:
         with nofollow.closing(self.open(path)) as inside:
             return bool(os.statvfs(inside).f_flag & os.ST_RDONLY)
 
