@@ -1,5 +1,6 @@
 import os
 import shutil
+import time
 from contextlib import asynccontextmanager
 
 import pytest
@@ -64,3 +65,17 @@ async def test_a_name_that_is_not_utf_8_does_not_stop_it(tmp_path, odd):
         await trio.sleep(0.8)
         write(file, "second")
         await becomes("second")
+
+
+@pytest.mark.parametrize("remove", [os.unlink, lambda file: shutil.rmtree(file.parent)])
+def test_a_file_that_is_put_back_and_deleted_again_between_two_looks_is_reported(tmp_path, remove):
+    watcher, calls = Watcher(), []
+    write(file := tmp_path / "folder/file", "first")
+    watcher.watch([file], lambda: calls.append(file.exists()))
+    for _ in range(3):
+        remove(file)
+        watcher.check()
+        watcher.check()
+        time.sleep(0.02)  # a tick of the file system's clock
+        write(file, "mended")
+    assert calls == [False] * 3

@@ -27,6 +27,16 @@ def stamp_of(path: str) -> _Stamp:
     return (info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
 
 
+def _next_stamp(path: str, before: _Stamp) -> _Stamp:
+    """Return a path's stamp now. One that has vanished takes that of the nearest folder.
+
+    Otherwise it would look unchanged if it were put back and deleted again between two looks.
+    """
+    if (stamp := stamp_of(path)) or not before:
+        return stamp
+    return next(filter(None, (stamp_of(str(folder)) for folder in Path(path).parents)), None)
+
+
 class Watcher:
     """`stat` says what has changed, and events only make it look sooner.
 
@@ -56,7 +66,7 @@ class Watcher:
         for changed, stamps in list(self._watched.items()):
             if changed in self._can_wait and not everything:
                 continue
-            current = {path: stamp_of(path) for path in stamps}
+            current = {path: _next_stamp(path, stamp) for path, stamp in stamps.items()}
             if current != stamps:
                 stamps.update(current)
                 self._outdated.set()
@@ -81,7 +91,7 @@ class Watcher:
 
     def _wait_for_change(self, stamps: _Stamps) -> None:
         for _ in self._moments_to_look(set(map(os.path.dirname, stamps))):
-            if any(stamp_of(path) != stamp for path, stamp in stamps.items()):
+            if any(_next_stamp(path, stamp) != stamp for path, stamp in stamps.items()):
                 return
 
     def _moments_to_look(self, folders: set[str]) -> Iterator[object]:
