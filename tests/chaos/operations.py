@@ -63,7 +63,8 @@ def _destroy_unasked(world, name, op):
     if None not in world.model.profiles[name].accounts:
         code, _ = world.ask(op, name=name)
         promise(1, code, f"{op} has destroyed the only secret of {name} without --yes")
-        expect(world, code, "needs_confirmation", "shared")
+        is_shared = world.model.profiles[name].is_shared
+        expect(world, code, "needs_confirmation", *["bad_input"] * bool(is_shared))
 
 
 def logout(world, name):
@@ -90,7 +91,7 @@ def share(world, name):
 def leave(world, name):
     """This is the only machine, so it keeps the secret."""
     profile = world.model.profiles[name]
-    code, _ = world.ask("fleet.leave", name=name)
+    code, _ = world.ask("fleet.leave", name=name, yes=True)
     expect(world, code, *["bad_input"] * (not profile.is_shared))
     _note_sharing(profile, code, False)
 
