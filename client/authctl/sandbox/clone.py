@@ -12,7 +12,7 @@ from typing import IO
 from authctl.errors import AuthctlError
 from authctl.sandbox import bubblewrap, git, kept, nofollow, programs, project, secrets, work
 from authctl.sandbox.policy import Plan
-from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within, listed, words
+from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within, listed, quoted, words
 
 _PATIENCE = 600  # seconds to pack the work
 _LEFT_OUT = ("core.worktree", "core.bare", "core.sparsecheckout", "core.fsmonitor", "include")
@@ -76,7 +76,7 @@ class Clone:
             raise AuthctlError("sandbox", made.failures[0])
         if left := sorted(os.path.relpath(path, self._plan.top) for path in made.left):
             kept.note(place := self.keep(), self._plan.top, left)
-            names = listed(list(map(repr, left)), 1)
+            names = quoted(left, 1)
             yield f"git leaves the tool's {names} out of commits, so the clone is kept in {place}"
 
     def keep(self) -> str:

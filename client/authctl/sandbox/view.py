@@ -148,5 +148,9 @@ def listed(names: Sequence[str], most: int = 3) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
+def quoted(names: Sequence[str], most: int = 3) -> str:
+    return listed(list(map(repr, names)), most)
+
+
 def words(text: str) -> tuple[str, ...]:
     return tuple(text.split())

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from authctl.errors import AuthctlError
 from authctl.sandbox.git import Git
-from authctl.sandbox.view import home_path, is_within, listed, parents
+from authctl.sandbox.view import home_path, is_within, parents, quoted
 
 HOME = "/run/home"  # where the second sandbox has the tool's home
 _MAX_PATHS = 20  # in a command that the user is to type
@@ -133,8 +133,9 @@ class Work:
         mine = self._untouched(user) if is_users else []
         branch = self._inside(folder, "git symbolic-ref -q HEAD || :")
         last = self._commit(folder, nested, [*trees, *(f"{folder}/{name}" for name in mine)])
+        changed = self._changed(user) if is_users else set()
         if is_users:
-            yield from self._about_users_files(user, mine)
+            yield from self._about_users_files(user, changed.union(mine))
         # What a new repository has cloned from elsewhere is no work of the tool's.
         cloned = "" if is_users else self._inside(folder, "git rev-parse --remotes")
         known = [*user.refs.values()] if is_users else cloned.split()
@@ -150,7 +151,7 @@ class Work:
                 if (is_tag and not cloned) or self._inside(folder, script, commit, given=given):
                     new.append((commit, ref))
         if new:
-            yield from self._deliver(user, folder, new, branch)
+            yield from self._deliver(user, folder, new, branch, changed)
 
     def _untouched(self, user: Repository) -> list[str]:
         """Return the user's uncommitted paths that the tool has neither changed nor committed."""
@@ -162,16 +163,16 @@ class Work:
             if stamp(self._in_clone(path)) == before
         ]
 
-    def _about_users_files(self, user: Repository, untouched: list[str]) -> Iterator[str]:
+    def _about_users_files(self, user: Repository, not_undone: set[str]) -> Iterator[str]:
         """Yield what the tool did to the user's files that no branch can hold."""
         if names := self._left_out.get(user.tree):
-            yield f"the branch leaves out {_quoted(names)}, which would replace your ignored files"
-        names = sorted(user.edits.keys() - untouched - self._changed(user))
+            yield f"the branch leaves out {quoted(names)}, which would replace your ignored files"
+        names = sorted(user.edits.keys() - not_undone)
         if names := [name for name in names if f"{user.tree}/{name}" not in self.left]:
-            present = [name for name in names if stamp(f"{user.tree}/{name}")]
-            paths = _paths(user, names) if "HEAD" in user.refs and present == names else ""
-            advice = f". To do the same: {_git(user)} stash -u {paths}" if paths else ""
-            yield f"the tool undid your uncommitted changes to {_quoted(names)}{advice}"
+            advice = ""
+            if "HEAD" in user.refs and all(stamp(f"{user.tree}/{name}") for name in names):
+                advice = f". To do the same: {_git(user)} stash -u {_paths(user, names)}"
+            yield f"the tool undid your uncommitted changes to {quoted(names)}{advice}"
 
     def _changed(self, user: Repository) -> set[str]:
         head = user.refs.get("HEAD", "")
@@ -209,7 +210,12 @@ class Work:
         return [e for e, p in paths.items() if p in taken or not ignored.isdisjoint(parents(p))]
 
     def _deliver(
-        self, user: Repository, folder: str, tips: list[tuple[str, str]], ended_on: str
+        self,
+        user: Repository,
+        folder: str,
+        tips: list[tuple[str, str]],
+        ended_on: str,
+        changed: set[str],
     ) -> Iterator[str]:
         host, is_users = self._git.at(user.tree), folder == user.tree
         with open(self.bundle, "wb") as bundle:
@@ -229,7 +235,7 @@ class Work:
             text = f"the tool's work is on the {kind} {name}{where}"
             if is_users and not ref:
                 self._moved.add(folder)
-                text += self._how_to_take(user, name, ended_on)
+                text += self._how_to_take(user, name, ended_on, changed)
             yield text
 
     def _name(self, tree: str, *parts: str) -> str:
@@ -241,7 +247,7 @@ class Work:
         self._names.add((tree, name))
         return name
 
-    def _how_to_take(self, user: Repository, branch: str, ended_on: str) -> str:
+    def _how_to_take(self, user: Repository, branch: str, ended_on: str, changed: set[str]) -> str:
         """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
         host, head = self._git.at(user.tree), user.refs.get("HEAD")
         git = _git(user)
@@ -255,11 +261,11 @@ class Work:
                 remark = ", and follows another branch than yours"
                 command = f"{git} switch {safely}"
         # Git merges over no uncommitted edit, not even one that the branch holds.
-        both = sorted(self._changed(user).intersection(user.edits))
+        both = sorted(changed.intersection(user.edits))
         if both := [name for name in both if stamp(f"{user.tree}/{name}")]:
             paths = _paths(user, both)
             if head:
-                remark += f". Your own {_quoted(both)}, with any later edits, goes to git's stash"
+                remark += f". Your own {quoted(both)}, with any later edits, goes to git's stash"
                 command = f"{git} stash -u {paths} && {command}"
             else:
                 merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
@@ -280,10 +286,6 @@ def _paths(user: Repository, names: list[str]) -> str:
     with open(descriptor, "wb") as file:
         file.write(os.fsencode("\0".join(names)))
     return f"--pathspec-file-nul --pathspec-from-file {shlex.quote(path)}"
-
-
-def _quoted(names: list[str]) -> str:
-    return listed(list(map(repr, names)))
 
 
 def _in_home(path: str) -> str:
