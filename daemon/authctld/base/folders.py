@@ -2,31 +2,31 @@
 
 import os
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 
 from authctl.common import worktrees
 from authctl.common.files import read
 
 
-def binding(cwd: str, bound: Container[str]) -> str | None:
-    """The bound folder that decides for `cwd`."""
-    nearest = next((folder for folder in upwards(cwd) if folder in bound), None)
+def deciding(cwd: str) -> Iterator[tuple[str, str | None]]:
+    """Yield each folder whose binding would cover `cwd`, the nearest first.
+
+    Beside it is the worktree that leads there, if its repository does not confirm it. That one may
+    have been moved or copied, or be a download that only says so.
+    """
     for folder in upwards(cwd):
-        if folder == nearest:
-            break  # the user has bound this folder itself
-        if _has_git(folder) and (repository := _repository_of(folder)):
-            twin = repository + cwd.removeprefix(folder)
-            theirs = next((each for each in upwards(twin) if each in bound), None)
+        yield folder, None
+        if _has_git(folder) and (repository := _named_repository(folder)):
+            doubted, own = None if worktrees.common_folder(folder) else folder, set(upwards(folder))
             # A binding that covers both, such as the home folder's, says nothing about the project.
-            if theirs and theirs not in upwards(folder):
-                return theirs
-    return nearest
+            twins = upwards(repository + cwd.removeprefix(folder))
+            yield from ((twin, doubted) for twin in twins if twin not in own)
 
 
 def project_of(cwd: str) -> str:
     """The repository that `cwd` is in, or else `cwd`. A submodule is part of its parent."""
     for folder in filter(_has_git, upwards(cwd)):
-        if repository := _repository_of(folder):
+        if worktrees.common_folder(folder) and (repository := _named_repository(folder)):
             return repository.partition("/.git/")[0]  # where git keeps submodules
         entry = worktrees.git_folder_named_by(folder)
         if os.path.exists(f"{folder}/.git/HEAD") or (entry and "/modules/" not in entry):
@@ -60,8 +60,9 @@ def _has_git(folder: str) -> bool:
     return "\0" not in folder and os.access(f"{folder}/.git", os.F_OK)
 
 
-def _repository_of(folder: str) -> str | None:
-    """Return the repository of which `folder` is a worktree."""
-    if (common := worktrees.common_folder(folder)) is None:
+def _named_repository(folder: str) -> str | None:
+    """Return the repository of which `folder` says that it is a worktree."""
+    if not ((entry := worktrees.git_folder_named_by(folder)) and worktrees.is_entry(entry)):
         return None
+    common = os.path.dirname(os.path.dirname(entry))
     return os.path.dirname(common) if os.path.basename(common) in (".git", ".bare") else common

@@ -5,11 +5,13 @@ import fcntl
 import os
 import struct
 import sys
+from functools import lru_cache
 from pathlib import Path
 
 from authctl.errors import AuthctlError
 from authctld.base import folders
 from authctld.base.notes import Note
+from authctld.base.watch import stamp_of
 from authctld.config.file import ConfigFile
 from authctld.grants.payer import Binding
 
@@ -29,17 +31,16 @@ class Bindings:
     def find(self, cwd: str) -> Binding | None:
         if not (bound := self._config.current.folders):
             return None
-        nearest = folders.binding(cwd, bound)
-        if nearest and self._known.get(_identity(nearest) or "") != nearest:
-            self._remember(nearest)  # it has been made, or made again, since it was bound
-        # Only a folder below the binding can say otherwise. A worktree counts as its repository.
-        for start in dict.fromkeys((cwd, folders.project_of(cwd))):
-            for folder in folders.upwards(start):
-                if folder in bound:
-                    break
-                if found := self._was_bound(folder):
-                    return found
-        return Binding(nearest) if nearest else None
+        for folder, doubted in folders.deciding(cwd):
+            if folder in bound:
+                if self._known.get(_identity(folder) or "") != folder:
+                    self._remember(folder)  # it has been made, or made again, since it was bound
+                found: Binding | None = Binding(folder)
+            else:
+                found = self._was_bound(folder)
+            if found:
+                return Binding(found.folder, worktree=doubted) if doubted else found
+        return None
 
     def _was_bound(self, folder: str) -> Binding | None:
         if (identity := _identity(folder)) and (old := self._known.get(identity)):
@@ -69,9 +70,14 @@ class Bindings:
 def _identity(folder: str) -> str | None:
     """Return what a rename keeps. A deleted folder's inode is soon reused, so its age counts."""
     try:
-        opened = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        return _read_identity(folder, stamp_of(folder))
     except (OSError, ValueError):
         return None
+
+
+@lru_cache(1024)
+def _read_identity(folder: str, _stamp: object) -> str:
+    opened = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         facts = os.fstat(opened)
         age = getattr(facts, "st_birthtime", "")

@@ -27,6 +27,7 @@ class Choice(NamedTuple):
 class Binding(NamedTuple):
     folder: str  # as the config has it
     moved_to: str | None = None  # where the caller found it, if that is somewhere else
+    worktree: str | None = None  # the caller's, if that is all that leads there and is unconfirmed
 
 
 def choose(
@@ -58,13 +59,13 @@ def choose(
         raise doubt.about("cannot tell which profile pays, since the last edit is not in force")
     if binding:
         profile = config.folders[binding.folder]
-        if binding.moved_to:
-            message = (
-                f"{binding.folder} is bound to {profile}, and seems to have moved to "
-                f"{binding.moved_to}. Say in that folder which profile pays"
-            )
-            fix = f"cd {shlex.quote(binding.moved_to)} && authctl use {profile} --here"
-            raise AuthctlError("unbound", message, fix)
+        if place := binding.moved_to or binding.worktree:
+            sign = f"seems to have moved to {place}"
+            if binding.worktree:
+                sign = f"{place} seems to be a worktree from there that git has lost track of"
+            message = f"{binding.folder} is bound to {profile}, and {sign}"
+            fix = f"cd {shlex.quote(place)} && authctl use {profile} --here"
+            raise AuthctlError("unbound", f"{message}. Say in that folder which profile pays", fix)
         return Choice(profile, "folder", binding.folder, outer)
     if config.require_binding:
         message = "require_binding is set, so name a profile with -p or bind this folder to one"

@@ -2,15 +2,22 @@
 
 import shutil
 import subprocess
+import time
 
 import pytest
 
-from authctld.base.folders import binding, project_of
+from authctl.errors import AuthctlError
+from authctld.base.folders import deciding, project_of
 
 
 def git(folder, *words):
     identity = ("-c", "user.name=test", "-c", "user.email=test@example.com")
     subprocess.run(["git", "-C", folder, *identity, *words], check=True, capture_output=True)
+
+
+def binding(cwd, bound):
+    """The bound folder that surely decides."""
+    return next((each for each, doubted in deciding(cwd) if each in bound and not doubted), None)
 
 
 @pytest.fixture
@@ -70,6 +77,47 @@ def test_a_download_cannot_claim_to_be_a_worktree(top, trick):
         (download / ".git").write_text(f"gitdir: {entry}\n")
     assert binding(str(download), {f"{top}/a/app"}) is None
     assert project_of(str(download)) == str(download)
+
+
+@pytest.fixture
+def payer(home, standin, top):
+    """Return a function that names the profile whose key a folder gets, or gives the error."""
+    names = {home.add_key(standin, name): name for name in ("default", "client")}
+    home.call("profile.use", name="default")
+    (top / "a/app/src").mkdir(), (top / "b/tree/src").mkdir()
+
+    def ask(cwd):
+        try:  # the extra field keeps the daemon from reusing its last reply
+            return names[home.call("token", cwd=str(cwd), at=time.time())["token"]]
+        except AuthctlError as error:
+            return error
+
+    return ask
+
+
+@pytest.mark.parametrize("bound", ["a", "a/app", "a/app/src"])
+@pytest.mark.parametrize("moved", ["the worktree", "the repository", "the repository, repaired"])
+def test_a_move_does_not_make_the_default_pay_in_a_worktree(home, top, payer, bound, moved):
+    home.call("profile.use", name="client", folder=str(top / bound))
+    tree = top / "b/tree"
+    assert payer(tree / "src") == "client"
+    if moved == "the worktree":
+        tree = tree.rename(top / "b/other")
+    else:
+        (top / "a").rename(top / "c")
+    if "repaired" in moved:
+        git(top / "c/app", "worktree", "repair")
+    refusal = payer(tree / "src")
+    assert isinstance(refusal, AuthctlError) and refusal.code == "unbound", refusal
+    assert home.spawn("sh", "-c", refusal.fix).wait() == 0
+    assert payer(tree / "src") == "client"
+
+
+def test_a_folder_that_is_bound_again_does_not_wait_for_those_above_it(home, top, payer):
+    home.call("profile.use", name="default", folder=str(top / "a"))
+    (top / "a").rename(top / "c")
+    home.call("profile.use", name="client", folder=str(top / "c/app/src"))
+    assert payer(top / "c/app/src") == "client"
 
 
 def test_require_binding_refuses_outside_bound_folders_and_their_worktrees(home, standin, top):
