@@ -87,9 +87,9 @@ class Daemon:
         self.call("profile.add", name=name, kind="oauth", secret=secret, settings=settings)
         return f"Bearer {bundle['access_token']}"
 
-    def lookup(self, profile, authorization):
+    def lookup(self, profile, authorization, **fields):
         """A request for this login's headers, and the reply that it must get each time."""
-        question = request("headers", profile=profile)
+        question = request("headers", profile=profile, **fields)
         with dial(self.socket) as sock:
             answer = frames.ask(sock, question)
         assert frames.result(answer)["headers"]["authorization"] == authorization

@@ -40,10 +40,14 @@ def result(frame):
 
 def one_by_one(dialogue, count):
     """The seconds that each of `count` questions takes, on one connection."""
-    path, question, answer = dialogue
+    return in_a_row([dialogue] * count)
+
+
+def in_a_row(dialogues):
+    """The seconds that each of these takes, on one connection."""
     times = []
-    with dial(path) as sock:
-        for _ in range(count):
+    with dial(dialogues[0].socket) as sock:
+        for _, question, answer in dialogues:
             started = perf_counter()
             frame = ask(sock, question)
             times.append(perf_counter() - started)
@@ -51,8 +55,20 @@ def one_by_one(dialogue, count):
     return times
 
 
+def each_anew(dialogues):
+    """The same, with a connection for each, as the CLI and the library make."""
+    times = []
+    for path, question, answer in dialogues:
+        started = perf_counter()
+        with dial(path) as sock:
+            frame = ask(sock, question)
+        times.append(perf_counter() - started)
+        assert frame == answer
+    return times
+
+
 def crowd(dialogue, clients, count):
-    """The same, with many connections. Each asks again as soon as it has its answer."""
+    """As `one_by_one`, with many connections. Each asks again as soon as it has its answer."""
     path, question, answer = dialogue
     times = []
     with contextlib.ExitStack() as stack, select.epoll() as poller:

@@ -10,7 +10,7 @@ from authctl.standin.oauth import TOKEN_PATH
 from bench import frames, peers
 from bench.daemon import Daemon, request
 from bench.figure import duration, p99, ratio
-from bench.lab import RELEASE, RELEASE_NAME, dial
+from bench.lab import RELEASE, RELEASE_NAME, dial, output_of
 from harness.home import wait_for
 
 _WAITERS = 10  # for the profile whose refresh hangs
@@ -26,6 +26,27 @@ def beside_ssh_agent(lab):
         ours, theirs, old = medians_in_turn(lab, lookup, agent, before)
     yield ratio("Header look-up, median", ours, "ssh-agent", theirs, duration, 1.4)
     yield ratio("Header look-up", ours, RELEASE_NAME, old, duration, 1)
+
+
+def first_time(lab):
+    """look-ups that were not made lately, so that no reply is reused, beside the last release"""
+    project = lab.folder() / "project"
+    (inside := project / "src").mkdir(parents=True)
+    output_of("git", "init", "-q", project)
+    named, bound = [], []
+    for daemon in (Daemon(lab), Daemon(lab, product=RELEASE)):
+        key, ids = daemon.add_login("sso", lab.standin()), range(lab.size(1000, 300))
+        daemon.configure("folders", str(project), "sso")
+        named.append([daemon.lookup("sso", key, id=n) for n in ids])
+        bound.append([daemon.lookup(None, key, id=n, cwd=str(inside)) for n in ids])
+    for work, ask, sides in (
+        ("Look-up with no reply to reuse, on a new connection", frames.each_anew, named),
+        ("The same, in a bound folder", frames.each_anew, bound),
+        ("The same by name, on an open connection", frames.in_a_row, named),
+    ):
+        turns = [lambda ask=ask, each=each: median(ask(each)) for each in sides]
+        ours, old = lab.in_turn(*turns, rounds=15)
+        yield ratio(work, ours, RELEASE_NAME, old, duration, 1)
 
 
 def during_a_refresh(lab):
@@ -72,4 +93,4 @@ def _hanging_refresh(daemon, standin, profile):
     daemon.call("report", generation=fresh, status=200)  # or the next refresh would back off
 
 
-ROWS = {"lookup": beside_ssh_agent, "hang": during_a_refresh}
+ROWS = {"lookup": beside_ssh_agent, "first": first_time, "hang": during_a_refresh}

@@ -55,13 +55,13 @@ def test_these_files_carry_a_secret_that_has_passed_the_gate():
         asks = getattr(owner, "attr", getattr(owner, "id", None)) == "credentials"
         is_shown = asks and getattr(node, "attr", "").startswith(("show", "key_for"))
         look_up = imports(node, "authctl.common.messages.lookup", ["get_headers", "get_token"])
-        is_kept = getattr(node, "attr", None) == "again" and getattr(owner, "id", None) == "shown"
+        is_kept = getattr(node, "attr", None) == "repeat" and getattr(owner, "id", None) == "shown"
         return is_shown or is_kept or look_up or getattr(node, "id", None) == "stored_proxies"
 
     assert outside(files_with(carries)) == {
         # To a user who asked with `headers` or `token`.
         "daemon/authctld/ipc/ops/lookup.py",
-        "daemon/authctld/ipc/server.py",
+        "daemon/authctld/ipc/replies.py",
         "client/authctl/lookup.py",
         "client/authctl/cli/__init__.py",
         # The store's key, to the daemon's next self. A company proxy's password, to that proxy.

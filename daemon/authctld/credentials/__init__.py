@@ -19,6 +19,7 @@ from authctld.base.watch import Watcher
 from authctld.config.file import ConfigFile
 from authctld.credentials import checks, screening
 from authctld.credentials.broker import Broker, Caller, Outcome, Status
+from authctld.credentials.kinds.kind import Credential
 from authctld.credentials.kinds.table import CONFIG_KEYS
 from authctld.credentials.profiles import Profiles, edits, gateways, transfer
 from authctld.credentials.profiles.rename import rename
@@ -39,8 +40,8 @@ class Shown(NamedTuple):
 
     profile: str
     reply: dict[str, Any]
-    # For a second or so, this passes the reply through the gate once more, or returns False.
-    again: Callable[[Peer], bool]
+    # It makes a test for the next second or so, which passes the reply through the gate again.
+    repeat: Callable[[], Callable[[Peer], bool] | None]
 
 
 class Credentials:
@@ -104,28 +105,33 @@ class Credentials:
         if rejected:
             self.report(rejected, Outcome(401))
         refused, grant = {rejected: 401} if rejected else {}, grant or ""
-        caller = Caller("socket", refused, peer=peer, command=way, grant=grant)
-        found = await self._broker.obtain(profile, caller)
+        found = await self._broker.obtain(
+            profile, Caller("socket", refused, None, True, peer, way, grant)
+        )
+        token = self._profiles.gate.release(name := found.profile, way, found.secret, peer, grant)
         reply: dict[str, Any] = {
-            "profile": found.profile,
+            "profile": name,
             "expires_at": found.expiry and found.expiry.unix(self.clock()),
             "generation": found.generation,
         }
         if way == "token":
-            reply["token"] = found.secret
+            reply["token"] = token
         else:
-            reply |= {"headers": found.headers, "base_url": found.base_url, "params": found.params}
-            reply |= {"needs_proxy": True} if found.dialect else {}
+            reply["headers"], reply["params"] = dict(found.headers), dict(found.params)
+            reply["base_url"] = found.base_url
+            if found.dialect:
+                reply["needs_proxy"] = True
+        return Shown(name, reply, partial(self._repeat, found, way, grant))
+
+    def _repeat(self, found: Credential, way: LookUp, grant: str) -> Callable[[Peer], bool] | None:
         name, gate, is_current = found.profile, self._profiles.gate, self._broker.watch(found)
-        reply = gate.release(name, way, reply, peer, grant)
 
         def again(peer: Peer) -> bool:
-            if not (is_current and is_current() and gate.levels.is_free(name)):
-                return False
-            gate.admit(name, way, peer, grant)
-            return True
+            if is_free := bool(is_current and is_current() and gate.levels.is_free(name)):
+                gate.admit(name, way, peer, grant)
+            return is_free
 
-        return Shown(name, reply, again)
+        return is_current and again
 
     def tool_variables(self, profile: str) -> dict[str, str]:
         """Return the variables that point a tool at the proxy in its cloud's own way."""

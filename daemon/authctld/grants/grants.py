@@ -86,6 +86,10 @@ class Grants:
             yield grant
             key = grant.outer
 
+    def limiting(self, grant: Grant) -> str | None:
+        """Return the name of the nearest grant with a limit, from this one outwards."""
+        return next((each.terms.tool for each in self.around(grant.key) if each.is_limited), None)
+
     def runs_around(self, peer: Peer) -> list[Grant]:
         """Return the run that a process is in, and each run or grant around that."""
         return list(self.around(self.leases.run_around(peer)))

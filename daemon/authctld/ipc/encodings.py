@@ -8,6 +8,7 @@ from authctl.common import wire
 from authctl.errors import AuthctlError
 
 MAX_DEPTH = 100  # each parser has a limit of its own, and they differ
+_NESTING = {dict, list}
 
 
 class Encoding(NamedTuple):
@@ -17,11 +18,12 @@ class Encoding(NamedTuple):
     def take(self, buffer: bytearray) -> dict[str, Any] | None:
         """Remove the first request from `buffer` and decode it. None until a whole one is there."""
         message = self.split(buffer)
-        level: list[Any] = [message or {}]  # the maps and lists at one depth
+        values: Any = message.values() if message else ()  # all those at one depth
         for _ in range(MAX_DEPTH):
-            inside = (each.values() if type(each) is dict else each for each in level)
-            if not (level := [x for each in inside for x in each if type(x) in (dict, list)]):
+            if _NESTING.isdisjoint(map(type, values)):
                 return message
+            nests = (each for each in values if type(each) in _NESTING)
+            values = [x for each in nests for x in (each.values() if type(each) is dict else each)]
         raise AuthctlError("bad_frame", f"a request may be nested at most {MAX_DEPTH} deep")
 
 

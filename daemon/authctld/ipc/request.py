@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
 from authctl.common.messages import Problem, Selection
-from authctl.common.messages.lookup import ProfileStatus
+from authctl.common.messages.lookup import LookUp, ProfileStatus
 from authctl.errors import AuthctlError
 from authctld.activity.log import ActivityLog
 from authctld.base.peer import Peer
 from authctld.config.file import ConfigFile
+from authctld.config.schema import Config
 from authctld.credentials import Credentials, Shown
 from authctld.grants import loosening
 from authctld.grants.grant import Grant
@@ -46,14 +47,24 @@ class Parts:
         return bill
 
 
+class LookedUp(NamedTuple):
+    """A look-up's answer, and all that it depended on."""
+
+    fields: LookUp
+    config: Config
+    choice: Choice
+    cwd: str | None  # if a binding could count
+    stamp: object  # of the folder that was at that path
+    shown: Shown
+
+
 @dataclass(repr=False, slots=True)
 class Request:
     parts: Parts
     peer: Peer
     # What the log's rows are about. With None, it is the profile in the field `name`.
     subjects: list[Subject] | None = None
-    # Set by a look-up that would give anyone the same answer: what it has shown.
-    repeatable: Shown | None = None
+    looked_up: LookedUp | None = None
 
     @property
     def credentials(self) -> Credentials:

@@ -8,8 +8,7 @@ import os
 import resource
 import socket
 from collections.abc import Callable
-from time import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import trio
 from trio.lowlevel import checkpoint, wait_readable, wait_writable
@@ -24,29 +23,18 @@ from authctld.base.peer import Peer, peer_uid
 from authctld.ipc import operations
 from authctld.ipc.encodings import JSON, Encoding, encoding_of
 from authctld.ipc.ops import daemon, lookup, public_grant  # noqa: F401 (these outlast an upgrade)
+from authctld.ipc.replies import Replies
 from authctld.ipc.request import Parts, Request
 
 # A connection may idle between requests for ever, but not inside a frame or a reply.
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
-_KEPT_FOR, _MAX_KEPT = 1.0, 64
-
-
-class _Kept(NamedTuple):
-    """The reply to a look-up. Clients repeat the very same bytes, and this halves their wait."""
-
-    reply: bytes
-    encoding: Encoding
-    profile: str
-    passes_gate: Callable[[Peer], bool]
-    since: float  # by the wall clock, which its `expires_at` follows and which counts a suspend
 
 
 async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], None]) -> None:
     """`catch_up` runs for each new client, so that a file it has just changed is seen."""
-    kept: dict[bytes, _Kept] = {}  # by request
-    parts.config.events.subscribe(lambda _: kept.clear())
+    kept = Replies(parts)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_show_that_we_serve)
         for sock in handover.sockets("client"):
@@ -92,7 +80,7 @@ def _turn_away(sock: socket.socket, error: AuthctlError) -> bytes:
 
 
 async def _serve_client(
-    sock: socket.socket, parts: Parts, kept: dict[bytes, _Kept], catch_up: Callable[[], None]
+    sock: socket.socket, parts: Parts, kept: Replies, catch_up: Callable[[], None]
 ) -> None:
     with sock:
         try:
@@ -117,56 +105,53 @@ async def _serve_client(
             handover.busy.discard(sock)
 
 
-async def _converse(sock: socket.socket, parts: Parts, kept: dict[bytes, _Kept]) -> None:
-    """Answer one client until it hangs up. Each call before a kept reply's `send` shows in time."""
+async def _converse(sock: socket.socket, parts: Parts, kept: Replies) -> None:
+    """Answer one client until it hangs up."""
     peer, descriptor, encoding = Peer.of(sock), sock.fileno(), None
-    config, run_around = parts.config, parts.proxy.grants.leases.run_around
     while True:
-        await wait_readable(descriptor)
+        if encoding:  # a first request has usually come with the connection
+            await wait_readable(descriptor)
         if handover.leaving:
             await trio.sleep_forever()  # the next daemon answers
         try:
             if not (data := sock.recv(_CHUNK)):
                 return
         except BlockingIOError:
+            await wait_readable(descriptor)
             continue
         encoding = encoding or encoding_of(data)
-        if last := kept.get(data):
-            reply, spoken, profile, passes_gate, since = last
-            is_fresh = spoken is encoding and 0 <= time() - since < _KEPT_FOR
-            # The payer rule gives another answer inside a run, and none if the config is in doubt.
-            if is_fresh and not (config.problem or run_around(peer)) and passes_gate(peer):
-                try:
-                    unsent = reply[sock.send(reply) :]
-                except BlockingIOError:
-                    unsent = reply
-                parts.admission.looked_up(profile, peer.process.program or "")
-                if unsent:
-                    handover.busy.add(sock)
-                    await _send(sock, unsent)
-                    handover.busy.discard(sock)
-                continue
         handover.busy.add(sock)
-        buffer = bytearray(data)
-        while buffer:
-            try:
-                if (message := encoding.take(buffer)) is None:
-                    if not buffer:  # it was a blank line
-                        break
-                    data, message = b"", await _rest_of_frame(sock, buffer, encoding)
-            except AuthctlError as error:  # the stream cannot be trusted any further
-                await _send(sock, encoding.encode(_failure(None, error)))
-                return
-            reply = await _answer(message, request := Request(parts, peer), encoding)
-            if (shown := request.repeatable) and data and not buffer:  # `data` is just this frame
-                if len(kept) >= _MAX_KEPT:
-                    kept.clear()
-                kept[data] = _Kept(reply, encoding, shown.profile, shown.again, time())
-            await _send(sock, reply)
-            if buffer:
-                data = b""
-                await checkpoint()  # a client that pipelines must still take turns
+        if last := kept.find(data, encoding, peer):
+            await _send(sock, last.reply)
+            parts.admission.looked_up(last.look_up.shown.profile, peer.process.program or "")
+        else:
+            await _answer_all(sock, data, encoding, parts, peer, kept)
         handover.busy.discard(sock)
+
+
+async def _answer_all(
+    sock: socket.socket, data: bytes, encoding: Encoding, parts: Parts, peer: Peer, kept: Replies
+) -> None:
+    """Answer each request that begins in `data`."""
+    buffer = bytearray(data)
+    while buffer:
+        try:
+            if (message := encoding.take(buffer)) is None:
+                if not buffer:  # it was a blank line
+                    return
+                data, message = b"", await _rest_of_frame(sock, buffer, encoding)
+        except AuthctlError as error:  # the stream cannot be trusted any further
+            await _send(sock, encoding.encode(_failure(None, error)))
+            raise ConnectionAbortedError from None
+        reply = await _answer(message, request := Request(parts, peer), encoding)
+        await _send(sock, reply)
+        if look_up := request.looked_up:  # only now, so that the client does not wait for it
+            parts.admission.looked_up(look_up.shown.profile, peer.process.program or "")
+            if data and not buffer:  # `data` is just this frame
+                kept.keep(data, reply, encoding, look_up)
+        if buffer:
+            data = b""
+            await checkpoint()  # a client that pipelines must still take turns
 
 
 async def _rest_of_frame(

@@ -26,13 +26,11 @@ def typed_sections(content: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[s
 
 def plain(value: Any) -> Any:
     """Return `value` with each `Secret` in it as text. To send it anywhere, use the gate."""
-    if value is None or isinstance(value, (str, int)):  # first, for a look-up's speed
-        return value
+    if isinstance(value, Secret):
+        return value.reveal()
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    return value.reveal() if isinstance(value, Secret) else value
+    return [plain(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def secrets_in(value: Any) -> Iterator[Secret]:

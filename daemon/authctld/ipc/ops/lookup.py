@@ -14,31 +14,20 @@ from authctld.config.schema import AUTO
 from authctld.credentials import LookUp, Outcome
 from authctld.ipc.operations import handles
 from authctld.ipc.ops.grant import over_limit
-from authctld.ipc.request import Parts, Request, as_problem
+from authctld.ipc.request import LookedUp, Parts, Request, as_problem
 from authctld.usage.budgets import Budget
 from authctld.usage.policy import GrantLimits
 from authctld.usage.rate_limits import check_stop_at
 
 
 async def _show(request: Request, way: LookUp, fields: messages.LookUp) -> Any:
-    profile, grant, rejected = fields.get("profile"), fields.get("grant"), fields.get("rejected")
-    config = request.parts.config.current
-    # A binding also depends on which folder is at that path now.
-    cwd = fields.get("cwd") if config.folders and not profile else None
-    folder = cwd and stamp_of(cwd)
+    config, rejected = request.parts.config.current, fields.get("rejected")
+    cwd = fields.get("cwd") if config.folders and not fields.get("profile") else None
+    stamp = cwd and stamp_of(cwd)
     choice = await request.choice(fields)
-    around = request.parts.proxy.grants.around(choice.outer.key if choice.outer else None)
-    tool = next((each.terms.tool for each in around if each.is_limited), None)
+    tool = request.parts.proxy.grants.limiting(choice.outer) if choice.outer else None
     shown = await request.credentials.show(choice.profile, way, request.peer, rejected, tool)
-    request.parts.admission.looked_up(shown.profile, request.peer.process.program or "")
-    by_config = choice.why in ("requested", "folder") or choice.profile == config.default_profile
-    is_plain = shown.profile == choice.profile and not (rejected or grant or choice.outer)
-    if by_config and is_plain and config is request.parts.config.current:
-        request.repeatable = shown
-        if cwd:
-            request.repeatable = shown._replace(
-                again=lambda peer: stamp_of(cwd) == folder and shown.again(peer)
-            )
+    request.looked_up = LookedUp(fields, config, choice, cwd, stamp, shown)
     return shown.reply
 
 

@@ -1,0 +1,56 @@
+"""Keep a look-up's reply for a second. Clients repeat the same bytes, and this halves their wait.
+
+A kept reply still passes the gate each time, and is used only while the payer rule would agree.
+"""
+
+from collections.abc import Callable
+from time import time
+from typing import NamedTuple
+
+from authctld.base.peer import Peer
+from authctld.base.watch import stamp_of
+from authctld.ipc.encodings import Encoding
+from authctld.ipc.request import LookedUp, Parts
+
+_KEPT_FOR, _MAX_KEPT = 1.0, 64
+
+
+class Kept(NamedTuple):
+    reply: bytes
+    encoding: Encoding
+    look_up: LookedUp
+    passes_gate: Callable[[Peer], bool]
+    since: float  # by the wall clock, which its `expires_at` follows and which counts a suspend
+
+
+class Replies:
+    def __init__(self, parts: Parts) -> None:
+        self._config, self._run_around = parts.config, parts.proxy.grants.leases.run_around
+        self._kept: dict[bytes, Kept] = {}  # by request
+        parts.config.events.subscribe(lambda _: self._kept.clear())
+
+    def keep(self, question: bytes, reply: bytes, encoding: Encoding, look_up: LookedUp) -> None:
+        """Keep a reply that has been sent, if anyone outside a run would have got the same."""
+        fields, config, choice, _, _, shown = look_up
+        is_personal = fields.get("rejected") or fields.get("grant") or choice.outer
+        # Not `auto`'s choice, which is in the store, nor a fallback, which stands in for a while.
+        named = choice.profile if choice.why in ("requested", "folder") else config.default_profile
+        is_usual = shown.profile == choice.profile == named and not is_personal
+        if is_usual and config is self._config.current and (passes_gate := shown.repeat()):
+            if len(self._kept) >= _MAX_KEPT:
+                self._kept.clear()
+            self._kept[question] = Kept(reply, encoding, look_up, passes_gate, time())
+
+    def find(self, question: bytes, encoding: Encoding, peer: Peer) -> Kept | None:
+        """Return the reply to send again, after logging it."""
+        if (kept := self._kept.get(question)) is None:
+            return None
+        _, spoken, look_up, passes_gate, since = kept
+        if spoken is not encoding or not 0 <= time() - since < _KEPT_FOR:
+            return None
+        # The payer rule gives another answer inside a run, and none if the config is in doubt.
+        if self._config.problem or self._run_around(peer):
+            return None
+        if look_up.cwd and stamp_of(look_up.cwd) != look_up.stamp:
+            return None
+        return kept if passes_gate(peer) else None
