@@ -7,18 +7,15 @@ the host only reads its bundles.
 import hashlib
 import os
 import re
-import shlex
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
 
 from authctl.errors import AuthctlError
+from authctl.sandbox.advice import Repository, about_undone, how_to_take, stamp
 from authctl.sandbox.git import Git
 from authctl.sandbox.view import home_path, is_within, parents, quoted
 
 HOME = "/run/home"  # where the second sandbox has the tool's home
-_MAX_PATHS = 20  # in a command that the user is to type
 _CACHES = ("node_modules", "__pycache__")
 _MARKS_A_CACHE = ("CACHEDIR.TAG", "pyvenv.cfg")
 # Git adds a nested repository as plain files once the index has an entry inside it.
@@ -57,21 +54,6 @@ cat >/tmp/known; set -- --glob=refs/authctl --stdin
 test -z "$(git rev-list --objects "$@" </tmp/known | head -1)" ||
     git bundle create -q - "$@" </tmp/known
 """
-
-
-class Repository(NamedTuple):
-    """One of the user's, as it was before the run."""
-
-    tree: str
-    git_folder: str
-    refs: dict[str, str]  # with HEAD
-    edits: dict[str, int]  # the uncommitted paths, each with its `stamp` in the clone
-
-
-def stamp(path: str) -> int:
-    """Return a number that changes whenever a file does."""
-    is_file = os.path.islink(path) or os.path.isfile(path)
-    return os.lstat(path).st_ctime_ns if is_file else 0
 
 
 class Work:
@@ -169,10 +151,7 @@ class Work:
             yield f"the branch leaves out {quoted(names)}, which would replace your ignored files"
         names = sorted(user.edits.keys() - not_undone)
         if names := [name for name in names if f"{user.tree}/{name}" not in self.left]:
-            advice = ""
-            if "HEAD" in user.refs and all(stamp(f"{user.tree}/{name}") for name in names):
-                advice = f". To do the same: {_git(user)} stash -u {_paths(user, names)}"
-            yield f"the tool undid your uncommitted changes to {quoted(names)}{advice}"
+            yield about_undone(user, names)
 
     def _changed(self, user: Repository) -> set[str]:
         head = user.refs.get("HEAD", "")
@@ -235,7 +214,7 @@ class Work:
             text = f"the tool's work is on the {kind} {name}{where}"
             if is_users and not ref:
                 self._moved.add(folder)
-                text += self._how_to_take(user, name, ended_on, changed)
+                text += how_to_take(host, user, name, ended_on, changed)
             yield text
 
     def _name(self, tree: str, *parts: str) -> str:
@@ -246,46 +225,6 @@ class Work:
             name = f"{first}-{number}" if (tree, name) in self._names else name
         self._names.add((tree, name))
         return name
-
-    def _how_to_take(self, user: Repository, branch: str, ended_on: str, changed: set[str]) -> str:
-        """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
-        host, head = self._git.at(user.tree), user.refs.get("HEAD")
-        git = _git(user)
-        safely = f"--no-overwrite-ignore {branch}"  # for a file that the user makes later
-        remark, command = "", f"{git} merge {safely}"
-        if head and host.ask("merge-base", "--is-ancestor", head, branch) is None:
-            if ended_on == os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
-                remark = ", and rewrote your commits"
-                command = f"{git} rebase --autostash --onto {branch} {head[:12]}"
-            else:
-                remark = ", and follows another branch than yours"
-                command = f"{git} switch {safely}"
-        # Git merges over no uncommitted edit, not even one that the branch holds.
-        both = sorted(changed.intersection(user.edits))
-        if both := [name for name in both if stamp(f"{user.tree}/{name}")]:
-            paths = _paths(user, both)
-            if head:
-                remark += f". Your own {quoted(both)}, with any later edits, goes to git's stash"
-                command = f"{git} stash -u {paths} && {command}"
-            else:
-                merge = f"merge --no-edit --allow-unrelated-histories -X theirs {branch}"
-                command = f"{git} add {paths} && {git} commit -m Start && {git} {merge}"
-        return f"{remark}. To take it: {command}"
-
-
-def _git(user: Repository) -> str:
-    return "git" if user.tree == os.getcwd() else f"git -C {shlex.quote(user.tree)}"
-
-
-def _paths(user: Repository, names: list[str]) -> str:
-    """Return the end of a git command for these files alone. A wider one could take in a secret."""
-    names = [":(literal)" * bool(re.search(r"^:|[*?[\\]", name)) + name for name in names]
-    if len(names) <= _MAX_PATHS:
-        return f"-- {shlex.join(names)}"
-    descriptor, path = tempfile.mkstemp(prefix="authctl-paths-", dir=user.git_folder)
-    with open(descriptor, "wb") as file:
-        file.write(os.fsencode("\0".join(names)))
-    return f"--pathspec-file-nul --pathspec-from-file {shlex.quote(path)}"
 
 
 def _in_home(path: str) -> str:
