@@ -1,8 +1,10 @@
 """A real release, from the git history, is replaced in place by this checkout."""
 
 import json
+import re
 import shutil
 import subprocess
+import sys
 import sysconfig
 import venv
 from pathlib import Path
@@ -13,6 +15,7 @@ from authctl import __version__
 from authctl.standin.messages import REPLY_TEXT
 from harness.home import wait_for
 from harness.isolation import ROOT
+from harness.project import repository
 from harness.proxied import CURL
 
 RELEASE = "4f9d0a0"
@@ -159,3 +162,27 @@ def test_a_job_under_the_last_releases_run_keeps_working(home, standin, tmp_path
         job.stdin.close()
         assert job.wait() == 0
     wait_for(lambda: not home.call("grant.list")["grants"])
+
+
+@pytest.mark.parametrize("flags", [(), ("--sandbox",)], ids=["plain", "sandbox"])
+def test_a_long_run_loads_none_of_our_code_late(home, standin, flags):
+    """So the next upgrade cannot give it a file from another release."""
+    home.add_key(standin)
+    hold = "mkdir -p .vscode; echo {} >.vscode/tasks.json"
+    script = f"read -r line; {CURL}; {hold}"
+    imports = home.path / "imports"
+    with imports.open("w") as file:
+        job = home.spawn(
+            *(sys.executable, "-X", "importtime", "-m", "authctl", "run", *flags),
+            *("--", "sh", "-c", script),
+            cwd=repository(home),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=file,
+        )
+    last = "authctl.cli.commands.accept" if flags else "authctl.spawn"
+    wait_for(lambda: f" {last}\n" in imports.read_text())  # a line comes as each import ends
+    home.stop_daemon()
+    early = len(imports.read_text())
+    assert REPLY_TEXT.encode() in job.communicate(b"\n", timeout=60)[0]
+    assert not re.findall(r"\| +(authctl\S*)", imports.read_text()[early:])
