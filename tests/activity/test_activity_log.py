@@ -95,6 +95,13 @@ def test_edits_by_hand_are_recorded_even_if_the_daemon_was_stopped(home, standin
     assert len(rows(home, after=after)) == 2
 
 
+def test_a_question_that_was_answered_with_yes_is_no_refusal(home, standin):
+    home.add_key(standin)
+    home.run("remove", "work", "--yes")
+    assert "profile.remove" in [row["action"] for row in rows(home, event="change")]
+    assert not rows(home, event="refusal")
+
+
 def test_a_flood_of_refusals_is_one_row(home, standin):
     home.add_key(standin)
     with Granted(home, models=["other"]) as tool:

@@ -45,6 +45,16 @@ def test_keys_are_copied_and_a_rotating_login_is_moved(home, standin, switch_to)
     assert (standin.counts["refreshes"], standin.counts["reused"]) == (3, 0)
 
 
+def test_replace_keeps_the_limits_that_were_set_since(home, standin):
+    key = home.add_key(standin)
+    home.run("export", "keys", input=PHRASE)
+    home.add_key(standin, budget=1, reveal="always", default_model="mine")
+    home.run("import", "keys", "--replace", input=PHRASE)
+    assert home.call("token")["token"] == key
+    assert home.profile("work")["budget"]["dollars"] == 1
+    assert 'default_model = "mine"' in home.config.read_text()
+
+
 def test_what_is_refused_changes_nothing(home, standin):
     home.add_key(standin, "spare")
     key = home.add_key(standin, fallback=["spare"])

@@ -89,6 +89,14 @@ def test_a_new_login_in_the_file_overwrites_no_other(file):
     assert contents(file.parent) == {file.name: newer, f"{file.name}.importing": BUNDLE}
 
 
+def test_a_copy_of_a_login_that_is_held_stays_as_it_was(home, standin):
+    file = home.write("copy/bundle.json", json.dumps(home.add_login(standin)))
+    before = contents(file.parent)
+    words = ("--yes", "--token-url", standin.token_url, "--client-id", standin.client_id)
+    assert "with -p sso" in home.run("import", file, *words, code=1).stderr
+    assert contents(file.parent) == before
+
+
 def test_a_file_that_cannot_be_changed_is_not_imported(home, standin):
     file = home.write("bundle.json", before := json.dumps(standin.issue()))
     (home.path / "bundle.json.authctl-new").mkdir()

@@ -227,10 +227,72 @@ def test_a_bound_folder_that_has_moved_is_refused_until_it_is_bound_again(home, 
     else:
         old.rename(new)
     said = payer("authctl run -- tool", new / "src")
-    assert said.startswith(f"nobody: authctl: {old} is bound to folder, and seems to have moved")
+    assert said.startswith(f"nobody: authctl: {old} was bound to folder, and seems to have moved")
     assert payer("authctl run -- tool") == "default"
     fix = said.rpartition("Run: ")[2].strip()
     assert payer(f"{fix}; authctl run -- tool", new / "src") == "folder"
+
+
+def test_the_advice_for_a_moved_folder_names_its_own_profile(home, payer):
+    old = (home.path / "bound").rename(home.path / "old")
+    (home.path / "bound").mkdir()
+    home.call("profile.use", name="name", folder=str(home.path / "bound"))
+    fix = payer("authctl run -- tool", old).rpartition("Run: ")[2].strip()
+    assert payer(f"{fix}; authctl run -- tool", old) == "folder"
+
+
+def test_use_auto_ends_the_doubt_in_a_moved_folder(home, payer):
+    new = (home.path / "bound").rename(home.path / "new")
+    assert payer("authctl use auto --here; authctl run -- tool", new) == "default"
+
+
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_a_binding_that_is_lost_with_the_config_is_not_forgotten(home, standin, payer, is_stopped):
+    if is_stopped:
+        home.stop_daemon()
+    home.config.unlink()
+    for name in ("default", "folder"):
+        words = ("add", name, "--replace", "--base-url", standin.url)
+        assert "makes a new one" not in home.run(*words, input=standin.add_key()).stderr
+    said = home.run("token", cwd=home.path / "bound", code=1).stderr
+    assert "was bound to folder, and that was lost with the config" in said
+    assert home.spawn("sh", "-c", said.rpartition("Run: ")[2]).wait() == 0
+    assert home.call("token", cwd=str(home.path / "bound"))["profile"] == "folder"
+
+
+def test_a_binding_that_is_edited_out_is_forgotten(home, payer):
+    home.write_config(re.sub(r'(?m)^".*bound" = .*$', "", home.config.read_text()))
+    assert payer("authctl run -- tool", home.path / "bound") == "default"
+
+
+def test_a_project_that_has_moved_does_not_lose_its_saved_flags(home, payer):
+    old = home.write("project/file", "").parent
+    assert payer("authctl run -p run --remember -- tool", old) == "run"
+    new = old.rename(home.path / "renamed")
+    for script in ("authctl run -- tool", "authctl run --budget 1 --remember -- true"):
+        assert f"{old} has saved flags for tool, and seems to have moved" in payer(script, new)
+    assert payer("authctl run -- sh -c tool", new) == "default"  # another tool had none
+    home.write_config(home.config.read_text().replace(str(old), str(new)))
+    assert payer("authctl run -- tool", new) == "run"
+
+
+def test_a_typo_in_a_projects_flags_does_not_lift_them(home, payer):
+    project = home.write("project/file", "").parent
+    assert payer("authctl run -- tool", project) == "default"
+    home.write_config(f'{home.config.read_text()}[projects."{project}".aider]\nbudget = 1,\n')
+    assert "cannot tell how to run" in payer("authctl run -p run --name aider -- tool", project)
+
+
+def test_a_relative_folder_is_refused(home, payer):
+    with pytest.raises(AuthctlError, match="absolute path"):
+        home.call("token", cwd="bound")
+
+
+def test_use_does_not_offer_to_move_a_tool_that_had_its_own_profile(home, payer):
+    home.call("grant.create", name="editor", profile="folder")
+    home.call("grant.create", name="notes")
+    said = home.run("use", "name").stderr
+    assert "notes still bills default" in said and "editor" not in said
 
 
 def test_a_new_default_beside_a_typo_does_not_bill_the_old_one(home, payer):

@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -61,8 +62,16 @@ def test_a_program_in_a_run_does_not_get_the_reply_of_one_outside(home, ask):
 def test_a_config_that_puts_the_default_in_doubt_is_heeded_at_once(home, ask):
     assert ask()["profile"] == "work"
     home.write_config("colour = 1\n" + home.config.read_text().replace('"work"', '"backup"', 1))
-    home.call("daemon.calls")  # a new connection makes the daemon look at its files
+    time.sleep(0.002)  # the daemon looks at its files once a millisecond for each connection
     assert ask()["code"] == "bad_config"
+
+
+def test_a_stricter_reveal_holds_at_once_on_an_open_connection(home, ask):
+    assert ask()["profile"] == "work"
+    table = "[profiles.work]\n"
+    home.write_config(home.config.read_text().replace(table, f'{table}reveal = "never"\n'))
+    time.sleep(0.002)
+    assert ask()["code"] == "not_revealed"
 
 
 def test_a_bound_folder_that_is_moved_to_the_callers_path_is_noticed_at_once(home, ask):

@@ -20,8 +20,8 @@ from authctl.errors import AuthctlError
 
 # After any other error the daemon may hold the login, so the file must not get it back.
 _NOT_STORED: tuple[Code, ...] = (
-    *("bad_config", "bad_input", "cancelled", "locked"),
-    *("not_enabled", "not_running", "not_saved"),
+    *("bad_config", "bad_input", "cancelled", "exists", "forbidden", "locked", "not_enabled"),
+    *("not_revealed", "not_running", "not_saved", "old_daemon", "rejected", "too_large"),
 )
 
 

@@ -158,3 +158,9 @@ class Config:
 
 
 PROFILE, TOP = Table.of(Profile).fields, Table.of(Config).fields
+
+
+def how_used(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a profile's table that outlast a new credential, such as its limits."""
+    keys = PROFILE.keys() - {"kind", "base_url", "headers", "params", "shared"}
+    return {key: value for key, value in table.items() if key in keys}

@@ -1,66 +1,99 @@
-"""Find a folder's binding, and notice when a bound folder has been renamed or moved."""
+"""Find the paths in the config that cover a folder, and notice when such a folder has moved."""
 
 import contextlib
 import fcntl
 import os
 import struct
 import sys
+from collections.abc import Callable, Container, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.base import folders
 from authctld.base.notes import Note
 from authctld.base.watch import stamp_of
 from authctld.config.file import ConfigFile
+from authctld.config.schema import Config
 from authctld.grants.payer import Binding
 
 _FS_IOC_GETVERSION = 0x80007601 | struct.calcsize("l") << 16
 _MAX_KNOWN = 10_000
 
 
-class Bindings:
-    """Remembers which folder on disk each bound path has led to, also across restarts."""
+class _Known(NamedTuple):
+    path: str
+    profile: str  # that the path had while this folder was there
+    is_lost: bool = False  # with the whole config, so that nobody has chosen to drop it
 
-    def __init__(self, config: ConfigFile, state: Path) -> None:
-        self._config, self._note = config, Note(state / "bound-folders.json")
-        self._known = self._note.get("folders", dict[str, str])  # bound paths, by their identity
+
+class Bindings:
+    """Remembers which folder on disk each path of a table has led to, also across restarts.
+
+    `table` gives the paths of a config, each with the profile that it is bound to, if any.
+    """
+
+    def __init__(
+        self, config: ConfigFile, note: Path, table: Callable[[Config], Mapping[str, str]]
+    ) -> None:
+        self._config, self._note, self._table = config, Note(note), table
+        self._known = self._note.get("folders", dict[str, _Known])  # by identity
         config.events.on("config", self._follow)
         self._follow()
 
-    def find(self, cwd: str) -> Binding | None:
-        if not (bound := self._config.current.folders):
-            return None
-        for folder, doubted in folders.deciding(cwd):
+    def covering(self, cwd: str) -> Iterator[Binding]:
+        """Yield each path that covers `cwd`, or may have before a move. The nearest is first."""
+        if not ((bound := self._table(self._config.current)) or self._known):
+            return
+        if not cwd.startswith("/"):
+            raise AuthctlError("bad_request", "the caller's folder must be an absolute path")
+        for folder, worktree in folders.deciding(cwd):
+            identity = _identity(folder) or ""
             if folder in bound:
-                if self._known.get(_identity(folder) or "") != folder:
+                if identity and self._known.get(identity) != (folder, bound[folder], False):
                     self._remember(folder)  # it has been made, or made again, since it was bound
-                found: Binding | None = Binding(folder)
+                found: Binding | None = Binding(folder, bound[folder])
             else:
-                found = self._was_bound(folder)
-            if found:
-                return Binding(found.folder, worktree=doubted) if doubted else found
-        return None
+                found = self._was_bound(folder, identity, bound)
+            if found and worktree:
+                sign = f"{worktree} seems to be a worktree from there that git has lost track of"
+                yield found._replace(unsure_in=worktree, sign=sign)
+            elif found:
+                yield found
 
-    def _was_bound(self, folder: str) -> Binding | None:
-        if (identity := _identity(folder)) and (old := self._known.get(identity)):
-            # A link at the old path, or a second mount, leads to the very same folder.
-            return Binding(old, None if _identity(old) == identity else folder)
-        # A move to another disk makes a new folder, and only the name is left to go by.
-        ending = f"/{os.path.basename(folder)}"
-        for old in self._known.values():
-            if old.endswith(ending) and not os.path.isdir(old):
-                return Binding(old, folder)
-        return None
+    def forget(self, folder: str) -> None:
+        """Drop what a folder was bound to before, since the user has said what holds there now."""
+        self._remember(folder, forget=_identity(folder))
+
+    def _was_bound(self, folder: str, identity: str, bound: Container[str]) -> Binding | None:
+        if not (old := self._known.get(identity)):
+            # A move to another disk makes a new folder, and only the name is left to go by.
+            ending = f"/{os.path.basename(folder)}"
+            alike = (each for each in self._known.values() if each.path.endswith(ending))
+            old = next((e for e in alike if e.path in bound and not os.path.isdir(e.path)), None)
+        if old is None:
+            return None
+        if old.path not in bound:
+            return Binding(old.path, old.profile, folder, "that was lost with the config")
+        if identity and _identity(old.path) == identity:  # a link there, or a second mount
+            return Binding(old.path, old.profile)
+        return Binding(old.path, old.profile, folder, f"seems to have moved to {folder}")
 
     def _follow(self) -> None:
         if self._config.ever_good:
-            self._remember(*self._config.current.folders)
+            self._remember(*self._table(self._config.current))
 
-    def _remember(self, *paths: str) -> None:
-        bound = self._config.current.folders
-        known = {key: path for key, path in self._known.items() if path in bound}
-        known |= {identity: path for path in paths if (identity := _identity(path))}
+    def _remember(self, *paths: str, forget: str | None = None) -> None:
+        bound, is_gone = self._table(self._config.current), not self._config.texts[0].strip()
+        known = {
+            identity: each._replace(is_lost=each.path not in bound)
+            for identity, each in self._known.items()
+            if identity != forget and (each.path in bound or each.is_lost or is_gone)
+        }
+        for path in paths:
+            if path in bound and (identity := _identity(path)):
+                known[identity] = _Known(path, bound[path])
         if known != self._known:
             self._known = dict(list(known.items())[-_MAX_KNOWN:])
             with contextlib.suppress(AuthctlError):  # it still holds until the daemon stops

@@ -26,8 +26,9 @@ class Choice(NamedTuple):
 
 class Binding(NamedTuple):
     folder: str  # as the config has it
-    moved_to: str | None = None  # where the caller found it, if that is somewhere else
-    worktree: str | None = None  # the caller's, if that is all that leads there and is unconfirmed
+    profile: str
+    unsure_in: str | None = None  # the caller's folder, if it may no longer hold there
+    sign: str = ""  # of that, as the end of a sentence about `folder`
 
 
 def choose(
@@ -57,16 +58,13 @@ def choose(
         return Choice(outer.profile, "grant", None, outer)
     if doubt:
         raise doubt.about("cannot tell which profile pays, since the last edit is not in force")
+    if binding and binding.unsure_in:
+        message = f"{binding.folder} was bound to {binding.profile}, and {binding.sign}"
+        profile = binding.profile if binding.profile in config.profiles else "PROFILE"
+        fix = f"cd {shlex.quote(binding.unsure_in)} && authctl use {profile} --here"
+        raise AuthctlError("unbound", f"{message}. Say in that folder which profile pays", fix)
     if binding:
-        profile = config.folders[binding.folder]
-        if place := binding.moved_to or binding.worktree:
-            sign = f"seems to have moved to {place}"
-            if binding.worktree:
-                sign = f"{place} seems to be a worktree from there that git has lost track of"
-            message = f"{binding.folder} is bound to {profile}, and {sign}"
-            fix = f"cd {shlex.quote(place)} && authctl use {profile} --here"
-            raise AuthctlError("unbound", f"{message}. Say in that folder which profile pays", fix)
-        return Choice(profile, "folder", binding.folder, outer)
+        return Choice(binding.profile, "folder", binding.folder, outer)
     if config.require_binding:
         message = "require_binding is set, so name a profile with -p or bind this folder to one"
         raise AuthctlError("unbound", message, "authctl use PROFILE --here")

@@ -1,5 +1,6 @@
 """Gather what the payer rule needs to know about a caller, and apply it."""
 
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,7 +21,11 @@ if TYPE_CHECKING:
 class Payers:
     def __init__(self, credentials: Credentials, grants: "Grants", folder: Path) -> None:
         self._credentials, self._config, self._grants = credentials, credentials.config, grants
-        self._bindings = Bindings(credentials.config, folder)
+        self.bindings = Bindings(self._config, folder / "bound-folders.json", attrgetter("folders"))
+        # A project's table may name a profile too, which `run` then asks for by name.
+        self.projects = Bindings(
+            self._config, folder / "projects.json", lambda now: dict.fromkeys(now.projects, "")
+        )
 
     async def choose(self, peer: Peer, fields: Selection, *, remember: bool = True) -> Choice:
         """Return the profile that pays. Without `remember`, `auto` is free to choose anew."""
@@ -30,7 +35,7 @@ class Payers:
             raise config.problem.with_traceback(None)  # any guess could bill another account
         if config.problem and payer.may_change_payer(*config.texts):
             doubt = config.problem
-        binding = self._bindings.find(cwd) if cwd and not name else None
+        binding = next(self.bindings.covering(cwd), None) if cwd and not name else None
         inside, default = self._inside(peer, token), self._credentials.default
         choice = payer.choose(name, inside, binding, config.current, default, doubt)
         if choice.profile == AUTO:

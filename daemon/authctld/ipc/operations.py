@@ -87,7 +87,8 @@ async def perform(request: Request, message: dict[str, Any]) -> Any:
     try:
         result = await operation.handler(request, **_fields(operation, message))
     except AuthctlError as error:
-        for profile, grant, tool in subjects():
+        is_question = error.has_code("needs_confirmation", "needs_consent")  # the CLI asks again
+        for profile, grant, tool in () if is_question else subjects():
             log.repeated("refusal", profile, caller, operation.action, grant, tool, error.code)
         raise
     if operation.logged != "refusal":

@@ -8,6 +8,7 @@ import os
 import resource
 import socket
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 import trio
@@ -30,10 +31,11 @@ from authctld.ipc.request import Parts, Request
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
+_FILES_HOLD_FOR = 0.001  # seconds, on one connection, so that a stream of requests shares one look
 
 
 async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], None]) -> None:
-    """`catch_up` runs for each new client, so that a file it has just changed is seen."""
+    """`catch_up` runs before a request, so that a file which has just been changed is seen."""
     kept = Replies(parts)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_show_that_we_serve)
@@ -91,8 +93,7 @@ async def _serve_client(
                 refusal = AuthctlError("forbidden", "this daemon serves only the user who runs it")
                 await _send(sock, _turn_away(sock, refusal))
                 return
-            catch_up()
-            await _converse(sock, parts, kept)
+            await _converse(sock, parts, kept, catch_up)
         except (OSError, trio.TooSlowError):
             pass
         except Exception as error:
@@ -105,9 +106,12 @@ async def _serve_client(
             handover.busy.discard(sock)
 
 
-async def _converse(sock: socket.socket, parts: Parts, kept: Replies) -> None:
+async def _converse(
+    sock: socket.socket, parts: Parts, kept: Replies, catch_up: Callable[[], None]
+) -> None:
     """Answer one client until it hangs up."""
     peer, descriptor, encoding = Peer.of(sock), sock.fileno(), None
+    look_at = -math.inf
     while True:
         if encoding:  # a first request has usually come with the connection
             await wait_readable(descriptor)
@@ -120,6 +124,9 @@ async def _converse(sock: socket.socket, parts: Parts, kept: Replies) -> None:
             await wait_readable(descriptor)
             continue
         encoding = encoding or encoding_of(data)
+        if monotonic() > look_at:
+            catch_up()
+            look_at = monotonic() + _FILES_HOLD_FOR
         handover.busy.add(sock)
         if last := kept.find(data, encoding, peer):
             await _send(sock, last.reply)

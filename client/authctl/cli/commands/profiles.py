@@ -45,22 +45,25 @@ def choose(name: str, *, folder: str | None = None, agreed: bool = False) -> Non
 @command("use", _USE_EXAMPLES, subject("the profile, or auto"), _HERE, YES)
 def _use(args: Namespace) -> None:
     folder = os.getcwd() if args.here else None
+    before = call(get_status, cwd=folder)["selected"]
     choose(args.name, folder=folder, agreed=args.yes)
     if not args.here:  # a binding or a variable may hide that
         say(f"The default profile is now {args.name}.")
     payer.announce(None if args.name == "auto" else args.name)
-    _name_unmoved_tools(folder)
+    if before:
+        _name_unmoved_tools(folder, before["profile"])
 
 
-def _name_unmoved_tools(folder: str | None) -> None:
-    """A grant stays with its profile, so say which live tools go on billing another."""
+def _name_unmoved_tools(folder: str | None, before: str) -> None:
+    """A grant stays with its profile, so say which live tools go on billing the old one."""
     page = call(grant_list)
     if not (page["grants"] and (selected := call(get_status, cwd=folder)["selected"])):
         return
     staying = [
         grant
         for grant in page["grants"]
-        if grant["profile"] != selected["profile"] and not (grant["inherits"] or grant["reason"])
+        if grant["profile"] == before != selected["profile"]
+        if not (grant["inherits"] or grant["reason"])
         if not folder or Path(grant["cwd"] or "/").is_relative_to(folder)
     ]
     for grant in staying[:_NAMED_TOOLS]:

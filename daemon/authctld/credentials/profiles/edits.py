@@ -67,7 +67,7 @@ def plan_add(profiles: Profiles, name: str, kind: str | None, replacing: bool) -
         raise AuthctlError("exists", f"{name} is already a profile of kind {known.kind}. {_AGAIN}")
     return {
         "kind": kind,
-        "new": known is None,
+        "new": not (known or stored),
         "prompt": KINDS[kind].spec.prompt,
         "optional": KINDS[kind].spec.secret_is_optional,
         "holds_one": stored is not None and stored["kind"] == kind,
@@ -106,7 +106,7 @@ def check_new_login(profiles: Profiles, name: str, token: Secret | None, first: 
         is_same = kept.get("refresh_token") == token
         if (is_same and other != name) or (not is_same and kept.get("first") == first):
             message = f"{other} already holds this login, and a second copy would end it"
-            raise AuthctlError("exists", message, f"authctl use {other}")
+            raise AuthctlError("exists", f"{message}. Use that one, with -p {other}")
 
 
 async def ask_to_publish(profiles: Profiles, name: str, peer: Peer) -> None:

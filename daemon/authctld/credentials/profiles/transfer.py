@@ -17,7 +17,7 @@ from authctld.base.files import read_bytes, write_atomic
 from authctld.base.log import log
 from authctld.base.peer import NOBODY, Peer
 from authctld.base.secret import Secret
-from authctld.config.schema import BUILT_IN, Profile
+from authctld.config.schema import BUILT_IN, Profile, how_used
 from authctld.credentials.kinds.kind import Description
 from authctld.credentials.kinds.records import StoredSecret
 from authctld.credentials.naming import naming
@@ -108,7 +108,10 @@ async def bring_in(
         names = list(found.profiles)
         for name in names:
             edits.check_new_name(name)
-        changes: ConfigChanges = {("profiles", n): t for n, t in found.profiles.items()}
+        ours = _tables(profiles)
+        changes: ConfigChanges = {
+            ("profiles", n): t | how_used(ours.get(n, {})) for n, t in found.profiles.items()
+        }
         secrets = _secrets(profiles, found)
         new = profiles.config.preview(changes).profiles
         abouts = {name: await _describe(profiles, new[name], secrets.get(name)) for name in names}

@@ -44,6 +44,8 @@ async def plan(
 async def use(request: Request, *, name: str, folder: str | None = None, yes: bool = False) -> bool:
     before = request.parts.config.current
     await request.credentials.use(name, folder, agreed=yes)
+    if folder:
+        request.parts.proxy.grants.payers.bindings.forget(folder)
     return request.parts.config.current != before
 
 

@@ -7,15 +7,18 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from authctl.common import worktrees
+from authctl.common import places
 from authctl.common.messages import tools as messages
 from authctl.common.messages.grants import ToolDefaults
 from authctl.common.variables import Candidate, in_variables
+from authctl.errors import AuthctlError
 from authctld.base.claude_code import find_claude
+from authctld.base.folders import project_of
 from authctld.config import fields
-from authctld.config.schema import Config
 from authctld.ipc.operations import handles
 from authctld.ipc.request import Request
+
+_Tools = Mapping[str, Mapping[str, Any]]
 
 
 @handles(messages.tool_settings)
@@ -39,7 +42,7 @@ async def settings(
     command_files = set(filter(os.path.isfile, named))
     trusted = filter(None, (*(named - command_files), config.network.ca_file, find_claude()))
     return {
-        "defaults": _defaults(config, names, folder),
+        "defaults": _defaults(request, names, folder),
         "config_problem": str(problem) if problem else None,
         "profile_files": sorted(files),
         "command_files": sorted(command_files),
@@ -52,32 +55,39 @@ async def settings(
 async def remember(
     request: Request, *, tool: str, folder: str, flags: dict[str, Any]
 ) -> messages.Remembered:
-    places = _places(folder)
-    tops = (place for place in places if worktrees.is_git_folder(f"{place}/.git"))
-    table = ("projects", project := next(tops, places[0]), tool)
+    list(_projects(request, folder))  # a new table must not hide those of its old place
+    table = ("projects", project := project_of(os.path.realpath(folder)), tool)
     before = request.parts.config.current.projects.get(project, {}).get(tool, {})
     await request.credentials.configure({(*table, k): flags.get(k) for k in (*before, *flags)})
     return {"project": project}
 
 
-def _defaults(config: Config, names: list[str], folder: str | None) -> ToolDefaults:
+def _projects(request: Request, folder: str, names: list[str] | None = None) -> Iterator[_Tools]:
+    """Yield the projects that cover a folder, nearest first. Raise if one may have moved there.
+
+    With `names`, only a project that has a table for one of those tools counts.
+    """
+    config = request.parts.config
+    for each in request.parts.proxy.grants.payers.projects.covering(folder):
+        tools = config.current.projects.get(each.folder, {})
+        if each.unsure_in and any(map(tools.__contains__, names or tools)):
+            message = (
+                f"{each.folder} has saved flags for {', '.join(tools)}, and {each.sign}. "
+                "Change that path under [projects], or delete its tables"
+            )
+            raise AuthctlError("unbound", message, places.edit_command(config.path))
+        yield tools
+
+
+def _defaults(request: Request, names: list[str], folder: str | None) -> ToolDefaults:
     merged: dict[str, Any] = {}
     for name in names:
-        merged |= config.tools.get(name, {})
-    for place in reversed(_places(folder)) if folder and config.projects else ():
+        merged |= request.parts.config.current.tools.get(name, {})
+    for tools in reversed(list(_projects(request, folder, names))) if folder else ():
         for name in dict.fromkeys(names):
-            table: Mapping[str, Any] = config.projects.get(place, {}).get(name, {})
-            for key, value in table.items():
+            for key, value in tools.get(name, {}).items():
                 merged[key] = (*merged.get(key, ()), *value) if key in messages.ADDED_TO else value
     return merged
-
-
-def _places(folder: str) -> list[str]:
-    """Return a folder and those above it. A worktree is followed by its repository."""
-    real, places = Path(os.path.realpath(folder)), []
-    for place in map(str, (real, *real.parents)):
-        places += [place, (worktrees.common_folder(place) or place).removesuffix("/.git")]
-    return list(dict.fromkeys(places))
 
 
 def _values(value: Any) -> Iterator[object]:
