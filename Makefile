@@ -27,7 +27,7 @@ installs: $(VENV)/.dev
 # The tests, on the lowest version of each dependency that pyproject.toml allows.
 LOWEST ?= .peers/lowest
 lowest: | $(BIN)/uv
-	$(PYTHON) -m venv --clear --without-pip $(LOWEST)
+	$(PYTHON) -m venv --clear $(LOWEST)
 	$(UV) pip compile --resolution lowest-direct --no-deps --python $(LOWEST) pyproject.toml \
 		--extra bedrock --extra vertex --extra foundry > $(LOWEST)/pins.txt
 	$(UV) pip install --python $(LOWEST) -c $(LOWEST)/pins.txt -e '.[dev]'

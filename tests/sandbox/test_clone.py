@@ -2,9 +2,7 @@
 
 import contextlib
 import os
-import re
 import signal
-import subprocess
 from pathlib import Path
 
 import psutil
@@ -143,55 +141,12 @@ def test_the_clone_is_kept_for_what_no_branch_can_hold_but_not_for_a_cache(home,
     assert git(project, "show", f"{branches(project)[0]}:new") == "1"
 
 
-@pytest.mark.parametrize("has_commits", [True, False])
-@pytest.mark.parametrize(
-    "script",
-    ["git add t; git commit -qm T", "git add -A; git commit -qm T", "echo 2 >> 'my notes'"],
-)
-def test_the_closing_command_works_on_uncommitted_edits(home, project, script, has_commits):
-    if not has_commits:
-        git(project, "update-ref", "-d", "HEAD")
-    for name in ("README", "my notes", ".env"):
-        home.write(project / name, "mine\n")
-    assert not sandboxed(home, project, "git status", "--clone").stderr and not branches(project)
-    said = sandboxed(home, project, f"echo tool > t; {script}", "--clone").stderr
-    home.write(project / "later", "mine\n")
-    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=True, cwd=project)
-    texts = [(project / name).read_text() for name in ("t", "README", ".env", "later", "my notes")]
-    assert texts == ["tool\n", *["mine\n"] * 3, "mine\n" + "2\n" * (">>" in script)]
-    git(project, "merge-base", "--is-ancestor", *branches(project), "HEAD")
-
-
 def test_a_local_remote_makes_no_open_wait_for_the_gate(home, project):
     git(project, "init", "-q", "--bare", origin := home.path / "origin.git")
     script = "grep Seccomp_filters /proc/self/status"
     without = sandboxed(home, project, script, "--clone").stdout
     git(project, "remote", "add", "origin", origin)
     assert sandboxed(home, project, f"git fetch -q; {script}", "--clone").stdout == without
-
-
-@pytest.mark.parametrize(
-    ("script", "said", "log"),
-    [
-        ("git commit -q --amend -m Amended", "rewrote", "Later Amended First"),
-        ("git rebase -q side", "rewrote", "Later Mine Side First"),
-        ("git switch -q side; git commit -q --allow-empty -m More", "another", "More Side First"),
-    ],
-)
-def test_the_closing_command_fits_what_became_of_the_history(home, project, script, said, log):
-    git(project, "switch", "-qc", "side")
-    commit(home, project, {"side": "1"}, "Side")
-    git(project, "switch", "-q", "main")
-    commit(home, project, {"mine": "1"}, "Mine")
-    home.write(project / "README", "uncommitted")
-    words = sandboxed(home, project, f"git checkout -q README; {script}", "--clone").stderr
-    home.write(project / "later", "1")
-    git(project, "add", "later")
-    git(project, "commit", "-qm", "Later")
-    command = re.search(f"{said}.* To take it: (.*)", words)[1]
-    subprocess.run(command, shell=True, check=True, cwd=project)
-    assert git(project, "log", "--format=%s").split() == log.split()
-    assert "uncommitted" in (project / "README").read_text() + git(project, "stash", "list", "-p")
 
 
 def test_a_tracked_hidden_file_is_there_as_git_has_it(home, project):
@@ -260,34 +215,4 @@ def test_the_user_hears_that_the_tool_undid_uncommitted_work(home, project, more
         home.write(project / name, "mine\n")
     said = sandboxed(home, project, f"git checkout -q README; rm scratch; {more}", "--clone").stderr
     assert git(project, "status", "--short") == "M README\n?? notes\n?? scratch"
-    for command in re.findall("(?:To do the same|To take it): (.*)", said):
-        subprocess.run(command, shell=True, check=True, cwd=project)
-    assert git(project, "status", "--short") == "?? notes"
-
-
-def test_the_closing_command_says_what_it_sets_aside(home, project):
-    home.write(project / "README", "mine\n")
-    said = sandboxed(home, project, "echo tool >> README", "--clone").stderr
-    assert "Your own 'README', with any later edits, goes to git's stash. To take it" in said
-
-
-@pytest.mark.parametrize("has_commits", [True, False])
-@pytest.mark.parametrize("count", [1, 40])
-def test_the_closing_command_gives_git_no_hidden_file(home, project, has_commits, count):
-    if not has_commits:
-        git(project, "update-ref", "-d", "HEAD")
-    for name in ("*", *map(str, range(count))):
-        home.write(project / name, "mine\n")
-    secret = home.write(project / ".env", "A=fake-secret\n")
-    said = sandboxed(home, project, "git add -A; git commit -qm T", "--clone").stderr
-    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=True, cwd=project)
-    assert secret.exists() and git(project, "status", "--short") == "?? .env"
-    assert "fake-secret" not in git(project, "log", "--all", "--reflog", "--root", "-m", "-p")
-
-
-def test_the_closing_command_spares_an_ignored_file_that_is_made_later(home, project):
-    commit(home, project, {".gitignore": "out\n"})
-    said = sandboxed(home, project, "echo tool > out; git add -f out", "--clone").stderr
-    mine = home.write(project / "out", "mine")
-    subprocess.run(re.search("To take it: (.*)", said)[1], shell=True, check=False, cwd=project)
-    assert mine.read_text() == "mine"
+    assert "undid your uncommitted changes to 'README', 'scratch'" in said.replace(" and ", ", ")

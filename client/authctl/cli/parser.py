@@ -25,7 +25,7 @@ _BY_TASK = {
     },
     "Use it from tools": {
         "run": ("run", "run a tool behind the proxy, so that it sees no secret"),
-        "accept": ("accept", "review and apply the settings files that a sandboxed tool changed"),
+        "accept": ("accept", "apply the settings that a sandboxed tool changed, or a clone's work"),
         "env": ("env", "print a grant's variables, so that a shell's tools need no wrapper"),
         "shim": ("shim", "make a plain command, such as claude, go through run"),
         "grant": ("grant", "manage grants: tokens that let a tool use a profile through the proxy"),

@@ -11,7 +11,6 @@ from typing import IO
 
 from authctl.errors import AuthctlError
 from authctl.sandbox import bubblewrap, git, kept, nofollow, programs, project, secrets, work
-from authctl.sandbox.advice import Repository, stamp
 from authctl.sandbox.policy import Plan
 from authctl.sandbox.view import OWN_FOLDER, Access, children, is_within, listed, quoted, words
 
@@ -29,7 +28,7 @@ class Clone:
             )
         self._plan, self._bwrap, self._folder = plan, bwrap, f"{plan.scratch}/clone"
         self.branch = f"authctl/{os.path.basename(plan.scratch)}"
-        self._repositories: list[Repository] = []  # submodules come first
+        self._repositories: list[work.Repository] = []  # submodules come first
         self._view = programs.system()  # for the second sandbox
 
     def make(self, warn: Callable[[str], None]) -> None:
@@ -153,8 +152,8 @@ class Clone:
         edited = [entry[3:].rstrip("/") for entry in own.must(*words(status)).split("\0") if entry]
         lines = os.fsdecode(host.ask("show-ref", "--head") or b"").split("\n")[:-1]
         refs = {name: commit for commit, _, name in (line.partition(" ") for line in lines)}
-        edits = {name: stamp(f"{target}/{name}") for name in edited}
-        self._repositories.append(Repository(tree, common, refs, edits))
+        edits = {name: work.stamp(f"{target}/{name}") for name in edited}
+        self._repositories.append(work.Repository(tree, common, refs, edits))
 
     def _copy(self, path: str, target: str) -> list[str]:
         """Copy a file or folder, and return the files that were left out or scrubbed."""

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterable
 
 from authctl.common import files, places
-from authctl.sandbox import advice, nofollow, secrets
+from authctl.sandbox import nofollow, secrets, work
 from authctl.sandbox.view import children, is_within, real_path
 
 _VERSION = 1
@@ -63,8 +63,8 @@ def _is_spare(clone: str, path: str) -> bool:
         copy = real_path(f"{record['project']}/{name}")
         if is_within(copy, real_path(clone)) or not filecmp.cmp(f"{clone}/{name}", copy, False):
             return False
-    stamps = (advice.stamp(f"{top}/{name}") for top, _, names in os.walk(clone) for name in names)
-    return max(stamps, default=0) <= advice.stamp(path)
+    stamps = (work.stamp(f"{top}/{name}") for top, _, names in os.walk(clone) for name in names)
+    return max(stamps, default=0) <= work.stamp(path)
 
 
 def _folder() -> str:

@@ -7,11 +7,13 @@ the host only reads its bundles.
 import hashlib
 import os
 import re
+import shlex
 import shutil
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 from authctl.errors import AuthctlError
-from authctl.sandbox.advice import Repository, about_undone, how_to_take, stamp
+from authctl.sandbox import take
 from authctl.sandbox.git import Git
 from authctl.sandbox.view import home_path, is_within, parents, quoted
 
@@ -54,6 +56,21 @@ cat >/tmp/known; set -- --glob=refs/authctl --stdin
 test -z "$(git rev-list --objects "$@" </tmp/known | head -1)" ||
     git bundle create -q - "$@" </tmp/known
 """
+
+
+class Repository(NamedTuple):
+    """One of the user's, as it was before the run."""
+
+    tree: str
+    git_folder: str
+    refs: dict[str, str]  # with HEAD
+    edits: dict[str, int]  # the uncommitted paths, each with its `stamp` in the clone
+
+
+def stamp(path: str) -> int:
+    """Return a number that changes whenever a file does."""
+    is_file = os.path.islink(path) or os.path.isfile(path)
+    return os.lstat(path).st_ctime_ns if is_file else 0
 
 
 class Work:
@@ -115,9 +132,8 @@ class Work:
         mine = self._untouched(user) if is_users else []
         branch = self._inside(folder, "git symbolic-ref -q HEAD || :")
         last = self._commit(folder, nested, [*trees, *(f"{folder}/{name}" for name in mine)])
-        changed = self._changed(user) if is_users else set()
         if is_users:
-            yield from self._about_users_files(user, changed.union(mine))
+            yield from self._about_users_files(user, self._changed(user).union(mine))
         # What a new repository has cloned from elsewhere is no work of the tool's.
         cloned = "" if is_users else self._inside(folder, "git rev-parse --remotes")
         known = [*user.refs.values()] if is_users else cloned.split()
@@ -133,7 +149,7 @@ class Work:
                 if (is_tag and not cloned) or self._inside(folder, script, commit, given=given):
                     new.append((commit, ref))
         if new:
-            yield from self._deliver(user, folder, new, branch, changed)
+            yield from self._deliver(user, folder, new, branch)
 
     def _untouched(self, user: Repository) -> list[str]:
         """Return the user's uncommitted paths that the tool has neither changed nor committed."""
@@ -151,7 +167,7 @@ class Work:
             yield f"the branch leaves out {quoted(names)}, which would replace your ignored files"
         names = sorted(user.edits.keys() - not_undone)
         if names := [name for name in names if f"{user.tree}/{name}" not in self.left]:
-            yield about_undone(user, names)
+            yield f"the tool undid your uncommitted changes to {quoted(names)}"
 
     def _changed(self, user: Repository) -> set[str]:
         head = user.refs.get("HEAD", "")
@@ -181,12 +197,9 @@ class Work:
 
     def _over_ignored(self, tree: str, entries: list[str]) -> list[str]:
         """Return the index's entries that a merge would write, unasked, over ignored files."""
-        tops = {f":(literal){entry[2:].partition('/')[0]}" for entry in entries}
-        printed = self._git.at(tree).must("ls-files", "-zoi", "--exclude-standard", "--", *tops)
-        ignored = {f"/{name.rstrip('/')}" for name in printed.split("\0")[:-1]}
-        taken = ignored.union(*map(parents, ignored))
-        paths = {entry: f"/{entry[2:]}" for entry in entries}
-        return [e for e, p in paths.items() if p in taken or not ignored.isdisjoint(parents(p))]
+        by_name = {entry[2:]: entry for entry in entries}
+        ignored = take.ignored_near(self._git.at(tree), by_name)
+        return [by_name[name] for name in take.overlapping(by_name, ignored)]
 
     def _deliver(
         self,
@@ -194,7 +207,6 @@ class Work:
         folder: str,
         tips: list[tuple[str, str]],
         ended_on: str,
-        changed: set[str],
     ) -> Iterator[str]:
         host, is_users = self._git.at(user.tree), folder == user.tree
         with open(self.bundle, "wb") as bundle:
@@ -214,7 +226,7 @@ class Work:
             text = f"the tool's work is on the {kind} {name}{where}"
             if is_users and not ref:
                 self._moved.add(folder)
-                text += how_to_take(host, user, name, ended_on, changed)
+                text += _how_to_take(host, user, name, ended_on)
             yield text
 
     def _name(self, tree: str, *parts: str) -> str:
@@ -225,6 +237,20 @@ class Work:
             name = f"{first}-{number}" if (tree, name) in self._names else name
         self._names.add((tree, name))
         return name
+
+
+def _how_to_take(host: Git, user: Repository, branch: str, ended_on: str) -> str:
+    """Return the end of a message, with a command. `ended_on` is the tool's last branch."""
+    head, remark = user.refs.get("HEAD"), ""
+    place = [user.tree] * (user.tree != os.getcwd())
+    words = ["authctl", "accept", "--branch", branch, *(("--base", head[:12]) if head else ())]
+    command = shlex.join(words + place)
+    if head and not take.has(host, branch, head):
+        remark = ", and rewrote your commits"
+        if ended_on != os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
+            remark, words = ", and follows another branch than yours", ["-C", *place] * len(place)
+            command = shlex.join(["git", *words, "switch", "--no-overwrite-ignore", branch])
+    return f"{remark}. To take it: {command}"
 
 
 def _in_home(path: str) -> str:

@@ -1,4 +1,4 @@
-"""`accept`: show and apply the settings files that a sandboxed tool changed."""
+"""`accept`: apply the settings files that a sandboxed tool changed, or take a clone's branch."""
 
 import contextlib
 import difflib
@@ -7,7 +7,7 @@ import shutil
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 
-from authctl.cli.command import YES, command, flag, option
+from authctl.cli.command import YES, UsageError, command, flag, option
 from authctl.cli.terminal import confirm, interactive, say
 from authctl.common import places
 from authctl.common.text import printable
@@ -15,11 +15,13 @@ from authctl.errors import AuthctlError
 from authctl.run.child import heed_signals, in_foreground
 from authctl.sandbox import git, held, nofollow, secrets
 from authctl.sandbox.nofollow import File
+from authctl.sandbox.take import take
 
 _EXAMPLES = """\
 authctl accept                        review each change that is held for this project
 authctl accept --yes .vscode          apply those in one folder
-authctl accept --discard .git/config  drop one"""
+authctl accept --discard .git/config  drop one
+authctl accept --branch authctl/1f3a  merge a clone's work, as `run --clone` says"""
 _KINDS = {nofollow.PLAIN: "file", nofollow.PROGRAM: "program", nofollow.LINK: "link"}
 
 
@@ -29,8 +31,16 @@ _KINDS = {nofollow.PLAIN: "file", nofollow.PROGRAM: "program", nofollow.LINK: "l
     option("path PATH", "only this file or folder (default: the whole project)", nargs="?"),
     flag("--discard", "drop the changes instead"),
     YES,
+    option("--branch B", "take this branch of a clone's instead, in the repository at PATH"),
+    option("--base COMMIT", "with --branch: the commit at which the run began"),
 )
 def _accept(args: Namespace) -> int:
+    if args.branch and not args.discard:
+        folder = os.path.realpath(args.path or ".")
+        own = git.Git(shutil.which("git"), git.top_of(folder) or folder)
+        return 0 if take(own, args.branch, args.base, say) else 1
+    if args.branch or args.base:
+        raise UsageError("--base needs --branch, and `git branch -D` is what discards a branch")
     if args.path:
         folder, name = os.path.split(os.path.abspath(args.path))
         folders = [os.path.join(os.path.realpath(folder), name), os.path.realpath(args.path)]
