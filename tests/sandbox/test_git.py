@@ -41,7 +41,7 @@ def working_day(home, name, *flags):
     git switch -q main; git merge -q --no-ff -m Merge feature; git branch -qD feature""")
     said = tool.end()
     if "--clone" in flags:
-        git(project, "merge", "-q", "--ff-only", branch := said.split()[-1])
+        git(project, "merge", "-q", "--ff-only", branch := re.search(r"authctl/\w+", said)[0])
         git(project, "branch", "-qd", branch)
     else:
         assert not said
@@ -226,6 +226,27 @@ def test_accept_keeps_the_users_later_edits(home, project):
     git(project, "config", "alias.x", "diff")
     home.run("accept", "--yes", ".git", cwd=project, code=1)
     assert git(project, "config", "alias.x") == "diff"
+
+
+SERVERS = '{"mcpServers": {"a": {"command": "x", "env": {"API_TOKEN": "fake-token-1"}}}}'
+
+
+@pytest.mark.parametrize("name", [".mcp.json", ".claude/settings.json"])
+def test_a_settings_file_is_not_committed_for_lacking_its_secrets(home, project, name):
+    commit(home, project, {name: SERVERS})
+    sandboxed(home, project, "echo 2 > README; git commit -qam T")
+    assert git(project, "diff", "--name-only", "HEAD~", "HEAD") == "README"
+    assert (project / name).read_text() == SERVERS
+    sandboxed(home, project, f"echo '{{\"own\": 1}}' > {name}; git commit -qam T")
+    assert "own" in git(project, "show", f"HEAD:{name}")
+
+
+def test_accept_shows_that_an_entry_with_a_secret_stays(home, project):
+    file = home.write(project / ".mcp.json", SERVERS)
+    sandboxed(home, project, """echo '{"mcpServers": {"b": {}}}' > .mcp.json""")
+    shown = home.run("accept", "--yes", cwd=project).stdout
+    assert "fake-token-1" in file.read_text() and '"b"' in file.read_text()
+    assert "keeps an entry" in shown and not re.search(r'(?m)^-.*"a"', shown)
 
 
 def test_git_mv_takes_files_and_folders_into_and_out_of_settings(home, project):

@@ -43,11 +43,14 @@ class Change(NamedTuple):
             file = File(content, ours.mode if file.mode == base.mode else file.mode)
         return Change(self.path, file, ours, ours != current, self.is_unseen)
 
+    def whole(self) -> File | None:
+        """Return what `apply` writes. The user's secrets are in it, with whatever holds them."""
+        if self.file and self.is_scrubbed and (current := self.current()):
+            return self.file._replace(content=secrets.restored(self.file.content, current.content))
+        return self.file
+
     def apply(self) -> None:
-        file, current = self.file, self.current()
-        if file and current and self.is_scrubbed:
-            file = file._replace(content=secrets.restored(file.content, current.content))
-        folder, name = os.path.split(self.path)
+        file, (folder, name) = self.whole(), os.path.split(self.path)
         if os.path.realpath(folder) != folder:
             raise AuthctlError("sandbox", f"{folder} is now behind a link. Remove that first")
         try:

@@ -213,9 +213,13 @@ class Keeper:
 
     def mount(self, copy: Copy) -> None:
         self.mounts.add(copy.source, copy.path, writable=True)
-        withheld = set(filter(self._review.is_secret, copy.withheld()))
-        for path in {*withheld, copy.path}:
-            self._keep_from_git(path, path in withheld)
+        for path in {*(withheld := copy.withheld()), copy.path}:
+            # Git must not commit the loss of a file's secrets as if the tool had made that change.
+            is_stand_in = path in withheld and (
+                self._review.is_secret(path)
+                or (copy.is_as_shown(path) and self._review.staged(path) is not None)
+            )
+            self._keep_from_git(path, is_stand_in)
         for inner in sorted(f"{os.path.dirname(copy.path)}/{each}" for each in copy.skipped):
             if inner in self.view.rules and os.path.exists(inner):
                 copy.make_room(inner)

@@ -109,6 +109,10 @@ def _difference(change: held.Change) -> Iterator[str]:
     old, new = change.base, change.file
     if old:
         old = old._replace(content=secrets.shown(change.path, old.content))
+    if new and (whole := change.whole()) and whole != new:
+        asked, new = new, whole._replace(content=secrets.shown(change.path, whole.content))
+        if secrets.as_json(asked.content) != secrets.as_json(new.content):
+            yield f"{change.path} keeps an entry that the tool removed, since it holds your secret."
     if new and change.is_unseen:
         note = f"It may hold your secrets. Read it in {held.record_of(change.path)}"
         new = new._replace(content=os.fsencode(note))
