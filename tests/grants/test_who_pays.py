@@ -227,7 +227,8 @@ def test_a_bound_folder_that_has_moved_is_refused_until_it_is_bound_again(home, 
     else:
         old.rename(new)
     said = payer("authctl run -- tool", new / "src")
-    assert said.startswith(f"nobody: authctl: {old} was bound to folder, and seems to have moved")
+    sign = "is gone, while" if "disk" in how else "seems to have moved"
+    assert said.startswith(f"nobody: authctl: {old} was bound to folder, and {sign}")
     assert payer("authctl run -- tool") == "default"
     fix = said.rpartition("Run: ")[2].strip()
     assert payer(f"{fix}; authctl run -- tool", new / "src") == "folder"
@@ -239,6 +240,29 @@ def test_the_advice_for_a_moved_folder_names_its_own_profile(home, payer):
     home.call("profile.use", name="name", folder=str(home.path / "bound"))
     fix = payer("authctl run -- tool", old).rpartition("Run: ")[2].strip()
     assert payer(f"{fix}; authctl run -- tool", old) == "folder"
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_folder_that_is_moved_to_another_bound_path_is_refused(home, payer, restarts):
+    (other := home.path / "other").mkdir()
+    home.call("profile.use", name="name", folder=str(other))
+    other.rmdir(), (home.path / "bound").rename(other)
+    if restarts:
+        home.stop_daemon()
+    fix = payer("authctl run -- tool", other).partition("Run: ")[2].strip()
+    assert payer(f"{fix}; authctl run -- tool", other) == "folder"
+
+
+def test_saved_flags_that_are_lost_with_the_config_are_asked_for_again(home, payer):
+    project, before = home.write("project/file", "").parent, home.config.read_text()
+    assert payer("authctl run -p run --remember -- tool", project) == "run"
+    home.config.unlink()
+    home.status()
+    home.write_config(before)
+    assert "had saved flags for tool, and that was lost" in payer("authctl run -- tool", project)
+    assert (
+        payer("authctl run --remember -- tool; authctl run -- tool", project) == "default default"
+    )
 
 
 def test_use_auto_ends_the_doubt_in_a_moved_folder(home, payer):
@@ -270,7 +294,7 @@ def test_a_project_that_has_moved_does_not_lose_its_saved_flags(home, payer):
     assert payer("authctl run -p run --remember -- tool", old) == "run"
     new = old.rename(home.path / "renamed")
     for script in ("authctl run -- tool", "authctl run --budget 1 --remember -- true"):
-        assert f"{old} has saved flags for tool, and seems to have moved" in payer(script, new)
+        assert f"{old} had saved flags for tool, and seems to have moved" in payer(script, new)
     assert payer("authctl run -- sh -c tool", new) == "default"  # another tool had none
     home.write_config(home.config.read_text().replace(str(old), str(new)))
     assert payer("authctl run -- tool", new) == "run"

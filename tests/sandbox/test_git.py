@@ -241,6 +241,14 @@ def test_a_settings_file_is_not_committed_for_lacking_its_secrets(home, project,
     assert "own" in git(project, "show", f"HEAD:{name}")
 
 
+def test_an_edit_beside_a_secret_outlasts_the_tools_stash(home, project):
+    commit(home, project, {".mcp.json": SERVERS})
+    file = home.write(project / ".mcp.json", SERVERS.replace('"x"', '"mine"'))
+    sandboxed(home, project, "echo 2 > README; git stash -q; git stash pop -q")
+    home.run("accept", "--yes", cwd=project)
+    assert "mine" in file.read_text() and "fake-token-1" in file.read_text()
+
+
 def test_accept_shows_that_an_entry_with_a_secret_stays(home, project):
     file = home.write(project / ".mcp.json", SERVERS)
     sandboxed(home, project, """echo '{"mcpServers": {"b": {}}}' > .mcp.json""")

@@ -126,6 +126,25 @@ def test_it_fits_what_the_tool_made_of_the_history(home, project, script, said, 
     assert mine.read_text() == SECRET and git(project, "hash-object", mine) not in in_git(project)
 
 
+def test_a_merge_that_the_user_is_resolving_is_left_alone(home, project):
+    git(project, "switch", "-qc", "side")
+    commit(home, project, {"README": "theirs\n"})
+    git(project, "switch", "-q", "main")
+    said = clone(home, project, "echo tool >> README")
+    git(project, "merge", "-q", "--no-ff", "--no-commit", "side")
+    assert "Finish that first" in refused(project, said)
+
+
+def test_the_user_hears_of_each_thing_of_theirs_that_gives_way(home, project):
+    commit(home, project, {"precious": "1"}, "Precious")
+    assert "Precious" in take(project, clone(home, project, "git reset -q --hard @~; touch new"))
+    git(project, "add", home.write(project / "README", "only staged\n"))
+    home.write(project / "README", git(project, "show", "HEAD:README") + "\n")
+    assert "Your own 'README'" in take(project, clone(home, project, "echo tool >> README"))
+    git(project, "update-ref", "-d", "HEAD")
+    assert "in the commit Start" in take(project, clone(home, project, "echo more >> README"))
+
+
 def test_a_commit_on_top_of_one_that_the_tool_rewrote_is_not_dropped(home, project):
     said = clone(home, project, "git commit -q --amend -m Amended")
     commit(home, project, {"later": "1"})

@@ -10,9 +10,9 @@ from authctl.errors import AuthctlError
 _ABOUT_TOOLS = r"(?im)^[^#\n]*(\[\W*(tool|project)s?\b|\b(tool|project)s? *[.=]|sandbox|clone)"
 
 
-def for_tool(names: list[str], folder: str | None = None) -> ToolSettings:
+def for_tool(names: list[str], folder: str | None, saving: bool) -> ToolSettings:
     """Return the merged `[tools]` tables of `names`. Refuse if a broken config may hide one."""
-    settings = call(tool_settings, names=names, folder=folder)
+    settings = call(tool_settings, names=names, folder=folder, saving=saving)
     # The edit that is not in force may be the one that asks for a sandbox or a budget.
     problem = settings["config_problem"]
     if problem and re.search(_ABOUT_TOOLS, config_text()):

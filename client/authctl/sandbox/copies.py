@@ -58,10 +58,11 @@ class Copy:
         """Return the files that the tool is not shown whole."""
         return [self._path(each) for each, file in self._base.items() if file != self._shown[each]]
 
-    def is_as_shown(self, path: str) -> bool:
-        """Whether the tool has left one of its files as it was given."""
+    def behind(self, path: str) -> bytes | None:
+        """Return the host's content of a file, if the tool has left its own as it was given."""
         each = self.name + path.removeprefix(self.path)
-        return self._scan(self._own).get(each) == self._shown.get(each)
+        file, own = self._base.get(each), self._scan(self._own).get(each)
+        return file.content if file and own == self._shown[each] else None
 
     def take_in(self, again: Iterable[str] = ()) -> dict[str, File]:
         """Pass the host's changes to the tool, and those `again`. Return the tool's files."""

@@ -214,12 +214,7 @@ class Keeper:
     def mount(self, copy: Copy) -> None:
         self.mounts.add(copy.source, copy.path, writable=True)
         for path in {*(withheld := copy.withheld()), copy.path}:
-            # Git must not commit the loss of a file's secrets as if the tool had made that change.
-            is_stand_in = path in withheld and (
-                self._review.is_secret(path)
-                or (copy.is_as_shown(path) and self._review.staged(path) is not None)
-            )
-            self._keep_from_git(path, is_stand_in)
+            self._keep_from_git(path, path in withheld and self._is_stand_in(copy, path))
         for inner in sorted(f"{os.path.dirname(copy.path)}/{each}" for each in copy.skipped):
             if inner in self.view.rules and os.path.exists(inner):
                 copy.make_room(inner)
@@ -250,6 +245,12 @@ class Keeper:
                     os.rename(path, aside := f"{path}.{os.urandom(2).hex()}.from-sandbox")
                     warn(f"{path} could run programs outside the sandbox, and is now {aside}")
         return sorted(now_held, key=lambda change: change.path)
+
+    def _is_stand_in(self, copy: Copy, path: str) -> bool:
+        """Whether a file is hidden, or differs from git's only by the secrets that it lacks."""
+        if self._review.is_secret(path):
+            return True
+        return (real := copy.behind(path)) is not None and real == self._review.staged(path)
 
     def _is_run(self, path: str) -> bool:
         """Whether the host would run a hidden file, or take a credential from it."""

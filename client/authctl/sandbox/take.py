@@ -13,6 +13,8 @@ from authctl.sandbox import secrets
 from authctl.sandbox.git import Git
 from authctl.sandbox.view import parents, quoted
 
+_UNDER_WAY = ("MERGE_HEAD", "CHERRY_PICK_HEAD", "REVERT_HEAD", "rebase-merge", "rebase-apply")
+
 
 def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) -> bool:
     """Return whether it worked. `base` is the commit at which the run began, if there was one."""
@@ -21,13 +23,16 @@ def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) ->
     if head and has(git, head, tip):
         say(f"Your branch already has {branch}.")
         return True
+    folder = git.must("rev-parse", "--absolute-git-dir")
+    if any(os.path.exists(f"{folder}/{name}") for name in _UNDER_WAY):
+        raise _refusal("git is in the middle of a merge, a rebase or the like. Finish that first")
     is_rewritten = bool(base and not has(git, tip, base))
     if base and not has(git, head, base):
         why = f"your branch no longer has {base}, at which the run began"
         raise _refusal(f"{why}. Go back to the branch that has, or cherry-pick {base}..{branch}")
     if base and is_rewritten and not has(git, base, head):
         why = f"the tool rewrote {base}, and you have committed on top of it"
-        raise _refusal(f"{why}. Rebase your commits onto {branch}")
+        raise _refusal(f"{why}. Rebase those since {base} onto {branch}, with --onto")
     fork = head if is_rewritten else os.fsdecode(git.ask("merge-base", "HEAD", tip) or b"").strip()
     edited = _in_the_way(git, fork or git.must("mktree"), tip)
 
@@ -40,6 +45,9 @@ def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) ->
 
     merge = ["merge", "--no-edit", branch, *["--allow-unrelated-histories"] * (not base)]
     step = ["reset", "--keep", branch] if is_rewritten else merge
+    if is_rewritten:
+        replaced = git.must("log", "--format=%h %s", f"{tip}..HEAD")
+        say(f"The tool has rewritten or dropped these, which stay in git's reflog:\n{replaced}")
     if not edited:
         return run(*step)
     # Git merges over no uncommitted edit, not even one that the branch holds.
@@ -47,9 +55,13 @@ def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) ->
         index = git.must("ls-files", "-z").split("\0")[:-1]
         if staged := [name for name in index if _has_secret(git.folder, name)]:
             raise _refusal(f"it would commit {quoted(staged)}. Unstage that first")
-        saved = run("add", paths=edited) and run("commit", "-qm", "Start")
-        return saved and run(*merge, "-X", "theirs")
-    if not run("stash", "push", "-qum", f"Before {branch}", paths=edited):
+        if not (run("add", paths=edited) and run("commit", "-qm", "Start")):
+            return False
+        say(f"Your own {quoted(edited)} is in the commit Start. The branch's version wins over it.")
+        return run(*merge, "-X", "theirs")
+    before = git.ask("rev-parse", "refs/stash")
+    run("stash", "push", "-qum", f"Before {branch}", paths=edited)
+    if git.ask("rev-parse", "refs/stash") == before:  # it can fail after it has stashed
         return False
     if (is_taken := run(*step)) or git.ask("rev-parse", "-q", "--verify", "MERGE_HEAD"):
         say(f"Your own {quoted(edited)}, with any edits since the run began, is in git's stash.")

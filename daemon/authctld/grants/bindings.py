@@ -5,7 +5,7 @@ import fcntl
 import os
 import struct
 import sys
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class _Known(NamedTuple):
 class Bindings:
     """Remembers which folder on disk each path of a table has led to, also across restarts.
 
-    `table` gives the paths of a config, each with the profile that it is bound to, if any.
+    `table` gives the paths of a config, each with its profile, or for projects with their tools.
     """
 
     def __init__(
@@ -49,36 +49,29 @@ class Bindings:
         if not cwd.startswith("/"):
             raise AuthctlError("bad_request", "the caller's folder must be an absolute path")
         for folder, worktree in folders.deciding(cwd):
-            identity = _identity(folder) or ""
-            if folder in bound:
-                if identity and self._known.get(identity) != (folder, bound[folder], False):
-                    self._remember(folder)  # it has been made, or made again, since it was bound
-                found: Binding | None = Binding(folder, bound[folder])
-            else:
-                found = self._was_bound(folder, identity, bound)
-            if found and worktree:
-                sign = f"{worktree} seems to be a worktree from there that git has lost track of"
-                yield found._replace(unsure_in=worktree, sign=sign)
-            elif found:
-                yield found
+            if found := self._at(folder, bound):
+                yield found._replace(doubt="worktree", place=worktree) if worktree else found
 
     def forget(self, folder: str) -> None:
         """Drop what a folder was bound to before, since the user has said what holds there now."""
         self._remember(folder, forget=_identity(folder))
 
-    def _was_bound(self, folder: str, identity: str, bound: Container[str]) -> Binding | None:
-        if not (old := self._known.get(identity)):
+    def _at(self, folder: str, bound: Mapping[str, str]) -> Binding | None:
+        old = self._known.get(identity := _identity(folder) or "")
+        if folder in bound and not _came_from_elsewhere(old, folder, bound):
+            if identity and old != (folder, bound[folder], False):
+                self._remember(folder)  # it has been made, or made again, since it was bound
+            return Binding(folder, bound[folder])
+        if old is None:
             # A move to another disk makes a new folder, and only the name is left to go by.
             ending = f"/{os.path.basename(folder)}"
-            alike = (each for each in self._known.values() if each.path.endswith(ending))
-            old = next((e for e in alike if e.path in bound and not os.path.isdir(e.path)), None)
-        if old is None:
+            for path, profile, is_lost in self._known.values():
+                if path.endswith(ending) and not (is_lost or os.path.isdir(path)):
+                    return Binding(path, profile, "name", folder)
             return None
-        if old.path not in bound:
-            return Binding(old.path, old.profile, folder, "that was lost with the config")
-        if identity and _identity(old.path) == identity:  # a link there, or a second mount
+        if not old.is_lost and _identity(old.path) == identity:  # a link there, or a second mount
             return Binding(old.path, old.profile)
-        return Binding(old.path, old.profile, folder, f"seems to have moved to {folder}")
+        return Binding(old.path, old.profile, "lost" if old.is_lost else "moved", folder)
 
     def _follow(self) -> None:
         if self._config.ever_good:
@@ -92,12 +85,20 @@ class Bindings:
             if identity != forget and (each.path in bound or each.is_lost or is_gone)
         }
         for path in paths:
-            if path in bound and (identity := _identity(path)):
+            identity = _identity(path) if path in bound else None
+            if identity and not _came_from_elsewhere(known.get(identity), path, bound):
                 known[identity] = _Known(path, bound[path])
         if known != self._known:
             self._known = dict(list(known.items())[-_MAX_KNOWN:])
             with contextlib.suppress(AuthctlError):  # it still holds until the daemon stops
                 self._note.write({"folders": self._known} if known else None)
+
+
+def _came_from_elsewhere(old: _Known | None, path: str, bound: Mapping[str, str]) -> bool:
+    """Say whether the folder at a bound path had another profile before it was moved there."""
+    if old is None or old.is_lost or old.profile == bound[path]:
+        return False
+    return _identity(old.path) != _identity(path)  # a second mount may have a binding of its own
 
 
 def _identity(folder: str) -> str | None:

@@ -8,7 +8,7 @@ pays, the limits of that run or grant bind the caller.
 import re
 import shlex
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from authctl.errors import AuthctlError
 from authctld.config.schema import AUTO, Config
@@ -24,11 +24,24 @@ class Choice(NamedTuple):
     outer: Grant | None = None  # the run or grant that the caller is in, whose limits also apply
 
 
+# What suggests that a path in the config is meant for the caller's folder.
+SIGNS = {
+    "moved": "seems to have moved to {}",
+    "name": "is gone, while {} has its name. If that is another folder, delete the old path",
+    "worktree": "git has lost track of its worktree {}. `git worktree repair` mends that",
+    "lost": "that was lost with the config",
+}
+
+
 class Binding(NamedTuple):
     folder: str  # as the config has it
     profile: str
-    unsure_in: str | None = None  # the caller's folder, if it may no longer hold there
-    sign: str = ""  # of that, as the end of a sentence about `folder`
+    doubt: Literal["moved", "name", "worktree", "lost"] | None = None
+    place: str = ""  # the caller's folder that the doubt is about
+
+    @property
+    def sign(self) -> str:
+        return SIGNS[self.doubt].format(self.place) if self.doubt else ""
 
 
 def choose(
@@ -58,11 +71,11 @@ def choose(
         return Choice(outer.profile, "grant", None, outer)
     if doubt:
         raise doubt.about("cannot tell which profile pays, since the last edit is not in force")
-    if binding and binding.unsure_in:
+    if binding and binding.doubt:
         message = f"{binding.folder} was bound to {binding.profile}, and {binding.sign}"
         profile = binding.profile if binding.profile in config.profiles else "PROFILE"
-        fix = f"cd {shlex.quote(binding.unsure_in)} && authctl use {profile} --here"
-        raise AuthctlError("unbound", f"{message}. Say in that folder which profile pays", fix)
+        fix = f"cd {shlex.quote(binding.place)} && authctl use {profile} --here"
+        raise AuthctlError("unbound", f"{message}. Say there which profile pays", fix)
     if binding:
         return Choice(binding.profile, "folder", binding.folder, outer)
     if config.require_binding:

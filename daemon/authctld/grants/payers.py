@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from authctl.common.messages import Selection
 from authctl.errors import AuthctlError
 from authctld.base.peer import Peer
-from authctld.config.schema import AUTO
+from authctld.config.schema import AUTO, Config
 from authctld.credentials import Credentials
 from authctld.grants import payer
 from authctld.grants.bindings import Bindings
@@ -18,14 +18,16 @@ if TYPE_CHECKING:
     from authctld.grants.grants import Grants
 
 
+def _tools_by_project(config: Config) -> dict[str, str]:
+    return {path: " ".join(sorted(tools)) for path, tools in config.projects.items()}
+
+
 class Payers:
     def __init__(self, credentials: Credentials, grants: "Grants", folder: Path) -> None:
         self._credentials, self._config, self._grants = credentials, credentials.config, grants
         self.bindings = Bindings(self._config, folder / "bound-folders.json", attrgetter("folders"))
         # A project's table may name a profile too, which `run` then asks for by name.
-        self.projects = Bindings(
-            self._config, folder / "projects.json", lambda now: dict.fromkeys(now.projects, "")
-        )
+        self.projects = Bindings(self._config, folder / "projects.json", _tools_by_project)
 
     async def choose(self, peer: Peer, fields: Selection, *, remember: bool = True) -> Choice:
         """Return the profile that pays. Without `remember`, `auto` is free to choose anew."""

@@ -113,6 +113,14 @@ def test_a_move_does_not_make_the_default_pay_in_a_worktree(home, top, payer, bo
     assert payer(tree / "src") == "client"
 
 
+def test_a_moved_worktree_has_its_saved_flags_again_once_git_has_repaired_it(home, top, payer):
+    home.run("run", "-p", "client", "--remember", "--", "sh", "-c", ":", cwd=top / "a/app")
+    tree, words = (top / "b/tree").rename(top / "b/other"), ("run", "sh", "-c", "env")
+    assert "`git worktree repair` mends" in home.run(*words, cwd=tree, code=1).stderr
+    git(tree, "worktree", "repair")
+    assert "AUTHCTL_GRANT_PROFILE=client" in home.run(*words, cwd=tree).stdout
+
+
 def test_a_folder_that_is_bound_again_does_not_wait_for_those_above_it(home, top, payer):
     home.call("profile.use", name="default", folder=str(top / "a"))
     (top / "a").rename(top / "c")

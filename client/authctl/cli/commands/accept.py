@@ -110,8 +110,9 @@ def _difference(change: held.Change) -> Iterator[str]:
     if old:
         old = old._replace(content=secrets.shown(change.path, old.content))
     if new and (whole := change.whole()) and whole != new:
-        asked, new = new, whole._replace(content=secrets.shown(change.path, whole.content))
-        if secrets.as_json(asked.content) != secrets.as_json(new.content):
+        asked, kept = (secrets.shown(change.path, each.content) for each in (new, whole))
+        new = whole._replace(content=kept)
+        if secrets.as_json(asked) != secrets.as_json(kept):
             yield f"{change.path} keeps an entry that the tool removed, since it holds your secret."
     if new and change.is_unseen:
         note = f"It may hold your secrets. Read it in {held.record_of(change.path)}"

@@ -62,7 +62,7 @@ def _run_tool(args: Namespace, variables: dict[str, str]) -> int:
         return tool(child.Unconfined()).start()
     named_by = "-p" if args.profile else None
     tables = [*["claude"] * (words is not None), names.program(args.command[0]), name]
-    config = settings.for_tool(tables, folder)
+    config = settings.for_tool(tables, folder, args.remember)
     run_flags.add_defaults(args, config["defaults"])
     name, terms = args.name or name, limits.limits(args)
     box = run_flags.sandbox(args, args.command, name, config) if args.sandbox else None

@@ -31,7 +31,9 @@ class Remembered(TypedDict):
     project: str
 
 
-def tool_settings(*, names: list[str], folder: str | None = None) -> ToolSettings:
+def tool_settings(
+    *, names: list[str], folder: str | None = None, saving: bool = False
+) -> ToolSettings:
     """Merge the `[tools]` tables of `names`, then those of the project. A later one wins."""
 
 

@@ -23,7 +23,7 @@ _Tools = Mapping[str, Mapping[str, Any]]
 
 @handles(messages.tool_settings)
 async def settings(
-    request: Request, *, names: list[str], folder: str | None = None
+    request: Request, *, names: list[str], folder: str | None = None, saving: bool = False
 ) -> messages.ToolSettings:
     problem, config = request.parts.config.problem, request.parts.config.current
     files, named = set[str](), set[str]()
@@ -42,7 +42,7 @@ async def settings(
     command_files = set(filter(os.path.isfile, named))
     trusted = filter(None, (*(named - command_files), config.network.ca_file, find_claude()))
     return {
-        "defaults": _defaults(request, names, folder),
+        "defaults": _defaults(request, names, folder, saving),
         "config_problem": str(problem) if problem else None,
         "profile_files": sorted(files),
         "command_files": sorted(command_files),
@@ -55,35 +55,38 @@ async def settings(
 async def remember(
     request: Request, *, tool: str, folder: str, flags: dict[str, Any]
 ) -> messages.Remembered:
-    list(_projects(request, folder))  # a new table must not hide those of its old place
     table = ("projects", project := project_of(os.path.realpath(folder)), tool)
     before = request.parts.config.current.projects.get(project, {}).get(tool, {})
     await request.credentials.configure({(*table, k): flags.get(k) for k in (*before, *flags)})
+    request.parts.proxy.grants.payers.projects.forget(project)
     return {"project": project}
 
 
-def _projects(request: Request, folder: str, names: list[str] | None = None) -> Iterator[_Tools]:
-    """Yield the projects that cover a folder, nearest first. Raise if one may have moved there.
+def _projects(request: Request, folder: str, names: list[str], saving: bool) -> Iterator[_Tools]:
+    """Yield the projects that cover a folder, nearest first. Raise if one is in doubt.
 
-    With `names`, only a project that has a table for one of those tools counts.
+    Only those with a table for one of `names` count, unless a new table is to hide them all.
     """
     config = request.parts.config
     for each in request.parts.proxy.grants.payers.projects.covering(folder):
-        tools = config.current.projects.get(each.folder, {})
-        if each.unsure_in and any(map(tools.__contains__, names or tools)):
-            message = (
-                f"{each.folder} has saved flags for {', '.join(tools)}, and {each.sign}. "
-                "Change that path under [projects], or delete its tables"
-            )
-            raise AuthctlError("unbound", message, places.edit_command(config.path))
-        yield tools
+        is_meant = not set(names).isdisjoint(each.profile.split())
+        message = f"{each.folder} had saved flags for {each.profile}, and {each.sign}"
+        if each.doubt == "lost" and is_meant and not saving:
+            raise AuthctlError("unbound", f"{message}. Give them again, or none, with --remember")
+        if each.doubt == "worktree" and (is_meant or saving):
+            raise AuthctlError("unbound", message)
+        if each.doubt in ("moved", "name") and (is_meant or saving):
+            advice = "To keep them, change that path under [projects]"
+            raise AuthctlError("unbound", f"{message}. {advice}", places.edit_command(config.path))
+        if not each.doubt:
+            yield config.current.projects.get(each.folder, {})
 
 
-def _defaults(request: Request, names: list[str], folder: str | None) -> ToolDefaults:
+def _defaults(request: Request, names: list[str], folder: str | None, saving: bool) -> ToolDefaults:
     merged: dict[str, Any] = {}
     for name in names:
         merged |= request.parts.config.current.tools.get(name, {})
-    for tools in reversed(list(_projects(request, folder, names))) if folder else ():
+    for tools in reversed(list(_projects(request, folder, names, saving))) if folder else ():
         for name in dict.fromkeys(names):
             for key, value in tools.get(name, {}).items():
                 merged[key] = (*merged.get(key, ()), *value) if key in messages.ADDED_TO else value
