@@ -11,6 +11,7 @@ import trio
 
 from authctl.errors import AuthctlError
 from authctld.credentials.profiles import edits
+from credentials.sharing.memory_vault import MemoryVault
 from credentials.sharing.simulation import ABSENT, HOUR, UNSAVED, World
 from harness.home import wait_for
 from harness.rig import URL
@@ -317,6 +318,39 @@ async def test_leaving_by_force_needs_no_vault(site, autojump_clock):
     assert not await b.fleet.leave("work", force=True, agreed=True)
     await edits.remove(b.profiles, "work", agreed=True)
     assert not b.problems
+
+
+@pytest.mark.parametrize("how", ["a lost reply", "another of that name"])
+async def test_leaving_by_force_keeps_what_may_be_the_only_copy(site, autojump_clock, how):
+    a = await site.machine("a")
+    await a.add_key("fake-one"), await a.share("work")
+    if how == "a lost reply":
+        a.fail("lost", lambda data: data.get("heir"))
+        with fails("still shared"):
+            await a.fleet.leave("work", force=False, agreed=True)
+    else:
+        site.vault = MemoryVault(site.true_time)
+        b = await site.machine("b")
+        await b.add_key("fake-two"), await b.share("work")
+    assert await a.fleet.leave("work", force=True, agreed=True)
+    assert await a.secret("work") == "fake-one"
+
+
+async def test_a_key_is_not_replaced_by_a_logout(site, autojump_clock):
+    a, b = await site.machine("a"), await site.machine("b")
+    await a.add_key("fake-one"), await a.share("work"), await b.add_key("fake-two")
+    await edits.logout(a.profiles, "work", agreed=True)
+    with fails("is logged out"):
+        await b.join("work", replace=True)
+    assert await b.secret("work") == "fake-two"
+
+
+async def test_sharing_again_sends_a_stricter_reveal(site, autojump_clock):
+    a, b = await site.pair("work")
+    await a.configure("profiles", "work", "reveal", "ask")
+    await a.share("work")
+    await trio.sleep(120)
+    assert b.profiles.levels.level("work") == "ask"
 
 
 async def test_nothing_is_chosen_or_agreed_to_for_the_user(site, autojump_clock):

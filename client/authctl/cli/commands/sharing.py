@@ -55,8 +55,11 @@ def _join(args: Namespace) -> None:
 def _leave(args: Namespace) -> None:
     name = args.name
     if call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]:
-        say(f"No other machine uses {name}, so its secret is now on this machine alone.")
+        say(f"No other machine uses {name}, so this machine keeps its secret.")
         say(f"CI jobs cannot use it until you run: authctl share {name}")
     else:
         say(f"Left {name}. To delete its settings too, run: authctl remove {name}")
+    if args.force:
+        say(f"If the vault was away, it may still hold {name}, without your unsent changes.")
+        say("To end it there, run `authctl logout` on another member, or delete its entry.")
     payer.announce()

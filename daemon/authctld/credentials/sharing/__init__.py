@@ -88,8 +88,7 @@ class Fleet:
             shared.put(edit, link._replace(creates=stored.version, edit=new_id()))
             edit.put(profiles.records.rotations, {name: None})
         if obstacle := await shared.publish():
-            undo = f"`authctl leave {name} --force` undoes it"
-            message = f"{name} will be shared once this is fixed: {obstacle.message}. {undo}"
+            message = f"{name} will be shared once this is fixed: {obstacle.message}"
             raise AuthctlError("vault", message, obstacle.fix)
         if not profiles.shared(name):
             raise AuthctlError("exists", f"another machine has just shared a profile {name}")
@@ -192,8 +191,7 @@ class Fleet:
                         "deletes its copy anyway, which may be the newest"
                     )
                     raise AuthctlError(error.code, message, error.fix) from None
-                # Until the vault has confirmed a share, ours may be the only copy.
-                await shared.unlink(keep=shared.link.is_new)
+                await shared.unlink(keep=shared.member.may_be_alone())
         with contextlib.suppress(AuthctlError):  # the config may be read-only
             await edits.configure(self._profiles, {("profiles", name, "shared"): None})
         if (is_kept := self._profiles.records.secrets.get(name) is not None) and not force:
@@ -232,7 +230,8 @@ class Fleet:
                 self._profiles.gate.admit(name, "share", peer)
                 await shared.save(shared.link._replace(creates=stored.version), or_raise=True)
             with naming(name):
-                await shared.member.set_budget(budget)
+                is_asking = self._profiles.levels.level(name) == "ask"
+                await shared.member.set_budget(budget | ({"reveal": "ask"} if is_asking else {}))
         await shared.sync()
         before = entry.budget_text(theirs) if theirs != budget else None
         return {"new": stored.data is None, "before": before, "budget": entry.budget_text(budget)}
@@ -249,6 +248,9 @@ class Fleet:
             if self.of(name).link.id != found.id:
                 profiles.check_not_shared(name)
             return
+        if found.content.secret is None and profiles.holds_secret(name):
+            message = f"the vault's {name} is logged out, so this machine's secret stays"
+            raise AuthctlError("exists", f"{message}. To join anyway, rename it first")
         known = profiles.all.get(name)
         is_other_kind = known and known.kind != found.content.terms.kind
         if (is_other_kind or profiles.records.secrets.get(name)) and not replace:

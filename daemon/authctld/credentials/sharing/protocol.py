@@ -192,6 +192,14 @@ class Member:
                 return await machine.unlink(keep=entry.heir is not None)
         raise self._crowded()
 
+    def may_be_alone(self) -> bool:
+        """Say whether ours may be the only copy, so that leaving by force must keep it."""
+        link, last = self._machine.link, self.entry
+        if last and last.id != link.id:  # two machines that kept a login would both renew it
+            return "refresh_token" not in (link.content.secret or {}) or link.is_new
+        # The vault may never have had it, or may have taken our write that empties it.
+        return link.is_new or bool(link.attempts and last and {*last.members} <= {link.member})
+
     def refusal(self, entry: Entry) -> AuthctlError:
         message = f"the server refused the refresh token ({entry.refused})"
         if entry.doubt:
