@@ -55,7 +55,7 @@ def test_these_files_carry_a_secret_that_has_passed_the_gate():
         asks = getattr(owner, "attr", getattr(owner, "id", None)) == "credentials"
         is_shown = asks and getattr(node, "attr", "").startswith(("show", "key_for"))
         look_up = imports(node, "authctl.common.messages.lookup", ["get_headers", "get_token"])
-        is_kept = getattr(node, "attr", None) == "repeat" and getattr(owner, "id", None) == "shown"
+        is_kept = getattr(node, "attr", None) == "repeat" and getattr(owner, "attr", "") == "shown"
         return is_shown or is_kept or look_up or getattr(node, "id", None) == "stored_proxies"
 
     assert outside(files_with(carries)) == {

@@ -40,8 +40,7 @@ class Shown(NamedTuple):
 
     profile: str
     reply: dict[str, Any]
-    # It makes a test for the next second or so, which passes the reply through the gate again.
-    repeat: Callable[[], Callable[[Peer], bool] | None]
+    repeat: Callable[[Peer], bool]  # passes the reply through the gate again, or returns False
 
 
 class Credentials:
@@ -123,15 +122,11 @@ class Credentials:
                 reply["needs_proxy"] = True
         return Shown(name, reply, partial(self._repeat, found, way, grant))
 
-    def _repeat(self, found: Credential, way: LookUp, grant: str) -> Callable[[Peer], bool] | None:
-        name, gate, is_current = found.profile, self._profiles.gate, self._broker.watch(found)
-
-        def again(peer: Peer) -> bool:
-            if is_free := bool(is_current and is_current() and gate.levels.is_free(name)):
-                gate.admit(name, way, peer, grant)
-            return is_free
-
-        return is_current and again
+    def _repeat(self, found: Credential, way: LookUp, grant: str, peer: Peer) -> bool:
+        name, gate = found.profile, self._profiles.gate
+        if is_free := self._broker.at_hand(name) is found and gate.levels.is_free(name):
+            gate.admit(name, way, peer, grant)
+        return is_free
 
     def tool_variables(self, profile: str) -> dict[str, str]:
         """Return the variables that point a tool at the proxy in its cloud's own way."""

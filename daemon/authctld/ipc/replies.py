@@ -3,7 +3,6 @@
 A kept reply still passes the gate each time, and is used only while the payer rule would agree.
 """
 
-from collections.abc import Callable
 from time import time
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ class Kept(NamedTuple):
     reply: bytes
     encoding: Encoding
     look_up: LookedUp
-    passes_gate: Callable[[Peer], bool]
     since: float  # by the wall clock, which its `expires_at` follows and which counts a suspend
 
 
@@ -36,16 +34,16 @@ class Replies:
         # Not `auto`'s choice, which is in the store, nor a fallback, which stands in for a while.
         named = choice.profile if choice.why in ("requested", "folder") else config.default_profile
         is_usual = shown.profile == choice.profile == named and not is_personal
-        if is_usual and config is self._config.current and (passes_gate := shown.repeat()):
+        if is_usual and config is self._config.current:
             if len(self._kept) >= _MAX_KEPT:
                 self._kept.clear()
-            self._kept[question] = Kept(reply, encoding, look_up, passes_gate, time())
+            self._kept[question] = Kept(reply, encoding, look_up, time())
 
     def find(self, question: bytes, encoding: Encoding, peer: Peer) -> Kept | None:
         """Return the reply to send again, after logging it."""
         if (kept := self._kept.get(question)) is None:
             return None
-        _, spoken, look_up, passes_gate, since = kept
+        _, spoken, look_up, since = kept
         if spoken is not encoding or not 0 <= time() - since < _KEPT_FOR:
             return None
         # The payer rule gives another answer inside a run, and none if the config is in doubt.
@@ -53,4 +51,4 @@ class Replies:
             return None
         if look_up.cwd and stamp_of(look_up.cwd) != look_up.stamp:
             return None
-        return kept if passes_gate(peer) else None
+        return kept if look_up.shown.repeat(peer) else None

@@ -96,14 +96,6 @@ class Broker:
         ready = renewer and rules.at_hand(renewer.state, now)
         return ready if ready and ready.base_url and not ready.standing.is_cooling(now) else None
 
-    def watch(self, found: Credential) -> Callable[[], bool] | None:
-        """Return a quick test that `found` is still at hand. It does not read the clock again."""
-        if self.at_hand(found.profile) is not found:
-            return None
-        renewer, now = self._renewers[found.profile], self._clock()
-        state = renewer.state
-        return lambda: renewer.state is state and not found.standing.is_cooling(now)
-
     def held(self) -> list[Credential]:
         """Return every credential that is in memory, whether or not it works."""
         return [each for r in self._renewers.values() if (each := r.state.credential)]
