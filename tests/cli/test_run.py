@@ -130,6 +130,8 @@ def test_it_ends_as_the_tool_does(home, standin):
     missing = home.run("run", "--name", "nightly", "--", "no-such-tool", code=127)
     assert "no-such-tool: command not found" in missing.stderr
     assert "Permission denied" in home.run("run", "--", home.write("text", ""), code=126).stderr
+    (script := home.write("script", 'echo "$1"')).chmod(0o755)  # it has no #! line
+    assert home.run("run", "--", script, "word").stdout == "word\n"
     home.run("run", "--", "sh", "-c", "kill -PIPE $$", code=-signal.SIGPIPE)
     job, _ = start(home)
     job.terminate()

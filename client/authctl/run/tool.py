@@ -2,11 +2,12 @@
 
 import contextlib
 import os
+import shutil
 import threading
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from authctl.common import shims
+from authctl.common import files, shims
 from authctl.common.messages.grants import Leased, grant_started
 from authctl.common.vault_variables import TOKENS, vault_table
 from authctl.connection import call
@@ -39,7 +40,7 @@ class Tool(NamedTuple):
 
     def start(self, started: Callable[[int], None] = lambda _: None) -> int:
         try:
-            return child.run(self.parent, self.command, self.variables, started)
+            return child.run(self.parent, _runnable(self.command), self.variables, started)
         except OSError as error:
             return self._cannot_run(error)
 
@@ -112,3 +113,10 @@ class Tool(NamedTuple):
             why += " in the sandbox. If it is installed, add its folder with --allow-read"
         self.say(f"authctl: cannot run {names.label(program)}{'...' * len(more)}: {why}")
         return 127 if missing else 126  # as a shell does
+
+
+def _runnable(command: list[str]) -> list[str]:
+    """Give a script that has no `#!` line to sh, as a shell does."""
+    start = files.read(program, 80) if (program := shutil.which(command[0])) else ""
+    is_script = start and not start.startswith("#!") and "\0" not in start
+    return ["/bin/sh", "--", str(program), *command[1:]] if is_script else command
