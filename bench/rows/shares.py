@@ -49,14 +49,15 @@ def beside_commands(lab):
     more = [[["profiles", f"team-{number}", "kind"], "api_key"] for number in range(500)]
     daemon.call("profile.configure", changes=more)
     tool = daemon.run("modest", "work", *BUDGET)
+    times = []
     with ThreadPoolExecutor(1) as thread:
         for words in ("use work --here", "ps", "status --json", "usage --all", "log"):
-            command, times = thread.submit(daemon.authctl, *words.split()), []
+            command = thread.submit(daemon.authctl, *words.split())
             while not command.done():
                 times += tool.one_by_one(SMALL, 5)
             command.result()
-            work = f"Slowest call during `authctl {words.split()[0]}`"
-            yield Figure(work, duration(max(times)), "", max(times), " s", 0.1)
+    work = "Slowest call during `use`, `ps`, `status`, `usage` or `log`"
+    yield Figure(work, duration(max(times)), "", max(times), " s", 0.1)
 
 
 def _modest(lab, api, never):

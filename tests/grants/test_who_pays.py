@@ -440,6 +440,23 @@ def test_a_failover_in_the_middle_of_a_run_is_said_and_shown(home, standin):
     assert health(home, run.env) == (1, "backup (for work) ! the API refused this key (401)")
 
 
+def test_a_fallback_whose_budget_is_spent_is_not_said_to_pay(home, standin):
+    home.add_key(standin, "backup", budget=0)
+    home.add_key(standin, fallback=["backup"])
+    home.call("profile.use", name="work")
+    standin.script(MESSAGES, Reply(401, {}))
+    home.run("run", "--", "sh", "-c", CURL, code=None)
+    said = home.run("run", "--", "true").stderr
+    assert home.profile("work")["state"] == "needs_login"
+    assert "is billed" not in said and home.status()["selected"]["stand_in"] is None
+
+
+def test_a_new_budget_for_the_day_counts_the_days_earlier_runs(home, payer):
+    assert payer("authctl run --name job -- tool") == "default"
+    assert "nobody" in payer("authctl run --name job --budget 0.000001 --per day -- tool")
+    assert payer("authctl run --name job --budget 0.000001 -- tool") == "default"
+
+
 def test_ps_shows_a_subscriptions_limits_and_stop_at_holds_a_run_back(home, standin):
     home.write_config(
         f'allow_subscription = true\n[profiles.claude-code]\nbase_url = "{standin.url}"'
@@ -471,6 +488,7 @@ def test_a_tool_can_tighten_the_limits_that_bind_it_and_cannot_loosen_them(home,
         *(f"grant set agent {each}" for each in ("--unset rate", "--any-path", "-p other")),
         *(f"set work {each}" for each in ("budget=6", "budget_per=day", "--unset budget")),
         "run -p other -- authctl grant set agent --budget 2",
+        "grant create helper",
     ]
     allowed = ["grant set agent --budget 0.5", "set work budget=4", "set other budget=9"]
     script = "".join(f"authctl {each} >&2; echo $?;" for each in refused + allowed)

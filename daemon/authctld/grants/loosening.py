@@ -25,6 +25,13 @@ def check_grant(runs: Sequence[Grant], old: Grant, new: Grant, config: Config) -
     return new
 
 
+def check_standing(runs: Sequence[Grant]) -> None:
+    """Raise if one of `runs` has a limit, which would not bind a new standing grant."""
+    for run in runs:
+        if run.is_limited:
+            raise _refusal(run.terms.tool)
+
+
 def check_profiles(runs: Sequence[Grant], old: Config, new: Config) -> None:
     """Raise if `new` loosens a profile that may pay for one of `runs`."""
     own = [old.profiles[run.profile] for run in runs if run.profile in old.profiles]

@@ -134,7 +134,7 @@ class Bookkeeper:
     async def activities(self, grants: Sequence[GrantLimits]) -> list[Activity]:
         """Describe many grants with one read of the database."""
         totals = [Budget(each.id, 0, "total", "", each) for each in grants]
-        periods = [Budget(each.account or each.id, 0, each.period, "", each) for each in grants]
+        periods = [Budget(each.budget_account, 0, each.period, "", each) for each in grants]
         with contextlib.suppress(AuthctlError):
             await self.budgets.load([*totals, *periods])
         attempts = defaultdict(list)

@@ -106,7 +106,7 @@ def applying(limits: GrantLimits, profile: Profile) -> list[Budget]:
     budgets = []
     for each in limits.chain:
         if each.budget is not None:
-            name = each.account or each.id
+            name = each.budget_account
             budgets.append(Budget(name, each.budget, each.period, profile.name, each))
     if profile.budget is not None:
         budgets.append(Budget.of(profile))

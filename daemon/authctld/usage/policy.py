@@ -31,7 +31,7 @@ class GrantLimits:
     period: str = "total"  # or "day", or "month"
     cache_retention: str | None = None
     default_retention: str | None = None  # where nothing else sets one; for API keys only
-    account: str | None = None  # grants that name the same one share a budget
+    account: str | None = None  # grants that name the same one share a day's or a month's budget
     project: str = ""  # the repository or folder that its usage is filed under
     repo: str = ""  # the project's git remote, such as github.com/acme/shop
     stop_at: float | None = None  # percent of a subscription's 5-hour or weekly limit
@@ -40,6 +40,10 @@ class GrantLimits:
     @property
     def short_id(self) -> str:
         return self.id[:8]
+
+    @property
+    def budget_account(self) -> str:
+        return self.account if self.account and self.period != "total" else self.id
 
     @cached_property
     def chain(self) -> tuple["GrantLimits", ...]:

@@ -65,8 +65,6 @@ def _limited(grant: Grant, asked: messages.Limits, now: float) -> Grant:
         field: _checked(asked, key, check) for key, (field, check) in _TERMS.items() if key in asked
     }
     terms |= {field: getattr(GrantLimits, field) for field in terms if terms[field] is None}
-    if terms.get("period") == "total":
-        terms["account"] = None  # only a day's or a month's budget is shared with other runs
     grant = replace(grant, terms=replace(grant.terms, **terms))
     if "lifetime" in asked:
         lifetime = _checked(asked, "lifetime", fields.positive)
@@ -171,6 +169,7 @@ async def _rows(request: Request, grants: Sequence[Grant]) -> list[messages.Gran
 @handles(messages.grant_create, "change")
 async def create(request: Request, **asked: Unpack[messages.NewGrant]) -> messages.Created:
     proxy = request.parts.proxy
+    loosening.check_standing(proxy.grants.runs_around(request.peer))
     (grant, _), path = await draft(request, asked), proxy.socket_path()
 
     async def is_spent(old: Grant) -> bool:
@@ -191,11 +190,10 @@ async def _as_run(grant: Grant, choice: Choice, asked: messages.NewRun) -> Grant
         if len(outer.terms.chain) >= _MAX_DEPTH:
             raise AuthctlError("bad_input", f"runs can be nested at most {_MAX_DEPTH} deep")
         grant = replace(grant, outer=outer.key, inherits=choice.why == "grant")
-    if terms.period != "total":
-        # A day's budget is for all of that day's runs, or an hourly job would get it 24 times.
-        # But `python` for one client is not `python` for another.
-        scope = "" if asked.get("named") else f":{grant.profile}"
-        terms = replace(terms, account=f"run:{terms.tool}{scope}")
+    # A day's budget is for all of that day's runs, or an hourly job would get it 24 times.
+    # But `python` for one client is not `python` for another.
+    scope = "" if asked.get("named") else f":{grant.profile}"
+    terms = replace(terms, account=f"run:{terms.tool}{scope}")
     folder, script = asked.get("folder") or asked.get("cwd"), asked.get("script")
     cwd = None
     if folder and os.path.isabs(folder) and len(folder) <= _MAX_PATH and "\0" not in folder:
@@ -258,6 +256,8 @@ async def lease(request: Request, **asked: Unpack[messages.NewRun]) -> messages.
     variables, broken = credentials.tool_variables(grant.profile), request.parts.config.problem
     terms = (grant.within(choice.outer) if choice.outer else grant).terms
     stand_in = signer.profile if signer and signer.profile != grant.profile else None
+    if stand_in and await over_limit(request, terms, payers.get(stand_in)):
+        stand_in = None
     limits = (
         reached := await over_limit(request, terms, status),
         grant.terms.stop_at

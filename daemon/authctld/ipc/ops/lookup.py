@@ -64,10 +64,12 @@ async def status(request: Request, **fields: Unpack[Selection]) -> messages.Stat
     statuses = await credentials.status()
     if selected and (active := statuses.get(selected["profile"])):
         is_out = active.row["state"] not in MAY_SERVE
-        usable = [name for name, each in statuses.items() if each.row["state"] == "ready"]
-        ready = (name for name in active.fallbacks if name in usable)
-        is_replaced = is_out and not await over_limit(request, GrantLimits("", ""), active)
-        selected["stand_in"] = next(ready, None) if is_replaced else None
+        no_grant, selected["stand_in"] = GrantLimits("", ""), None
+        for name in active.fallbacks if is_out else ():
+            is_ready = (other := statuses.get(name)) and other.row["state"] == "ready"
+            if is_ready and not await over_limit(request, no_grant, active, other):
+                selected["stand_in"] = name
+                break
         if outer := choice.outer:
             selected["grant_profile"] = outer.profile
             payer = statuses[selected["stand_in"] or choice.profile]
