@@ -336,6 +336,15 @@ async def test_leaving_by_force_keeps_what_may_be_the_only_copy(site, autojump_c
     assert await a.secret("work") == "fake-one"
 
 
+async def test_an_outage_is_not_reported_for_ever_once_nothing_is_shared(site, autojump_clock):
+    _, b = await site.pair("work")
+    b.fail("sealed")
+    await b.fleet.leave("work", force=True, agreed=True)
+    b.fail(None)
+    await trio.sleep(180)
+    assert not b.problems
+
+
 async def test_a_key_is_not_replaced_by_a_logout(site, autojump_clock):
     a, b = await site.machine("a"), await site.machine("b")
     await a.add_key("fake-one"), await a.share("work"), await b.add_key("fake-two")

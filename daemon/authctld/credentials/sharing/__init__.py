@@ -199,7 +199,8 @@ class Fleet:
         return is_kept
 
     def problems(self) -> list[AuthctlError]:
-        found = [*self.vault.problems(), *(shared.trouble() for shared in self._shared.values())]
+        of_vault = self.vault.problems() if self.names() else []  # or nothing would clear them
+        found = [*of_vault, *(shared.trouble() for shared in self._shared.values())]
         return list({problem.message: problem for problem in found if problem}.values())
 
     async def unpublished(self) -> list[str]:
