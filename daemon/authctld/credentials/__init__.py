@@ -104,9 +104,8 @@ class Credentials:
         if rejected:
             self.report(rejected, Outcome(401))
         refused, grant = {rejected: 401} if rejected else {}, grant or ""
-        found = await self._broker.obtain(
-            profile, Caller("socket", refused, None, True, peer, way, grant)
-        )
+        caller = Caller("socket", refused, peer=peer, command=way, grant=grant)
+        found = await self._broker.obtain(profile, caller)
         token = self._profiles.gate.release(name := found.profile, way, found.secret, peer, grant)
         reply: dict[str, Any] = {
             "profile": name,
