@@ -84,7 +84,7 @@ async def run(control: SocketFile, locks: list[Lock], ports: list[socket.socket]
                     nursery.start_soon(part.run)
                 nursery.start_soon(stop_on_signal, proxy)
                 nursery.start_soon(stay_reachable, proxy)
-                nursery.start_soon(server.serve, control.sock, parts, watcher.check)
+                nursery.start_soon(server.serve, control.sock, parts, watcher)
                 log.info("authctld %s started, pid %d", __version__, os.getpid())
                 await stopping.wait()
                 heartbeat.stopping()

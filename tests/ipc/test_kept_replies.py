@@ -62,7 +62,7 @@ def test_a_program_in_a_run_does_not_get_the_reply_of_one_outside(home, ask):
 def test_a_config_that_puts_the_default_in_doubt_is_heeded_at_once(home, ask):
     assert ask()["profile"] == "work"
     home.write_config("colour = 1\n" + home.config.read_text().replace('"work"', '"backup"', 1))
-    time.sleep(0.002)  # the daemon looks at its files once a millisecond for each connection
+    time.sleep(0.002)  # the daemon looks at its files once a millisecond for open connections
     assert ask()["code"] == "bad_config"
 
 

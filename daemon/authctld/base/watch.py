@@ -3,6 +3,7 @@
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -47,6 +48,7 @@ class Watcher:
         self._watched: dict[Callable[[], None], _Stamps] = {}
         self._can_wait: set[Callable[[], None]] = set()  # for the next event or poll
         self._outdated = threading.Event()  # set when the thread's copy of the stamps is old
+        self.checked_at = 0.0  # on the monotonic clock
 
     def watch(
         self, paths: Iterable[Path | str], changed: Callable[[], None], *, urgent: bool = True
@@ -63,6 +65,7 @@ class Watcher:
 
     def check(self, *, everything: bool = False) -> None:
         """Look now at the urgent files. It takes a few microseconds for each."""
+        self.checked_at = time.monotonic()
         for changed, stamps in list(self._watched.items()):
             if changed in self._can_wait and not everything:
                 continue

@@ -7,7 +7,6 @@ import math
 import os
 import resource
 import socket
-from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -21,6 +20,7 @@ from authctld.base.handover import handover
 from authctld.base.listener import accept
 from authctld.base.log import log, log_crash, report_bug
 from authctld.base.peer import Peer, peer_uid
+from authctld.base.watch import Watcher
 from authctld.ipc import operations
 from authctld.ipc.encodings import JSON, Encoding, encoding_of
 from authctld.ipc.ops import daemon, lookup, public_grant  # noqa: F401 (these outlast an upgrade)
@@ -31,22 +31,22 @@ from authctld.ipc.request import Parts, Request
 STALL_TIMEOUT = 10.0
 _CHUNK = 64 * 1024
 _SPARE_DESCRIPTORS = 16  # so that a renewed token can always be saved
-_FILES_HOLD_FOR = 0.001  # seconds, on one connection, so that a stream of requests shares one look
+_FILES_HOLD_FOR = 0.001  # seconds, so that the requests on open connections share one look
 
 
-async def serve(listener: socket.socket, parts: Parts, catch_up: Callable[[], None]) -> None:
-    """`catch_up` runs before a request, so that a file which has just been changed is seen."""
+async def serve(listener: socket.socket, parts: Parts, watcher: Watcher) -> None:
+    """Serve clients. `watcher` looks before a request, so that an edit just made is seen."""
     kept = Replies(parts)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_show_that_we_serve)
         for sock in handover.sockets("client"):
-            nursery.start_soon(_serve_client, sock, parts, kept, catch_up)
+            nursery.start_soon(_serve_client, sock, parts, kept, watcher)
         warned_at = -math.inf
         while True:
             sock = await accept(listener)
             # A new descriptor is the lowest free one, so its number says how many are in use.
             if sock.fileno() < resource.getrlimit(resource.RLIMIT_NOFILE)[0] - _SPARE_DESCRIPTORS:
-                nursery.start_soon(_serve_client, sock, parts, kept, catch_up)
+                nursery.start_soon(_serve_client, sock, parts, kept, watcher)
                 continue
             with sock, contextlib.suppress(OSError):
                 sock.send(_turn_away(sock, _overloaded()), socket.MSG_DONTWAIT)
@@ -81,9 +81,7 @@ def _turn_away(sock: socket.socket, error: AuthctlError) -> bytes:
     return encoding_of(start).encode(_failure(None, error))
 
 
-async def _serve_client(
-    sock: socket.socket, parts: Parts, kept: Replies, catch_up: Callable[[], None]
-) -> None:
+async def _serve_client(sock: socket.socket, parts: Parts, kept: Replies, watcher: Watcher) -> None:
     with sock:
         try:
             sock.setblocking(False)
@@ -93,7 +91,7 @@ async def _serve_client(
                 refusal = AuthctlError("forbidden", "this daemon serves only the user who runs it")
                 await _send(sock, _turn_away(sock, refusal))
                 return
-            await _converse(sock, parts, kept, catch_up)
+            await _converse(sock, parts, kept, watcher)
         except (OSError, trio.TooSlowError):
             pass
         except Exception as error:
@@ -106,12 +104,9 @@ async def _serve_client(
             handover.busy.discard(sock)
 
 
-async def _converse(
-    sock: socket.socket, parts: Parts, kept: Replies, catch_up: Callable[[], None]
-) -> None:
+async def _converse(sock: socket.socket, parts: Parts, kept: Replies, watcher: Watcher) -> None:
     """Answer one client until it hangs up."""
     peer, descriptor, encoding = Peer.of(sock), sock.fileno(), None
-    look_at = -math.inf
     while True:
         if encoding:  # a first request has usually come with the connection
             await wait_readable(descriptor)
@@ -123,10 +118,9 @@ async def _converse(
         except BlockingIOError:
             await wait_readable(descriptor)
             continue
+        if not encoding or monotonic() - watcher.checked_at > _FILES_HOLD_FOR:
+            watcher.check()
         encoding = encoding or encoding_of(data)
-        if monotonic() > look_at:
-            catch_up()
-            look_at = monotonic() + _FILES_HOLD_FOR
         handover.busy.add(sock)
         if last := kept.find(data, encoding, peer):
             await _send(sock, last.reply)
