@@ -54,8 +54,11 @@ def _join(args: Namespace) -> None:
 @command("leave", "authctl leave sso", subject(), YES, _FORCE)
 def _leave(args: Namespace) -> None:
     name = args.name
-    if call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]:
-        say(f"No other machine uses {name}, so this machine keeps its secret.")
+    is_kept = call_with_consent(fleet_leave, args.yes, name=name, force=args.force)["kept"]
+    if is_kept and args.force:
+        say(f"Left {name}. Its secret stays on this machine, since it may be the only copy.")
+    elif is_kept:
+        say(f"No other machine uses {name}, so its secret is now on this machine alone.")
         say(f"CI jobs cannot use it until you run: authctl share {name}")
     else:
         say(f"Left {name}. To delete its settings too, run: authctl remove {name}")
