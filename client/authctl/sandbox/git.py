@@ -70,6 +70,10 @@ class Git(NamedTuple):
                 return None
         return None if process.returncode else output
 
+    def text(self, *words: str) -> str:
+        """Return what git prints, as `must` does, or nothing if it fails."""
+        return os.fsdecode(self.ask(*words) or b"").removesuffix("\n")
+
     def must(self, *words: str, given: bytes = b"") -> str:
         output, errors = (process := self.start(*words)).communicate(given)
         if process.returncode:

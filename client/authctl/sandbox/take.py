@@ -19,7 +19,7 @@ _UNDER_WAY = ("MERGE_HEAD", "CHERRY_PICK_HEAD", "REVERT_HEAD", "rebase-merge", "
 def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) -> bool:
     """Return whether it worked. `base` is the commit at which the run began, if there was one."""
     tip = git.must("rev-parse", "--verify", f"refs/heads/{branch}")
-    head = os.fsdecode(git.ask("rev-parse", "-q", "--verify", "HEAD") or b"").strip()
+    head = git.text("rev-parse", "-q", "--verify", "HEAD")
     if head and has(git, head, tip):
         say(f"Your branch already has {branch}.")
         return True
@@ -33,7 +33,7 @@ def take(git: Git, branch: str, base: str | None, say: Callable[[str], None]) ->
     if base and is_rewritten and not has(git, base, head):
         why = f"the tool rewrote {base}, and you have committed on top of it"
         raise _refusal(f"{why}. Rebase those since {base} onto {branch}, with --onto")
-    fork = head if is_rewritten else os.fsdecode(git.ask("merge-base", "HEAD", tip) or b"").strip()
+    fork = head if is_rewritten else git.text("merge-base", "HEAD", tip)
     edited = _in_the_way(git, fork or git.must("mktree"), tip)
 
     def run(*words: str, paths: list[str] | None = None) -> bool:

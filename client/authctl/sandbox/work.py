@@ -130,7 +130,7 @@ class Work:
                 yield f"the worktree {tree!r} ended with the sandbox, so only its commits are back"
             tips.append((commit, f"refs/heads/{os.path.basename(tree)}"))
         mine = self._untouched(user) if is_users else []
-        branch = self._inside(folder, "git symbolic-ref -q HEAD || :")
+        branch = self._inside(folder, "git symbolic-ref -q HEAD || :").removesuffix("\n")
         last = self._commit(folder, nested, [*trees, *(f"{folder}/{name}" for name in mine)])
         if is_users:
             yield from self._about_users_files(user, self._changed(user).union(mine))
@@ -202,11 +202,7 @@ class Work:
         return [by_name[name] for name in take.overlapping(by_name, ignored)]
 
     def _deliver(
-        self,
-        user: Repository,
-        folder: str,
-        tips: list[tuple[str, str]],
-        ended_on: str,
+        self, user: Repository, folder: str, tips: list[tuple[str, str]], ended_on: str
     ) -> Iterator[str]:
         host, is_users = self._git.at(user.tree), folder == user.tree
         with open(self.bundle, "wb") as bundle:
@@ -247,7 +243,7 @@ def _how_to_take(host: Git, user: Repository, branch: str, ended_on: str) -> str
     command = shlex.join(words + place)
     if head and not take.has(host, branch, head):
         remark = ", and rewrote your commits"
-        if ended_on != os.fsdecode(host.ask("symbolic-ref", "-q", "HEAD") or b""):
+        if ended_on != host.text("symbolic-ref", "-q", "HEAD"):
             remark, words = ", and follows another branch than yours", ["-C", *place] * len(place)
             command = shlex.join(["git", *words, "switch", "--no-overwrite-ignore", branch])
     return f"{remark}. To take it: {command}"
