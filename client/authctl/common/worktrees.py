@@ -17,6 +17,12 @@ def is_entry(git_folder: str) -> bool:
     return os.path.basename(os.path.dirname(git_folder)) == "worktrees"
 
 
+def holder_of(entry: str) -> str:
+    """Return the git folder that an entry is in."""
+    # Not the entry's `commondir`: a download could bring an entry that names any repository.
+    return os.path.dirname(os.path.dirname(entry))
+
+
 def tree_of(entry: str) -> str:
     pointer = read(f"{entry}/gitdir").strip().replace("\0", "")
     return os.path.realpath(os.path.dirname(os.path.join(entry, pointer)))
@@ -27,9 +33,7 @@ def common_folder(tree: str) -> str | None:
     entry = git_folder_named_by(tree)
     if not entry or not is_entry(entry) or tree_of(entry) != os.path.realpath(tree):
         return None
-    # Not the entry's `commondir`: a download could bring an entry that names any repository.
-    common = os.path.dirname(os.path.dirname(entry))
-    return common if is_git_folder(common) else None
+    return common if is_git_folder(common := holder_of(entry)) else None
 
 
 def is_git_folder(folder: str) -> bool:

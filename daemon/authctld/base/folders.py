@@ -16,7 +16,9 @@ def deciding(cwd: str) -> Iterator[tuple[str, str | None]]:
     """
     for folder in upwards(cwd):
         yield folder, None
-        if _has_git(folder) and (repository := _named_repository(folder)):
+        entry = worktrees.git_folder_named_by(folder) if _has_git(folder) else None
+        if entry and worktrees.is_entry(entry):
+            repository = _repository(worktrees.holder_of(entry))
             doubted, own = None if worktrees.common_folder(folder) else folder, set(upwards(folder))
             # A binding that covers both, such as the home folder's, says nothing about the project.
             twins = upwards(repository + cwd.removeprefix(folder))
@@ -26,8 +28,8 @@ def deciding(cwd: str) -> Iterator[tuple[str, str | None]]:
 def project_of(cwd: str) -> str:
     """The repository that `cwd` is in, or else `cwd`. A submodule is part of its parent."""
     for folder in filter(_has_git, upwards(cwd)):
-        if worktrees.common_folder(folder) and (repository := _named_repository(folder)):
-            return repository.partition("/.git/")[0]  # where git keeps submodules
+        if common := worktrees.common_folder(folder):
+            return _repository(common).partition("/.git/")[0]  # where git keeps submodules
         entry = worktrees.git_folder_named_by(folder)
         if os.path.exists(f"{folder}/.git/HEAD") or (entry and "/modules/" not in entry):
             return folder
@@ -60,9 +62,6 @@ def _has_git(folder: str) -> bool:
     return "\0" not in folder and os.access(f"{folder}/.git", os.F_OK)
 
 
-def _named_repository(folder: str) -> str | None:
-    """Return the repository of which `folder` says that it is a worktree."""
-    if not ((entry := worktrees.git_folder_named_by(folder)) and worktrees.is_entry(entry)):
-        return None
-    common = os.path.dirname(os.path.dirname(entry))
+def _repository(common: str) -> str:
+    """Return the repository that has this git folder."""
     return os.path.dirname(common) if os.path.basename(common) in (".git", ".bare") else common
