@@ -28,7 +28,7 @@ class Options(NamedTuple):
 
 
 class Tool(NamedTuple):
-    """Its methods return the exit code, or minus the signal that ended it."""
+    """A command to run, and what it is given."""
 
     command: list[str]
     name: str
@@ -39,6 +39,7 @@ class Tool(NamedTuple):
     warn: Callable[[str], None]
 
     def start(self, started: Callable[[int], None] = lambda _: None) -> int:
+        """Run it. Return the exit code, or minus the signal that ended it."""
         try:
             return child.run(self.parent, _runnable(self.command), self.variables, started)
         except OSError as error:
@@ -51,7 +52,7 @@ class Tool(NamedTuple):
         failovers: Failovers,
         meanwhile: Callable[[], None],
     ) -> int:
-        """Run it behind the proxy. `meanwhile` gets a thread once the tool has started."""
+        """As `start`, behind the proxy. `meanwhile` gets a thread once the tool has started."""
 
         def started(pid: int) -> None:
             listener.share(port, held["socket"])
