@@ -16,6 +16,10 @@ def git(folder, *words):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
 
 
+def branches(project):
+    return git(project, "branch", "--list", "--format=%(refname:short)", "authctl/*").split()
+
+
 def repository(home, name="project"):
     home.write(".gitconfig", '[user]\nname = "A \\"Test\\" User"\nemail = user@example.com\n')
     folder = home.write(f"{name}/README", "first\n").parent

@@ -9,11 +9,7 @@ import psutil
 import pytest
 
 from harness.home import wait_for
-from harness.project import Shell, commit, git, sandboxed
-
-
-def branches(project):
-    return git(project, "branch", "--list", "--format=%(refname:short)", "authctl/*").split()
+from harness.project import Shell, branches, commit, git, sandboxed
 
 
 def snapshot(folder):

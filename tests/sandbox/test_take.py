@@ -5,13 +5,9 @@ import subprocess
 
 import pytest
 
-from harness.project import commit, git, sandboxed
+from harness.project import branches, commit, git, sandboxed
 
 SECRET = "A=fake-secret\n"
-
-
-def branches(project):
-    return git(project, "branch", "--list", "--format=%(refname:short)", "authctl/*").split()
 
 
 def clone(home, project, script):
